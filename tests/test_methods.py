@@ -9,9 +9,10 @@ import statsmodels.formula.api as smf
 from helpers import FORMULA, assert_same, families, fit, make_data, weighted_median_by_search
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import linalg
+from scipy import linalg, stats
 
 import molarstats as ms
+from molarstats.fusion.evidence import normal_equivalent
 from molarstats.fusion.median import weighted_median
 from molarstats.simulate import regression
 
@@ -135,6 +136,21 @@ def test_default_ignores_order_names_origin_and_units(seed, shift, scale, is_glm
     assert_same(after.fittedvalues[data.index], before.fittedvalues, 1e-6)
     assert_same(after.params["x"][::-1] * scale, before.params["x"], 1e-6)
     assert_same(after.bse["z"][::-1], before.bse["z"], 1e-5)
+
+
+@pytest.mark.parametrize("df", [5.0, 20.0, 300.0, np.inf])
+def test_t_ratios_count_as_the_equally_rare_normal_score(df):
+    ratios = np.array([0.0, 1.5, 3.0, 4.0, 8.0])
+    expected = stats.norm.isf(stats.t.sf(ratios, df))
+    assert np.allclose(normal_equivalent(ratios, np.array(df)), expected, rtol=0.02)
+
+
+def test_small_groups_with_uncertain_noise_deviate_no_more_often_than_the_cutoff_says():
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(4000), 6)
+    exog, noise = rng.normal(size=(len(groups), 3)), np.sqrt(6 / rng.chisquare(6, 4000))
+    endog = exog.sum(axis=1) + noise[groups] * rng.normal(size=len(groups))
+    result = ms.MOLAR(endog, exog, groups).fit(threshold=3 / np.sqrt(np.log(3)))
+    assert 0.5 < result.deviates.mean(axis=None) / (2 * stats.norm.sf(3)) < 1.7
 
 
 def relative_error(method, seeds=2, **arguments):

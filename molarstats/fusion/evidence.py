@@ -24,10 +24,20 @@ def evidence(fits: GroupFits, noise: Noise, shared: Floats) -> Floats:
         if groups.size:
             entry = _entry_scores(fits, noise, shared, groups)
             scores[groups] = np.where(fits.estimable[groups], scores[groups], entry)
+    scores = np.where(scores > 0, normal_equivalent(scores, noise.df[:, None]), scores)
     scores[~fits.converged] = -1.0
     if fits.intercept is not None:
         scores[:, fits.intercept] = -1.0
     return np.where(scores < 0, -1.0, scores / standard_cutoffs(fits)[:, None])
+
+
+def normal_equivalent(ratios: Floats, df: Floats) -> Floats:
+    """The normal score as rare as each t ratio, by Wallace's approximation.
+
+    A small group hardly knows its noise level, so one odd row there is no proof of a deviation.
+    """
+    df = np.minimum(df, 1e12)
+    return (8 * df + 1) / (8 * df + 3) * np.sqrt(df * np.log1p(ratios**2 / df))
 
 
 def _entry_scores(fits: GroupFits, noise: Noise, shared: Floats, groups: Floats) -> Floats:
