@@ -91,6 +91,17 @@ def test_separation_is_found_and_gets_a_moderate_estimate(data, method):
     assert_same(result.individual_params.loc["g2", "x"], rest.params["x"], 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*separated")
+def test_robust_errors_of_a_separated_group_come_from_its_other_rows(data):
+    empty = (data.g == "g2") & (data.f == "a")
+    data.loc[empty, "visits"] = 0
+    result = ms.glm("visits ~ x + f", data, "g", families.Poisson()).fit(cov_type="HC0")
+    rest = smf.poisson("visits ~ x + f", data[(data.g == "g2") & ~empty])
+    assert_same(
+        result.individual_bse.loc["g2", "x"], rest.fit(disp=0, cov_type="HC0").bse["x"], 1e-6
+    )
+
+
 def test_zero_counts_in_a_level_are_separation(data):
     data.loc[(data.g == "g2") & (data.f == "c"), "visits"] = 0
     with pytest.warns(ms.MolarWarning, match="separated"):

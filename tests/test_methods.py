@@ -6,7 +6,7 @@ import patsy
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from helpers import FORMULA, assert_same, families, fit, make_data, weighted_median_by_search
+from helpers import FORMULA, assert_same, families, fit, links, make_data, weighted_median_by_search
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg, stats
@@ -79,6 +79,19 @@ def test_pooled_is_one_fit_to_all_rows(data, family):
     result = model.fit("pooled")
     assert_same(result.params.loc["g3"], peer.params, 1e-6)
     assert_same(result.conf_int().loc["g3"], peer.conf_int(), 1e-5)
+
+
+@pytest.mark.parametrize("cov_type", ["HC1", "HC3", "cluster"])
+@pytest.mark.parametrize("family", [None, families.Poisson(), families.Poisson(links.Sqrt())])
+def test_pooled_robust_errors_are_those_of_one_fit_to_all_rows(data, family, cov_type):
+    formula, nested = "visits ~ x + f", data.groupby(["g", "school"]).ngroup().to_numpy()
+    options = {
+        "cov_type": cov_type,
+        "cov_kwds": {"groups": nested} if cov_type == "cluster" else None,
+    }
+    model = ms.glm(formula, data, "g", family) if family else ms.ols(formula, data, "g")
+    peer = smf.glm(formula, data, family=family) if family else smf.ols(formula, data)
+    assert_same(model.fit("pooled", **options).shared_bse, peer.fit(**options).bse, 1e-6)
 
 
 def pattern_design(exog, codes, free):
@@ -225,6 +238,28 @@ def test_over_dispersion_is_not_taken_for_deviations(method):
     result = ms.MOLAR(counts, sm.add_constant(s.exog), s.groups, families.Poisson()).fit(method)
     assert result.deviates.mean(axis=None) < 0.05
     assert "Over-dispersion" in str(result.summary())
+
+
+def sparse_bursty_counts(seed):
+    rng, groups = np.random.default_rng(seed), np.repeat(np.arange(150), 25)
+    exog = np.column_stack([np.ones(len(groups)), rng.normal(size=(len(groups), 5))])
+    mean = np.exp(0.3 * exog[:, 1] + rng.normal(-1.5, 0.5, 150)[groups])
+    counts = rng.poisson(mean * rng.gamma(0.2, 5, len(groups)))
+    return ms.MOLAR(counts, exog, groups, families.Poisson())
+
+
+@pytest.mark.filterwarnings("ignore:.*separated")
+def test_over_dispersion_that_small_groups_absorb_is_still_reported():
+    assert "Over-dispersion" in str(sparse_bursty_counts(0).fit().summary())
+
+
+@pytest.mark.parametrize("method", ["molar", "adaptive"])
+@pytest.mark.filterwarnings("ignore::molarstats.MolarWarning")
+def test_robust_errors_from_sparse_counts_do_not_invent_deviations(method):
+    result = sparse_bursty_counts(1).fit(method, cov_type="HC0")
+    assert result.converged
+    assert result.deviates.iloc[:, 1:].mean(axis=None) < 0.02
+    assert np.abs(result.params.iloc[:, 1:] - [0.3, 0, 0, 0, 0]).mean(axis=None) < 0.1
 
 
 def test_generator_keeps_unit_length_and_sparsity():

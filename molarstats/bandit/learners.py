@@ -1,6 +1,7 @@
 """When and how a bandit's beliefs are refitted from its history."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,10 +13,10 @@ from molarstats.design.response import Family
 from molarstats.errors import ConvergenceWarning, warn
 from molarstats.fusion.base import Fusion, Settings, add_diagonal
 from molarstats.fusion.centering import to_user_matrix
-from molarstats.fusion.methods import METHODS
+from molarstats.fusion.methods import finitely_fused
 from molarstats.groupfit import noise
 from molarstats.groupfit.fits import GroupFits, Relinearize
-from molarstats.groupfit.fitting import fit_groups, relinearizer, with_scale
+from molarstats.groupfit.fitting import fit_groups, relinearizer
 
 _GROWTH_BETWEEN_REFITS = 1.25
 _OWN_DOUBT = 0.02
@@ -51,10 +52,8 @@ class Learner:
         self, history: History, vector: int, instances: Ints
     ) -> tuple[GroupFits, Relinearize | None]:
         source = history.source(vector, instances, self.family)
-        intercept = history.intercept()
-        fits = fit_groups(source, intercept, progress=False)
         scale = None if self.scale is None else np.array(self.scale)
-        return with_scale(fits, scale, self.family is not None), relinearizer(source)
+        return fit_groups(source, history.intercept(), scale), relinearizer(source)
 
 
 @dataclass(frozen=True)
@@ -89,7 +88,7 @@ class AdaptiveLearner(Learner):
         fits, relinearize = self._fits(state.history, vector, instances)
         # The next refit soon corrects an unconverged one, so it is used without a warning.
         settings = Settings(shared_precision=precision, maxiter=8, progress=False)
-        fusion = METHODS["adaptive"].fuse(fits, settings, relinearize)
+        fusion = finitely_fused("adaptive", fits, settings, relinearize)
         covariance, root = fusion.covariance, (fusion.quadratic or fits.quadratic).root
         assert covariance is not None
         dispersion = noise.moderated(fits).dispersion * fusion.noise_factor
@@ -128,7 +127,7 @@ class BatchedLearner(Learner):
         state.history.fold()
         enters = state.batch.counts.sum(axis=1) >= self.entry_size
         instances = np.flatnonzero(enters)
-        fuse = trace_norm if self.method == "trace_norm" else METHODS[self.method].fuse
+        fuse = trace_norm if self.method == "trace_norm" else partial(finitely_fused, self.method)
         for vector in np.flatnonzero(state.batch.counts[instances].any(axis=0)).tolist():
             fits, relinearize = self._fits(state.batch, vector, instances)
             fusion = fuse(fits, self.settings, relinearize)

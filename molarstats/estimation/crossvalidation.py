@@ -10,11 +10,11 @@ from molarstats.design.rows import GroupedRows
 from molarstats.errors import MolarError
 from molarstats.estimation.options import Options
 from molarstats.fusion.base import Fusion
-from molarstats.fusion.methods import METHODS
+from molarstats.fusion.methods import fused
 from molarstats.fusion.molar import threshold_grid
 from molarstats.groupfit import families
 from molarstats.groupfit.fits import GroupFits, Relinearize
-from molarstats.groupfit.fitting import fit_groups, relinearizer, with_noise
+from molarstats.groupfit.fitting import fit_groups, relinearizer
 from molarstats.groupfit.source import MemorySource, RowSource
 from molarstats.progress import track
 
@@ -47,8 +47,8 @@ def tuned(options: Options, source: RowSource, fits: GroupFits) -> Options:
     def fuse_all(training: GroupFits, relinearize: Relinearize | None) -> Iterator[Fusion]:
         held = None
         for settings in candidates:
-            fusion = METHODS[options.method].fuse(
-                training, replace(settings, held=held, progress=False), relinearize
+            fusion = fused(
+                options.method, training, replace(settings, held=held, progress=False), relinearize
             )
             if options.cross_validated == "penalty":  # the shared estimate does not depend on it
                 held = fusion
@@ -66,7 +66,7 @@ def compare_methods(
     def fuse_all(training: GroupFits, relinearize: Relinearize | None) -> Iterator[Fusion]:
         for options in candidates:
             settings = replace(options.settings, progress=False)
-            yield METHODS[options.method].fuse(training, settings, relinearize)
+            yield fused(options.method, training, settings, relinearize)
 
     return held_out_losses(source, intercept, candidates[0], folds, fuse_all)
 
@@ -88,8 +88,9 @@ def held_out_losses(
     ):
         training = replace(source, rows=rows.take_rows(fold_of != fold, source.n_groups))
         test = rows.take_rows(fold_of == fold, source.n_groups)
-        fits = fit_groups(training, intercept, options.settings.maxiter, progress=False)
-        fits = with_noise(fits, training, options.scale, options.cov_type)
+        fits = fit_groups(
+            training, intercept, options.scale, options.cov_type, options.settings.maxiter
+        )
         scored = [
             (_row_deviance(source, test, fusion.params), fusion.converged)
             for fusion in fuse_all(fits, relinearizer(training))

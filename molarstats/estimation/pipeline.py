@@ -10,12 +10,17 @@ from molarstats.design.schema import GroupedDesign, Schema
 from molarstats.errors import ConvergenceWarning, MolarError, count, name_some, warn
 from molarstats.estimation import crossvalidation
 from molarstats.estimation.options import Options
-from molarstats.fusion.base import Fusion, Settings
+from molarstats.fusion.base import Covariance, Fusion, Settings
 from molarstats.fusion.median import votes
-from molarstats.fusion.methods import METHODS
+from molarstats.fusion.methods import METHODS, finitely_fused
 from molarstats.groupfit import noise
 from molarstats.groupfit.fits import GroupFits, Relinearize
-from molarstats.groupfit.fitting import aliased_everywhere, fit_groups, relinearizer, with_noise
+from molarstats.groupfit.fitting import (
+    aliased_everywhere,
+    fit_groups,
+    pooled_sandwich,
+    relinearizer,
+)
 from molarstats.groupfit.roots import stacked_root
 from molarstats.groupfit.solve import solve_roots
 from molarstats.groupfit.source import MemorySource, Request, RowSource
@@ -83,22 +88,31 @@ def estimate(
     schema: Schema, source: RowSource, options: Options, design: GroupedDesign | None
 ) -> Estimation:
     """Fit the groups, drop terms that nothing can estimate, and fuse."""
-    settings = options.settings
-    fits = fit_groups(source, schema.intercept_position, settings.maxiter, settings.progress)
+
+    def own_fits(schema: Schema, source: RowSource) -> GroupFits:
+        return fit_groups(
+            source, schema.intercept_position, options.scale, options.cov_type,
+            options.settings.maxiter, options.settings.progress,
+        )  # fmt: skip
+
+    fits = own_fits(schema, source)
     if not METHODS[options.method].is_lasso:
         aliased = aliased_everywhere(fits, source)
         if aliased.any():
             schema, source = without_aliased(schema, aliased, fits), source.take_terms(~aliased)
-            fits = fit_groups(
-                source, schema.intercept_position, settings.maxiter, settings.progress
-            )
+            fits = own_fits(schema, source)
     if design is not None:
         assert isinstance(source, MemorySource)
         design = replace(design, schema=schema, rows=source.rows)
-    fits = with_noise(fits, source, options.scale, options.cov_type)
     if options.cross_validated:
         options = crossvalidation.tuned(options, source, fits)
     estimation = fuse(schema, options, fits, relinearizer(source), design)
+    if options.method == "pooled" and options.cov_type != "nonrobust":
+        fusion = estimation.fusion
+        root = (fusion.quadratic or fits.quadratic).root
+        shared = pooled_sandwich(source, fits, fusion.params, root, options.cov_type)
+        fusion = replace(fusion, covariance=Covariance.common(shared, fits.n_groups))
+        estimation = replace(estimation, fusion=fusion)
     return _with_common_separation(estimation, source)
 
 
@@ -158,18 +172,8 @@ def warn_about_fits(schema: Schema, options: Options, fits: GroupFits) -> None:
 def checked_fusion(
     method: str, fits: GroupFits, settings: Settings, relinearize: Relinearize | None
 ) -> Fusion:
-    """Run a method. Whatever goes wrong numerically is reported here, in one place."""
-    failure = MolarError(
-        f"method={method!r} found no finite estimates. Rescale extreme columns, drop terms that "
-        "predict the outcome perfectly, or try a link that keeps the mean in range."
-    )
-    try:
-        with np.errstate(all="ignore"):
-            fusion = METHODS[method].fuse(fits, settings, relinearize)
-    except np.linalg.LinAlgError as error:
-        raise failure from error
-    if not np.isfinite(fusion.params).all():
-        raise failure
+    """Run a method, and warn if it did not converge."""
+    fusion = finitely_fused(method, fits, settings, relinearize)
     if not fusion.converged:
         warn(
             f"method={method!r} did not converge, so its estimates are approximate. "

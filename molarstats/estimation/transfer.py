@@ -16,7 +16,7 @@ from molarstats.estimation.pipeline import Estimation, checked_fusion, warn_abou
 from molarstats.fusion.base import Covariance, Fusion
 from molarstats.fusion.evidence import standard_cutoffs
 from molarstats.groupfit.fits import GroupFits, Quadratic
-from molarstats.groupfit.fitting import fit_groups, relinearizer, with_noise
+from molarstats.groupfit.fitting import fit_groups, relinearizer
 from molarstats.groupfit.source import MemorySource
 
 _NEWCOMER_CUTOFFS = (2.5, 4.0)  # in standard errors
@@ -32,8 +32,9 @@ def add_groups(old: Estimation, design: GroupedDesign, scale: Any) -> Estimation
         )
     new_scale = _scale_of_new(options, labels, scale)
     source = MemorySource(design.rows, len(labels), old.schema.family)
-    fits = fit_groups(source, old.fits.intercept, options.settings.maxiter, progress=False)
-    fits = with_noise(fits, source, new_scale, options.cov_type)
+    fits = fit_groups(
+        source, old.fits.intercept, new_scale, options.cov_type, options.settings.maxiter
+    )
     warn_about_fits(design.schema, options, fits)
 
     all_labels, order = _merged_labels(old.schema.labels, labels)
@@ -129,7 +130,7 @@ def _keep_old(old: Fusion, new: Fusion, is_new: Bools, order: Ints) -> Fusion:
         both[~is_new] = before[order[~is_new]]
         return both
 
-    covariance = None
+    covariance = old.covariance and Covariance.common(old.covariance.shared, len(order))
     if old.covariance is not None and new.covariance is not None:
         covariance = Covariance(
             old.covariance.shared,

@@ -19,6 +19,12 @@ class Covariance:
     loading: Floats
     own: Floats
 
+    @classmethod
+    def common(cls, shared: Floats, n_groups: int) -> "Covariance":
+        """Every group has the shared vector's error, and no other."""
+        shape = (n_groups, *shared.shape)
+        return cls(shared, np.broadcast_to(np.eye(len(shared)), shape), np.broadcast_to(0.0, shape))
+
     def of_group(self, group: int) -> Floats:
         return self.loading[group] @ self.shared @ self.loading[group].T + self.own[group]
 
@@ -45,7 +51,7 @@ class Fusion:
     quadratic : Quadratic or None
         The last approximation to a GLM's likelihood, if it is not that of the own fits.
     covariance, probability : Covariance and (M, d), or None
-        The posterior covariance, and each cell's probability of deviating.
+        The covariance, if the fit itself gave one, and each cell's probability of deviating.
     prior_variances, prior_weights : (d, J) or None
         The learned mixture prior.
     prior_root : (d, q) or None

@@ -1,9 +1,12 @@
-"""The table of fusion methods."""
+"""The table of fusion methods, and the one way to run them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
+from molarstats.errors import MolarError
 from molarstats.fusion import adaptive, lasso, molar, pooled, thresholding
 from molarstats.fusion.base import Fusion, Settings
 from molarstats.groupfit.fits import GroupFits, Relinearize
@@ -37,3 +40,31 @@ METHODS: dict[str, Method] = {
     "individual_lasso": Method(lasso.individual_lasso, ("penalty",)),
     "trimmed": Method(lasso.trimmed, ("penalty", "trim")),
 }
+
+
+def fused(
+    method: str, fits: GroupFits, settings: Settings, relinearize: Relinearize | None
+) -> Fusion:
+    """Run a method, turning a numerical breakdown into an error that names a remedy."""
+    try:
+        with np.errstate(all="ignore"):
+            return METHODS[method].fuse(fits, settings, relinearize)
+    except np.linalg.LinAlgError as error:
+        raise _failure(method) from error
+
+
+def finitely_fused(
+    method: str, fits: GroupFits, settings: Settings, relinearize: Relinearize | None
+) -> Fusion:
+    """As `fused`, for estimates that will be used and not merely scored."""
+    fusion = fused(method, fits, settings, relinearize)
+    if not np.isfinite(fusion.params).all():
+        raise _failure(method)
+    return fusion
+
+
+def _failure(method: str) -> MolarError:
+    return MolarError(
+        f"method={method!r} found no finite estimates. Rescale extreme columns, drop terms that "
+        "predict the outcome perfectly, or try a link that keeps the mean in range."
+    )

@@ -14,12 +14,17 @@ from molarstats.groupfit.source import Request, RowSource
 
 
 def fit_groups(
-    source: RowSource, intercept: int | None, maxiter: int = 100, progress: bool | None = None
+    source: RowSource,
+    intercept: int | None,
+    scale: str | Floats | None = None,
+    cov_type: str = "nonrobust",
+    maxiter: int = 100,
+    progress: bool | None = False,
 ) -> GroupFits:
-    """Fit every group alone. Dispersions are Pearson's, whatever the family; see `with_noise`."""
-    totals = source.totals()
+    """Fit every group alone, with statsmodels' `scale` and `cov_type`."""
+    totals, family = source.totals(), source.family
     scored = None
-    if families.is_linear(source.family):
+    if families.is_linear(family):
         solution = solve_roots(source.linearize(Request()).augmented)
     else:
         scored = fisher_scoring(source, totals, intercept, maxiter, progress)
@@ -28,33 +33,29 @@ def fit_groups(
     fits = GroupFits.from_least_squares(
         solution, totals.sizes, totals.nobs, totals.weight_sums, means, intercept
     )
-    if scored is None:
-        return fits
-    return replace(
-        fits,
-        deviance=scored.deviance,
-        perfect=fits.perfect | (fits.pearson < 1e-14 * scored.unit),
-        converged=scored.converged,
-        separated=scored.separated,
-    )
-
-
-def with_noise(
-    fits: GroupFits, source: RowSource, scale: str | Floats | None, cov_type: str
-) -> GroupFits:
-    """Apply statsmodels' `scale` and `cov_type` to the result of `fit_groups`."""
-    family = source.family
-    fits = with_scale(fits, scale, families.has_unit_dispersion(family))
+    params = solution.params
+    if scored is not None:
+        fits = replace(
+            fits,
+            deviance=scored.deviance,
+            perfect=fits.perfect | (fits.pearson < 1e-14 * scored.unit),
+            converged=scored.converged,
+            separated=scored.separated,
+        )
+        # A separated group's solution ignores the saturated rows, and can give them any score.
+        params = np.where(scored.separated[:, None], scored.params, params)
+    fits = _with_scale(fits, scale, families.has_unit_dispersion(family))
+    is_binary = families.is_binomial(family) and np.array_equal(fits.weight_sums, fits.nobs)
+    is_settled = is_binary or families.is_linear(family) or isinstance(scale, np.ndarray)
+    fits = replace(fits, may_be_noisier=not is_settled)
     if cov_type == "nonrobust":
-        is_binary = families.is_binomial(family) and np.array_equal(fits.weight_sums, fits.nobs)
-        is_settled = is_binary or families.is_linear(family) or isinstance(scale, np.ndarray)
-        return replace(fits, may_be_noisier=not is_settled)
-    moments = source.score_moments(fits.solution, fits.inverse, fits.dispersion, cov_type)
-    noise, df = robust.sandwich(moments, cov_type, source.family is None, fits.nobs, fits.df_resid)
+        return fits
+    moments = source.score_moments(params, fits.inverse, fits.dispersion, cov_type)
+    noise, df = robust.sandwich(moments, cov_type, family is None, fits.nobs, fits.df_resid)
     return replace(fits, noise=noise, noise_df=np.where(fits.perfect, 0.0, df))
 
 
-def with_scale(fits: GroupFits, scale: str | Floats | None, is_discrete: bool) -> GroupFits:
+def _with_scale(fits: GroupFits, scale: str | Floats | None, is_discrete: bool) -> GroupFits:
     """Set the dispersion: known, from the deviance ("dev"), or Pearson's ("X2")."""
     fits = replace(fits, is_discrete=is_discrete)
     if scale is None:
@@ -64,6 +65,24 @@ def with_scale(fits: GroupFits, scale: str | Floats | None, is_discrete: bool) -
     statistic = fits.deviance if scale == "dev" else fits.pearson
     df = fits.df_resid
     return replace(fits, dispersion=statistic / np.where(df > 0, df, np.nan), dispersion_df=df)
+
+
+def pooled_sandwich(
+    source: RowSource, fits: GroupFits, params: Floats, root: Floats, cov_type: str
+) -> Floats:
+    """The robust covariance (d, d) of one fit to all rows, at `params` with roots (M, d, d)."""
+    inverse = solve_roots(np.pad(stacked_root(root), (0, 1))[None]).inverse
+    each = source.score_moments(params, inverse.repeat(len(root), 0), fits.dispersion, cov_type)
+    clusters = np.arange(len(each.cluster_keys))  # those of different groups stay apart
+    together = robust.ScoreMoments(
+        each.meat.sum(axis=0, keepdims=True),
+        each.curvature.sum(axis=0, keepdims=True),
+        np.column_stack([0 * clusters, clusters]),
+        each.cluster_scores,
+    )
+    nobs = fits.nobs.sum(keepdims=True)
+    meat, _ = robust.sandwich(together, cov_type, source.family is None, nobs, nobs - fits.n_terms)
+    return np.asarray(inverse @ meat @ inverse.swapaxes(1, 2))[0]
 
 
 def aliased_everywhere(fits: GroupFits, source: RowSource) -> Bools:

@@ -19,9 +19,10 @@ _STALLED_DECREMENT = 1e-9
 
 @dataclass(frozen=True)
 class Scored:
-    """Roots (M, d + 1, d + 1) of each group's final working problem, and how it got there."""
+    """Roots (M, d + 1, d + 1) of each group's working problem at its last `params` (M, d)."""
 
     augmented: Floats
+    params: Floats
     deviance: Floats
     converged: Bools
     separated: Bools
@@ -103,6 +104,5 @@ def fisher_scoring(
         separated[saturated] = solve_roots(rest[saturated]).rank < rank
         augmented[separated] = rest[separated]
     augmented[:, :-1, -1] += apply(augmented[:, :-1, :-1], params)
-    return Scored(
-        augmented, np.where(deviance < np.inf, deviance, np.nan), ~active, separated, unit
-    )
+    deviance = np.where(deviance < np.inf, deviance, np.nan)
+    return Scored(augmented, params, deviance, ~active, separated, unit)

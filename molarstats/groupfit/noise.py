@@ -46,10 +46,7 @@ def own_variance(fits: GroupFits) -> Floats:
 
 def unmoderated(fits: GroupFits) -> Noise:
     """Each group's own noise level; the pooled one where it has none, or fits perfectly."""
-    usable = _has_dispersion(fits)
-    pooled, pooled_df = _pooled(fits, usable)
-    dispersion = np.where(usable, fits.dispersion, pooled)
-    return _finish(fits, dispersion, np.where(usable, fits.dispersion_df, pooled_df), 0.0)
+    return _finish(fits, *_own_or_pooled(fits), 0.0)
 
 
 def moderated(fits: GroupFits) -> Noise:
@@ -57,8 +54,7 @@ def moderated(fits: GroupFits) -> Noise:
     usable = _has_dispersion(fits)
     estimated = usable & np.isfinite(fits.dispersion_df)
     if not estimated.any():
-        plain = unmoderated(fits)
-        return _finish(fits, plain.dispersion, plain.df, _ROBUST_PRIOR_DF)
+        return _finish(fits, *_own_or_pooled(fits), _ROBUST_PRIOR_DF)
     df, own = fits.dispersion_df[estimated], fits.dispersion[estimated]
     logs = np.log(own) - special.digamma(df / 2) + np.log(df / 2)
     sampling = special.polygamma(1, df / 2)
@@ -109,6 +105,13 @@ def _has_dispersion(fits: GroupFits) -> Bools:
     return np.isinf(fits.dispersion_df) | ((fits.dispersion > 0) & ~fits.perfect)
 
 
+def _own_or_pooled(fits: GroupFits) -> tuple[Floats, Floats]:
+    usable = _has_dispersion(fits)
+    pooled, pooled_df = _pooled(fits, usable)
+    dispersion = np.where(usable, fits.dispersion, pooled)
+    return dispersion, np.where(usable, fits.dispersion_df, pooled_df)
+
+
 def _pooled(fits: GroupFits, usable: Bools) -> tuple[float, float]:
     """Pool the groups' dispersions; failing that, take the residual of one fit to all rows."""
     if usable.any():
@@ -137,6 +140,11 @@ def _finish(fits: GroupFits, dispersion: Floats, df: Floats, prior_df: float) ->
     usable = (fits.noise_df > 0) & (effect > 1e-12)
     typical = np.average(effect[usable], weights=fits.noise_df[usable]) if usable.any() else 1.0
     trust = np.where(usable, fits.noise_df / np.maximum(fits.noise_df + prior_df, 1e-300), 0.0)
+    if fits.is_discrete and prior_df:
+        # Sparse counts can be fitted almost perfectly by chance, which a sandwich takes on trust.
+        least = 0.8 * min(typical, 1.0)
+        short = effect < least
+        trust[short] = np.minimum(trust[short], (typical - least) / (typical - effect[short]))
     effective = dispersion * (trust * effect + (1 - trust) * typical)
     ridge = np.where(inside, (dispersion * (1 - trust) * typical)[:, None], effective[:, None])
     covariance = trust[:, None, None] * fits.noise + ridge[:, :, None] * np.eye(fits.n_terms)

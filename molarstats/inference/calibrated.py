@@ -193,11 +193,12 @@ def _pooled(fits: GroupFits, fusion: Fusion, noise: Noise) -> Uncertainty:
     if shape is not None or np.isinf(fits.dispersion_df).all():
         influence = (quadratic.root @ bread).swapaxes(1, 2)
         shared = np.tensordot(noise.dispersion, _sandwich(influence, shape), 1)
+        if fusion.covariance is not None:  # from the rows' own residuals, where they were at hand
+            shared = fusion.covariance.shared
         df = min(float(noise.df.sum()), 1e12)
     else:
         shared = bread * np.sum(quadratic.pearson + row_squares(residual)) / df
-    loading = np.broadcast_to(np.eye(fits.n_terms), fits.root.shape)
-    covariance = Covariance(shared, loading, np.broadcast_to(0.0, fits.root.shape))
+    covariance = Covariance.common(shared, fits.n_groups)
     return Uncertainty(
         covariance, np.full(fits.target.shape, df), shared, np.full(fits.n_terms, df)
     )

@@ -53,17 +53,25 @@ def warnings(estimation: Estimation) -> list[str]:
         found.append("The fusion did not converge, so the estimates are approximate.")
     if estimation.options.method not in ("individual", "pooled", "individual_lasso"):
         found += _sharing_warnings(estimation)
+    return [f"Warning: {sentence}" for sentence in found + _dispersion_warnings(estimation)]
+
+
+def _dispersion_warnings(estimation: Estimation) -> list[str]:
+    fits = estimation.fits
     usable = fits.df_resid > 0
     is_assumed = estimation.options.scale is None and fits.noise is None
-    if is_assumed and families.has_unit_dispersion(estimation.schema.family) and usable.any():
-        pearson, df = fits.pearson[usable].sum(), fits.df_resid[usable].sum()
-        if pearson > _OVERDISPERSED * df and stats.chi2.sf(pearson, df) < 0.001:
-            found.append(
-                f"Over-dispersion: the variance is {pearson / df:.1f} times what the family "
-                "assumes, so intervals are too short and too many cells deviate. "
-                "Refit with scale='X2'."
-            )
-    return [f"Warning: {sentence}" for sentence in found]
+    if not (is_assumed and families.has_unit_dispersion(estimation.schema.family) and usable.any()):
+        return []
+    pearson, df = fits.pearson[usable].sum(), fits.df_resid[usable].sum()
+    own = pearson / df if stats.chi2.sf(pearson, df) < 0.001 else 1.0
+    # Small groups' own fits absorb over-dispersion, which then shows only at the final fit.
+    excess = max(own, estimation.fusion.noise_factor)
+    if excess <= _OVERDISPERSED:
+        return []
+    return [
+        f"Over-dispersion: the variance is {excess:.1f} times what the family assumes, which makes "
+        "standard errors that rest on it too small. Refit with scale='X2' or cov_type='HC0'."
+    ]
 
 
 def _sharing_warnings(estimation: Estimation) -> list[str]:

@@ -13,7 +13,7 @@ from molarstats.errors import MolarError
 from molarstats.estimation.options import whole_number
 from molarstats.estimation.pipeline import Estimation
 from molarstats.fusion.centering import to_centered
-from molarstats.fusion.methods import METHODS
+from molarstats.fusion.methods import METHODS, fused
 from molarstats.results import intervals, prediction
 from molarstats.results.render import shorten
 
@@ -137,7 +137,7 @@ def threshold_path(estimation: Estimation, term: Any, ax: "Axes | None") -> "Fig
     largest = max(6.0, 1.2 * chosen) if chosen and np.isfinite(chosen) else 6.0
     grid = np.linspace(0, largest, 25)
     path = [
-        METHODS[method].fuse(fits, replace(estimation.options.settings, threshold=value), None)
+        fused(method, fits, replace(estimation.options.settings, threshold=value), None)
         for value in grid
     ]
     values = np.array([step.params[:, k] for step in path]).T
