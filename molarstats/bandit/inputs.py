@@ -10,9 +10,8 @@ import pandas as pd
 from molarstats.arrays import Floats, Ints
 from molarstats.design import limits, syntax
 from molarstats.design.encoder import Encoder
-from molarstats.design.factors import Factor
+from molarstats.design.formulas import learn_encoder, resolve_expressions
 from molarstats.design.frames import as_frame
-from molarstats.design.grouped import resolve_expressions
 from molarstats.design.newdata import encode_predictors
 from molarstats.design.selection import RowSelection, evaluate_complete, gather_columns
 from molarstats.errors import MolarError
@@ -30,9 +29,8 @@ def encoder_for(formula: str, data: Any, caller: Mapping[str, Any]) -> Encoder:
     selection, columns = RowSelection(len(frame)), gather_columns(expressions, frame, caller)
     values = evaluate_complete(expressions, columns, selection, learn=True)
     selection.require_rows()
-    factors = [Factor.learn(*pair)[0] for pair in zip(expressions, values, strict=True)]
-    limits.check_formula_size(terms, factors, len(frame), 1, None, holds_rows=False)
-    return Encoder.settle(terms, factors, [value.contrast for value in values], columns)
+    size = limits.Size(len(frame), 1, holds_rows=False)
+    return learn_encoder(terms, expressions, values, columns, size)[0]
 
 
 @dataclass(frozen=True)

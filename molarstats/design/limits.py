@@ -4,6 +4,7 @@ import contextlib
 import math
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
 
@@ -19,14 +20,17 @@ _INFORMATION_COPIES = 6
 _MOST_LEVELS_OF_AN_IDENTIFIER = 1000
 
 
-def check_formula_size(
-    terms: Sequence[patsy.Term],
-    factors: Sequence[Factor],
-    n_rows: int,
-    n_groups: int,
-    limit: float | None,
-    holds_rows: bool = True,
-) -> None:
+@dataclass(frozen=True)
+class Size:
+    """How much data a model has, and the bytes that the caller allows it."""
+
+    n_rows: int
+    n_groups: int
+    limit: float | None = None
+    holds_rows: bool = True
+
+
+def check_formula_size(terms: Sequence[patsy.Term], factors: Sequence[Factor], size: Size) -> None:
     """Check the size from the factors' levels alone, since even their contrasts may be huge."""
     sizes = {f.expression.code: len(f.levels) if f.levels else f.width for f in factors}
     present = {frozenset(factor.code for factor in term.factors) for term in terms}
@@ -45,22 +49,14 @@ def check_formula_size(
             "if it is a number stored as text, convert it."
         )
     looks_like_identifier = any(
-        sizes[code] > max(_MOST_LEVELS_OF_AN_IDENTIFIER, n_rows / 2) for code in categorical
+        sizes[code] > max(_MOST_LEVELS_OF_AN_IDENTIFIER, size.n_rows / 2) for code in categorical
     )
-    check_size(
-        n_rows if holds_rows else 0, n_terms, n_groups, limit, cause, refuse=looks_like_identifier
-    )
+    check_size(size, n_terms, cause, refuse=looks_like_identifier)
 
 
-def check_size(
-    n_rows: int,
-    n_terms: int,
-    n_groups: int,
-    limit: float | None,
-    cause: str = "",
-    refuse: bool = False,
-) -> None:
-    """Raise if a fit needs more than `limit` bytes, or if `refuse` and no limit was given."""
+def check_size(size: Size, n_terms: int, cause: str = "", refuse: bool = False) -> None:
+    """Raise if a fit needs more than its limit, or if `refuse` and no limit was given."""
+    n_rows, n_groups, limit = size.n_rows * size.holds_rows, size.n_groups, size.limit
     if limit is not None and not (isinstance(limit, Real) and limit > 0):
         raise MolarError(f"memory_limit={limit!r} must be a number of bytes, such as 64e9.")
     design, information = 8.0 * n_rows * n_terms, 8.0 * n_groups * n_terms**2
@@ -68,14 +64,14 @@ def check_size(
     allowed = _SHARE_OF_MEMORY * _machine_memory() if limit is None else limit
     if needed > allowed or (refuse and limit is None):
         verdict = (
-            f"over the limit of {_size(allowed)}"
+            f"over the limit of {_bytes(allowed)}"
             if needed > allowed
             else "and has nearly a term for every row"
         )
         raise MolarError(
-            f"This model needs about {_size(needed)} of memory, {verdict}: {n_rows:,} rows by "
-            f"{n_terms:,} terms make a design of {_size(design)}, and {n_groups:,} groups make "
-            f"information arrays of {_size(information)}.{cause} "
+            f"This model needs about {_bytes(needed)} of memory, {verdict}: {n_rows:,} rows by "
+            f"{n_terms:,} terms make a design of {_bytes(design)}, and {n_groups:,} groups make "
+            f"information arrays of {_bytes(information)}.{cause} "
             "To go ahead anyway, raise memory_limit= (in bytes)."
         )
 
@@ -89,5 +85,5 @@ def _machine_memory() -> float:
     return memory
 
 
-def _size(n_bytes: float) -> str:
+def _bytes(n_bytes: float) -> str:
     return f"{n_bytes / 1e9:,.1f} GB" if n_bytes >= 1e8 else f"{n_bytes / 1e6:,.3g} MB"

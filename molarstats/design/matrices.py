@@ -45,7 +45,7 @@ def design_from_arrays(
     if not len(frame):
         RowSelection(0).require_rows()
     inputs = read_row_inputs(frame, groups, arguments, missing=missing)
-    limits.check_size(len(frame), len(names), len(inputs.labels), memory_limit)
+    limits.check_size(limits.Size(len(frame), len(inputs.labels), memory_limit), len(names))
     response_name, response = read_endog(endog, frame, inputs.selection)
     columns = read_exog(frame, inputs.selection)
     inputs.selection.require_rows()

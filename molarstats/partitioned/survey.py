@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 
 from molarstats.arrays import Ints
-from molarstats.design import factors, grouped, limits
-from molarstats.design.encoder import Encoder
+from molarstats.design import factors, formulas, grouped, limits
 from molarstats.design.expressions import Expression
-from molarstats.design.factors import Factor, Values
+from molarstats.design.factors import Values
 from molarstats.design.frames import find_column, get_column
 from molarstats.design.labels import encode_groups
 from molarstats.design.response import Family, Response
@@ -63,14 +62,14 @@ def survey(
     memory_limit: float | None,
 ) -> tuple[Schema, Any]:
     """Return the schema, and the frame reduced to `subset`."""
-    description, empty = grouped.parse_model(formula), data._meta
-    left = grouped.resolve_expressions(description.lhs_termlist, empty, caller)
-    right = grouped.resolve_expressions(description.rhs_termlist, empty, caller)
+    description, empty = formulas.parse_model(formula), data._meta
+    left = formulas.resolve_expressions(description.lhs_termlist, empty, caller)
+    right = formulas.resolve_expressions(description.rhs_termlist, empty, caller)
     names = list(groups) if isinstance(groups, list | tuple) else [groups]
     given = {argument: value for argument, value in arguments.items() if value is not None}
     for argument, name in [*given.items(), *(("groups", name) for name in names)]:
         column_name(empty, name, argument)
-    grouped.check_groups_not_in_formula(right, names)
+    formulas.check_groups_not_in_formula(right, names)
     if subset is not None:
         is_lazy_mask = hasattr(subset, "npartitions")
         data = data[subset if is_lazy_mask else data[column_name(empty, subset, "subset")]]
@@ -90,18 +89,19 @@ def survey(
         nothing.keep[:], nothing.dropped = False, dropped
         nothing.require_rows()
     values = [_merged(each) for each in zip(*(f.values for f in findings if f.values), strict=True)]
-    pairs = list(zip(plan.expressions, values, strict=True))[len(left) :]
-    learned = [Factor.learn(*pair)[0] for pair in pairs]
     seen = pd.concat([found.groups for found in findings if len(found.groups)])
     codes, labels = encode_groups([seen[name] for name in seen])
     present = np.unique(codes[np.concatenate([found.has_rows for found in findings])])
-    terms = description.rhs_termlist
-    limits.check_formula_size(terms, learned, n_rows, len(present), memory_limit, holds_rows=False)
-    contrasts = [value.contrast for _, value in pairs]
-    encoder = Encoder.settle(terms, learned, contrasts, gather_columns(right, empty, {}))
+    encoder, _ = formulas.learn_encoder(
+        description.rhs_termlist,
+        plan.expressions[len(left) :],
+        values[len(left) :],
+        gather_columns(right, empty, {}),
+        limits.Size(n_rows, len(present), memory_limit, holds_rows=False),
+    )
     response = Response.learn(plan.expressions[: len(left)], values[: len(left)])
     schema = replace(
-        grouped.formula_schema(formula, encoder, response, family),
+        formulas.formula_schema(formula, encoder, response, family),
         labels=labels[present],
         group_columns=tuple(names),
         row_arguments=dict(given),
