@@ -5,8 +5,10 @@ python benchmarks/scaling.py
 
 import tracemalloc
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import pandas as pd
 from speed import Case, make_data, molarstats, seconds
@@ -22,16 +24,12 @@ STEPS = [
 ]
 
 
-def measure(case: Case, method: str) -> tuple[float, float, float]:
-    """Return seconds, peak bytes, and the bytes of the design and information arrays together."""
-    formula, data = make_data(case)
-    call = partial(molarstats, case, formula, data, method)
-    taken = seconds(call, repeats=3)
+def peak_bytes(call: Callable[[], Any]) -> int:
     tracemalloc.start()
     call()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return taken, peak, 8.0 * case.n_terms * (len(data) + case.n_groups * case.n_terms)
+    return peak
 
 
 def main() -> None:
@@ -39,13 +37,18 @@ def main() -> None:
     rows = {}
     for case, grown in STEPS:
         larger = replace(case, **{grown: 10 * getattr(case, grown)})
+        made = {"small": (case, *make_data(case)), "large": (larger, *make_data(larger))}
+        n_rows, n_terms = len(made["large"][2]), larger.n_terms
+        design_and_information = 8.0 * n_terms * (n_rows + larger.n_groups * n_terms)
         for method in ("hard", "molar"):
-            small, large = measure(case, method), measure(larger, method)
+            calls = {size: partial(molarstats, *given, method) for size, given in made.items()}
+            taken = seconds(calls, repeats=5)
+            peak = {size: peak_bytes(call) for size, call in calls.items()}
             rows[str(larger), grown, method] = {
-                "seconds": large[0],
-                "time growth": large[0] / small[0],
-                "memory growth": large[1] / small[1],
-                "peak / (design + information)": large[1] / large[2],
+                "seconds": taken["large"],
+                "time growth": taken["large"] / taken["small"],
+                "memory growth": peak["large"] / peak["small"],
+                "peak / (design + information)": peak["large"] / design_and_information,
             }
     print(pd.DataFrame(rows).T.round(2).to_string())
 

@@ -1,6 +1,6 @@
 """Time from a shuffled frame and a formula to coefficients, beside peers that fit groups apart.
 
-python benchmarks/speed.py [--repeats 3] [--cases 0 1 2] [--no-slow-peers]
+python benchmarks/speed.py [--repeats 7] [--cases 0 1 2] [--no-slow-peers]
 """
 
 import argparse
@@ -24,7 +24,8 @@ from scipy.special import expit
 
 import molarstats as ms
 
-SECONDS_WORTH_REPEATING = 3.0
+SECONDS_WORTH_REPEATING = 5.0
+SECONDS_FOR_THREADS_TO_SETTLE = 0.2
 
 
 @dataclass(frozen=True)
@@ -146,19 +147,24 @@ def ready_batches(formula: str, data: pd.DataFrame) -> list[tuple[np.ndarray, np
     return [tuple(map(np.stack, zip(*pairs, strict=True))) for pairs in by_size.values()]
 
 
-def seconds(call: Callable[[], Any], repeats: int) -> float:
-    """The best of a few runs, or one run if it is slow. NaN if a peer fails on this case."""
-    best = np.inf
+def seconds(calls: dict[str, Callable[[], Any]], repeats: int) -> dict[str, float]:
+    """The best of a few runs of each, or one run if it is slow. NaN if a peer fails on this case.
+
+    The calls take turns, so that a busy spell on the machine slows them all alike.
+    """
+    best, pending = dict.fromkeys(calls, np.inf), dict(calls)
     for _ in range(repeats):
-        start = time.perf_counter()
-        try:
-            call()
-        except (RecursionError, MemoryError, pl.exceptions.PolarsError) as error:
-            print(f"  {type(error).__name__}: {str(error)[:80]}")
-            return np.nan
-        best = min(best, time.perf_counter() - start)
-        if best > SECONDS_WORTH_REPEATING:
-            break
+        for name, call in list(pending.items()):
+            time.sleep(SECONDS_FOR_THREADS_TO_SETTLE)
+            start = time.perf_counter()
+            try:
+                call()
+                best[name] = min(best[name], time.perf_counter() - start)
+            except (RecursionError, MemoryError, pl.exceptions.PolarsError) as error:
+                print(f"  {type(error).__name__}: {str(error)[:80]}")
+                best[name] = np.nan
+            if not best[name] <= SECONDS_WORTH_REPEATING:
+                del pending[name]
     return best
 
 
@@ -168,11 +174,10 @@ def measure(case: Case, repeats: int, slow_peers: bool) -> dict[str, float]:
     peers |= {"glum loop": glum_loop} if case.logit else {"polars-ols": with_polars_ols}
     if slow_peers:
         peers |= {"formula loop": formula_loop, "pyfixest": with_pyfixest}
-    times = {"floor": seconds(partial(floor, case, ready_batches(formula, data)), repeats)}
-    for method in ("hard", "molar"):
-        times[method] = seconds(partial(molarstats, case, formula, data, method), repeats)
-    for name, peer in peers.items():
-        times[name] = seconds(partial(peer, case, formula, data), repeats)
+    calls = {"floor": partial(floor, case, ready_batches(formula, data))}
+    calls |= {name: partial(molarstats, case, formula, data, name) for name in ("hard", "molar")}
+    calls |= {name: partial(peer, case, formula, data) for name, peer in peers.items()}
+    times = seconds(calls, repeats)
     fastest = np.nanmin([times[name] for name in peers])
     ratios = {"peer / hard": fastest / times["hard"], "peer / molar": fastest / times["molar"]}
     return times | ratios | {"hard / floor": times["hard"] / times["floor"]}
@@ -180,7 +185,7 @@ def measure(case: Case, repeats: int, slow_peers: bool) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=7)
     parser.add_argument("--cases", type=int, nargs="+", default=range(len(CASES)))
     parser.add_argument("--no-slow-peers", action="store_true")
     options = parser.parse_args()
@@ -189,7 +194,7 @@ def main() -> None:
         str(CASES[n]): measure(CASES[n], options.repeats, not options.no_slow_peers)
         for n in options.cases
     }
-    print(pd.DataFrame(rows).T.round(2).to_string(na_rep=""))
+    print(pd.DataFrame(rows).T.round(3).to_string(na_rep=""))
 
 
 if __name__ == "__main__":

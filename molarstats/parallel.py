@@ -7,20 +7,19 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 Item = TypeVar("Item")
+Answer = TypeVar("Answer")
 
 _MOST_THREADS = 4  # the work is bound by memory, which more threads do not speed up
 _FEWEST_VALUES = 2**19
 
 
-def run_all(task: Callable[[Item], object], items: Sequence[Item], n_values: int) -> None:
+def run_all(task: Callable[[Item], Answer], items: Sequence[Item], n_values: int) -> list[Answer]:
     """Call `task` on every item; in parallel if together they touch enough values to pay."""
     n_threads = min(_threads_allowed(), len(items)) if n_values >= _FEWEST_VALUES else 1
     if n_threads <= 1:
-        for item in items:
-            task(item)
-        return
+        return [task(item) for item in items]
     with ThreadPoolExecutor(n_threads) as pool:
-        list(pool.map(task, items))
+        return list(pool.map(task, items))
 
 
 def _threads_allowed() -> int:

@@ -96,7 +96,7 @@ class History:
             )
             return MemorySource(rows, len(instances), family)
         counts, sums = self.counts[instances, vector], self.sums[instances, vector]
-        totals = Totals(counts, 1.0 * counts, 1.0 * counts, sums[:, -1], sums[:, :-1].sum(axis=0))
+        totals = Totals(counts, 1.0 * counts, 1.0 * counts, sums[:, -1])
         return RootSource(self.roots[instances, vector], totals, family)
 
     def mean_squares(self) -> Floats:

@@ -1,6 +1,5 @@
 """Turn encoded factors into design columns. patsy chooses the coding and the names."""
 
-import functools
 import itertools
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ import patsy
 from molarstats.arrays import Floats, Ints
 from molarstats.design.expressions import Columns
 from molarstats.design.factors import Factor
+from molarstats.design.rows import Reordering
 from molarstats.errors import MolarError
 from molarstats.parallel import run_all
 
@@ -84,19 +84,26 @@ class Encoder:
         """Name the formula term that each design column belongs to."""
         return [block.term for block in self.blocks for _ in self._combinations(block)]
 
-    def fill(self, encoded: Sequence[Floats | Ints], places: Ints, out: Floats) -> None:
-        """Write the design into `out` (d, n), with the i-th row of the data at `places[i]`."""
+    def fill(self, encoded: Sequence[Floats | Ints], reorder: Reordering, out: Floats) -> None:
+        """Write the design, with its rows reordered, into `out` (d, n)."""
+        coded = [i for i, values in enumerate(encoded) if values.ndim == 1]
+        moved = run_all(lambda i: reorder(encoded[i]), coded, len(coded) * out.shape[1])
+        codes = dict(zip(coded, moved, strict=True))
+
+        def part(i: int, contrast: Floats | None, k: int, into: Floats | None = None) -> Floats:
+            if contrast is None:
+                return reorder(encoded[i][:, k], into)
+            return contrast[:, k].take(codes[i], out=into, mode="wrap")
 
         def write(task: tuple[Floats, Block, tuple[int, ...]]) -> None:
             column, block, combination = task
-            parts = [
-                encoded[i][:, k] if contrast is None else contrast[:, k].take(encoded[i])
-                for i, contrast, k in zip(block.factors, block.contrasts, combination, strict=True)
-            ]
-            if parts:  # scattering reads the data in order, which is faster than gathering
-                column[places] = functools.reduce(np.multiply, parts)
+            parts = list(zip(block.factors, block.contrasts, combination, strict=True))
+            if parts:
+                part(*parts[0], column)
             else:
                 column[:] = 1.0
+            for other in parts[1:]:
+                column *= part(*other)
 
         recipes = [(block, found) for block in self.blocks for found in self._combinations(block)]
         run_all(write, [(c, *recipe) for c, recipe in zip(out, recipes, strict=True)], out.size)

@@ -1,6 +1,6 @@
 """A factor's values as numbers or level codes, on training rows and on new ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,13 +20,17 @@ from molarstats.errors import MolarError, count, name_some, quote, suggest
 
 @dataclass(frozen=True)
 class Values:
-    """An evaluated expression: `numbers` (rows, width), or `labels` with what C() said of them."""
+    """An evaluated expression: `numbers` (rows, width), or `labels` with what C() said of them.
+
+    `is_checked` says that the numbers are already known to be finite and not enormous.
+    """
 
     numbers: Floats | None = None
     labels: pd.Series | None = None
     declared: bool = False
     levels: Any = None
     contrast: Any = None
+    is_checked: bool = False
 
     def missing(self) -> Bools:
         if self.labels is not None:
@@ -39,7 +43,7 @@ class Values:
     def take(self, keep: Bools) -> "Values":
         numbers = None if self.numbers is None else self.numbers[keep]
         labels = None if self.labels is None else plain(self.labels[keep])
-        return Values(numbers, labels, self.declared, self.levels, self.contrast)
+        return replace(self, numbers=numbers, labels=labels)
 
 
 def evaluate(expression: Expression, columns: Columns, n_rows: int) -> Values:
@@ -108,7 +112,8 @@ class Factor:
                 numbers = as_numbers(values.labels, what)[:, None]
             if numbers.shape[1] != self.width:
                 raise MolarError(f"{what} gives {numbers.shape[1]} columns, not {self.width}.")
-            check_finite(numbers, what)
+            if not values.is_checked:
+                check_finite(numbers, what)
             return numbers
         labels = values.labels
         if labels is None:

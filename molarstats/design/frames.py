@@ -1,5 +1,6 @@
 """Turn whatever table the user brings into pandas columns that numpy and patsy understand."""
 
+import itertools
 import unicodedata
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -10,6 +11,7 @@ from pandas.api import types
 
 from molarstats.arrays import Bools, Floats, Ints
 from molarstats.errors import MolarError, count, name_some, quote, suggest
+from molarstats.parallel import run_all
 
 _NUMBER_OBJECTS = ("floating", "mixed-integer-float", "decimal")
 
@@ -114,6 +116,12 @@ def is_tame(values: Floats) -> bool:
     """A one-pass test that all values are finite, and far from overflowing when squared."""
     with np.errstate(all="ignore"):
         return bool(np.abs(np.einsum("i,i", *[values.ravel("K")] * 2)) < 1e280)
+
+
+def tame_columns(columns: Mapping[Hashable, Floats]) -> set[Hashable]:
+    """Return the names of the columns that pass `is_tame`."""
+    passed = run_all(is_tame, list(columns.values()), sum(map(len, columns.values())))
+    return set(itertools.compress(columns, passed))
 
 
 def is_missing(column: pd.Series) -> Bools:

@@ -12,7 +12,7 @@ from molarstats.design.factors import check_finite
 from molarstats.design.frames import as_numbers, per_row, select_subset
 from molarstats.design.labels import encode_groups, group_columns, warn_of_lookalikes
 from molarstats.design.response import Family, split_response
-from molarstats.design.rows import GroupedRows, arrange
+from molarstats.design.rows import GroupedRows, Reordering, arrange
 from molarstats.design.schema import GroupedDesign, Schema
 from molarstats.design.selection import (
     RowSelection,
@@ -50,7 +50,9 @@ def read_row_inputs(
     columns, names = group_columns(frame, groups)
     codes, labels = encode_groups(columns)
     selection.drop_missing(codes < 0, "/".join(map(str, names)) or "group label")
-    labelled = np.flatnonzero(np.bincount(codes[selection.keep], minlength=len(labels)))
+    labelled = np.arange(len(labels))
+    if not selection.keep.all():
+        labelled = np.flatnonzero(np.bincount(codes[selection.keep], minlength=len(labels)))
     given = {argument: value for argument, value in arguments.items() if value is not None}
     sources = {argument: v if isinstance(v, str) else None for argument, v in given.items()}
     numbers = {}
@@ -77,36 +79,33 @@ def read_row_inputs(
 
 
 def assemble(
-    schema: Schema, inputs: RowInputs, endog: Floats, fill: Callable[[Ints, Floats], None]
+    schema: Schema, inputs: RowInputs, endog: Floats, fill: Callable[[Reordering, Floats], None]
 ) -> GroupedDesign:
     """Lay the selected rows out by group.
 
-    `endog` holds the selected rows, and `fill(places, out)` writes each one's design to its place.
+    `endog` holds the selected rows, and `fill(reorder, out)` writes their design, reordered.
     """
     selection, numbers = inputs.selection, inputs.numbers
     if "exposure" in numbers:
         check_exposure_link(schema.family)
     endog, trials = split_response(endog, schema.family, schema.response_name)
-    selected = selection.positions
-    codes = inputs.codes if len(selected) == len(inputs.codes) else inputs.codes[selected]
+    selected = None if selection.keep.all() else selection.positions
+    codes = inputs.codes if selected is None else inputs.codes[selected]
     if trials is None or trials.all():
         order, groups, sizes = arrange(codes, len(inputs.labels))
-        unusable = order[:0]
     else:
-        usable, unusable = np.flatnonzero(trials), np.flatnonzero(trials == 0)
-        selection.drop(np.isin(np.arange(len(inputs.codes)), selected[unusable]), "no trials")
+        selection.drop_among(selection.positions, trials == 0, "no trials")
         selection.require_rows()
+        usable = np.flatnonzero(trials)
         order, groups, sizes = arrange(codes[usable], len(inputs.labels))
         order = usable[order]
-    positions = order if len(selected) == len(inputs.codes) else selected[order]
+    positions = order if selected is None else selected[order]
     present = np.sort(groups)
-    places = np.empty(len(selected), dtype=np.intp)
-    places[order], places[unusable] = np.arange(len(order)), np.arange(len(order), len(selected))
 
-    table = np.empty((len(schema.columns) + 1, len(selected)))
-    fill(places, table[:-1])
-    table[-1][places] = endog
-    table = table[:, : len(order)]
+    table = np.empty((len(schema.columns) + 1, len(order)))
+    reorder = Reordering.into_groups(order, len(endog), len(groups))
+    fill(reorder, table[:-1])
+    reorder(endog, table[-1])
     numbers = {argument: values[positions] for argument, values in numbers.items()}
     trials = None if trials is None else trials[order]
     weights = [numbers[name] for name in _WEIGHT_ARGUMENTS if name in numbers]

@@ -22,6 +22,11 @@ _MOST_NUMERIC_LOOKING_LEVELS = 10
 
 def factorize(column: pd.Series, what: str) -> tuple[Ints, pd.Index]:
     """Code a column by its sorted distinct values (a categorical's own order); missing is -1."""
+    if column.dtype == np.int64 and len(column):
+        numbers = column.to_numpy()
+        lowest = int(numbers.min())
+        if int(numbers.max()) - lowest < len(numbers):
+            return _factorize_by_counting(numbers, lowest)
     try:
         codes, values = pd.factorize(column)
     except TypeError as error:
@@ -34,6 +39,14 @@ def factorize(column: pd.Series, what: str) -> tuple[Ints, pd.Index]:
     position = np.full(len(order) + 1, -1)
     position[order] = np.arange(len(order))
     return position[codes], values[order]
+
+
+def _factorize_by_counting(numbers: Ints, lowest: int) -> tuple[Ints, pd.Index]:
+    """For whole numbers in a short range, which need no hashing."""
+    offsets = numbers - lowest
+    present = np.bincount(offsets) > 0
+    codes = offsets if present.all() else (np.cumsum(present) - 1)[offsets]
+    return codes, pd.Index(np.flatnonzero(present) + lowest)
 
 
 def sort_order(labels: pd.Index) -> Ints:

@@ -7,12 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from molarstats.arrays import Floats, Ints
+from molarstats.arrays import Floats
 from molarstats.design import limits
 from molarstats.design.factors import check_finite
-from molarstats.design.frames import as_frame, as_numbers, get_column, is_tame, per_row, unstrided
+from molarstats.design.frames import (
+    as_frame,
+    as_numbers,
+    get_column,
+    per_row,
+    tame_columns,
+    unstrided,
+)
 from molarstats.design.grouped import assemble, read_row_inputs, warn_about_groups
 from molarstats.design.response import Family
+from molarstats.design.rows import Reordering
 from molarstats.design.schema import GroupedDesign, Schema
 from molarstats.design.selection import RowSelection
 from molarstats.errors import MolarError, count, name_some, quote
@@ -101,7 +109,8 @@ def read_exog(frame: pd.DataFrame, selection: RowSelection) -> list[Floats]:
     """Return the columns as numbers, dropping rows where one is missing."""
     given = unstrided(dict(frame.items()))
     columns = {name: as_numbers(x, f"Column {quote(name)} of exog") for name, x in given.items()}
-    suspects = [name for name, x in columns.items() if not is_tame(x)]
+    tame = tame_columns(columns)
+    suspects = [name for name in columns if name not in tame]
     for name in suspects:
         selection.drop_missing(np.isnan(columns[name]), name)
     for name in suspects:
@@ -129,6 +138,6 @@ def match_exog(exog: Any, schema: Schema) -> tuple[pd.DataFrame, pd.DataFrame]:
     return frame, frame.set_axis(list(schema.columns), axis=1)
 
 
-def fill(columns: list[Floats], places: Ints, out: Floats) -> None:
-    """Write each column into a row of `out`, with its i-th value at `places[i]`."""
-    run_all(lambda k: out[k].__setitem__(places, columns[k]), range(len(columns)), out.size)
+def fill(columns: list[Floats], reorder: Reordering, out: Floats) -> None:
+    """Write each column, reordered, into a row of `out`."""
+    run_all(lambda k: reorder(columns[k], out[k]), range(len(columns)), out.size)

@@ -16,6 +16,7 @@ from molarstats.design.factors import Values, check_finite
 from molarstats.design.frames import as_frame, as_numbers, per_row
 from molarstats.design.grouped import assemble, check_exposure_link, read_row_inputs, total_offset
 from molarstats.design.labels import encode_groups, factorize, group_columns, match_labels
+from molarstats.design.rows import Reordering
 from molarstats.design.schema import GroupedDesign, Schema
 from molarstats.design.selection import RowSelection, evaluate_complete, gather_columns
 from molarstats.errors import MolarError, count, quote
@@ -87,7 +88,7 @@ def encode_predictors(encoder: Encoder, frame: pd.DataFrame, selection: RowSelec
     out = np.empty((len(encoder.column_names), selection.keep.sum()))
     if out.size:
         encoded = [f.encode(value) for f, value in zip(encoder.factors, values, strict=True)]
-        encoder.fill(encoded, np.arange(out.shape[1]), out)
+        encoder.fill(encoded, Reordering(np.arange(out.shape[1])), out)
     return out.T
 
 

@@ -10,6 +10,8 @@ from scipy import sparse
 
 from molarstats.arrays import Bools, Floats, Ints
 
+_MOST_GROUPS_TO_SCATTER = 2**13
+
 
 def arrange(codes: Ints, n_groups: int) -> tuple[Ints, Ints, Ints]:
     """Return the row order, and the groups that have rows with their sizes, in that order."""
@@ -28,7 +30,32 @@ def arrange(codes: Ints, n_groups: int) -> tuple[Ints, Ints, Ints]:
         )
         order = sparse.csr_matrix(entries, (len(codes), n_groups)).tocsc().indices
     groups = groups[sizes[groups] > 0]
-    return order, groups, sizes[groups]
+    return order.astype(np.intp, copy=False), groups, sizes[groups]
+
+
+@dataclass(frozen=True)
+class Reordering:
+    """Takes columns to the `order` of some or all of their rows. `places` is its inverse."""
+
+    order: Ints
+    places: Ints | None = None
+
+    @classmethod
+    def into_groups(cls, order: Ints, n_rows: int, n_groups: int) -> "Reordering":
+        """Scattering reads the data in sequence, which pays while each group stays in cache."""
+        if len(order) < n_rows or n_groups > _MOST_GROUPS_TO_SCATTER:
+            return cls(order)
+        places = np.empty(n_rows, dtype=np.intp)
+        places[order] = np.arange(n_rows)
+        return cls(order, places)
+
+    def __call__(self, values: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """Return `values[order]`, in `out` or a new array."""
+        out = np.empty(len(self.order), values.dtype) if out is None else out
+        if self.places is None:
+            return values.take(self.order, out=out, mode="wrap")  # the default mode buffers
+        out[self.places] = values
+        return out
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Decide which rows are used, and keep count of those that are not."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from molarstats.design.frames import (
     per_row,
     plain,
     take_rows,
+    tame_columns,
     unstrided,
 )
 from molarstats.errors import MolarError, check_choice, count, quote
@@ -53,12 +55,20 @@ class RowSelection:
             )
         self.drop(rows, f"missing {name}")
 
+    def drop_among(self, positions: Ints, rows: Bools, reason: str) -> None:
+        """As `drop`, with `rows` given for `positions` only."""
+        if rows.any():
+            self.drop(self._spread(positions[rows]), reason)
+
     def drop_missing_among(self, positions: Ints, rows: Bools, name: Hashable) -> None:
         """As `drop_missing`, with `rows` given for `positions` only."""
         if rows.any():
-            spread = np.zeros(len(self.keep), dtype=bool)
-            spread[positions[rows]] = True
-            self.drop_missing(spread, name)
+            self.drop_missing(self._spread(positions[rows]), name)
+
+    def _spread(self, positions: Ints) -> Bools:
+        rows = np.zeros(len(self.keep), dtype=bool)
+        rows[positions] = True
+        return rows
 
     def require_rows(self) -> None:
         if not len(self.keep):
@@ -99,12 +109,19 @@ def gather_columns(
 
 def drop_incomplete(
     expressions: Sequence[Expression], columns: Mapping[Hashable, Any], selection: RowSelection
-) -> None:
-    """Drop rows that lack a column, before a comparison or a transform can hide the gap."""
+) -> set[Hashable]:
+    """Drop rows that lack a column, before a comparison or a transform can hide the gap.
+
+    Returns the names of the columns that turned out to hold only tame numbers.
+    """
     strict = [expression for expression in expressions if not expression.handles_missing]
-    for name in dict.fromkeys(name for expression in strict for name in expression.columns):
-        if isinstance(columns[name], pd.Series):
-            selection.drop_missing(is_missing(columns[name]), name)
+    names = dict.fromkeys(name for expression in strict for name in expression.columns)
+    series = {name: columns[name] for name in names if isinstance(columns[name], pd.Series)}
+    tame = tame_columns({k: x.to_numpy() for k, x in series.items() if x.dtype == np.float64})
+    for name, column in series.items():
+        if name not in tame:
+            selection.drop_missing(is_missing(column), name)
+    return tame
 
 
 def selected_columns(
@@ -131,15 +148,17 @@ def evaluate_complete(
     Stateful transforms go last, so that they learn from the rows that are finally used.
     Returns nothing if no row is left.
     """
-    drop_incomplete(expressions, columns, selection)
+    tame = drop_incomplete(expressions, columns, selection)
     simple = [expression for expression in expressions if not expression.passes]
     stateful = [expression for expression in expressions if expression.passes]
     inputs = [inner for expression in stateful for inner in expression.transform_inputs()]
     found: dict[str, tuple[Ints, Values]] = {}
     for stage in (simple + inputs, stateful):
-        positions = selection.positions
-        if not len(positions):
+        if not selection.keep.any():
             return []
+        if not stage:
+            continue
+        positions = selection.positions
         needed = {name: columns[name] for expression in stage for name in expression.columns}
         data = selected_columns(needed, selection)
         for expression in stage:
@@ -148,7 +167,9 @@ def evaluate_complete(
             if learn:
                 expression.learn(data)
             values = factors.evaluate(expression, data, len(positions))
-            if not expression.is_column or values.numbers is None or values.numbers.shape[1] > 1:
+            if expression.is_column and expression.columns[0] in tame:
+                values = replace(values, is_checked=True)
+            elif not expression.is_column or values.numbers is None or values.numbers.shape[1] > 1:
                 selection.drop_missing_among(positions, values.missing(), expression.code)
             found[expression.code] = positions, values
     n_left = np.count_nonzero(selection.keep)

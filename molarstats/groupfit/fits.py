@@ -94,13 +94,18 @@ class GroupFits:
         sizes: Ints,
         nobs: Floats,
         weight_sums: Floats,
-        column_means: Floats,
         intercept: int | None,
+        column_sums: Floats | None = None,
     ) -> "GroupFits":
-        """Wrap solved least-squares problems, estimating each dispersion from its residual."""
-        center = np.zeros_like(column_means)
+        """Wrap solved least-squares problems, estimating each dispersion from its residual.
+
+        Without `column_sums`, the centre weighs rows as the roots do.
+        """
+        center = np.zeros(solution.target.shape[1])
         if intercept is not None:
-            center = column_means / column_means[intercept]
+            if column_sums is None:
+                column_sums = np.einsum("gi,gij->j", solution.root[:, :, intercept], solution.root)
+            center = column_sums / column_sums[intercept]
             center[intercept] = 0.0
         df = np.maximum(nobs - solution.rank, 0.0)
         # Rounding alone leaves a residual of about 1e-16 times the size of the fitted terms.

@@ -29,9 +29,8 @@ def fit_groups(
     else:
         scored = fisher_scoring(source, totals, intercept, maxiter, progress)
         solution = solve_roots(scored.augmented)
-    means = totals.column_sums / totals.weight_sums.sum()
     fits = GroupFits.from_least_squares(
-        solution, totals.sizes, totals.nobs, totals.weight_sums, means, intercept
+        solution, totals.sizes, totals.nobs, totals.weight_sums, intercept, totals.column_sums
     )
     params = solution.params
     if scored is not None:

@@ -46,7 +46,7 @@ def fisher_scoring(
 ) -> Scored:
     """Maximise each group's likelihood. Separated groups end on the rows that are not separated."""
     family = source.family
-    assert family is not None
+    assert family is not None and totals.column_sums is not None
     means = totals.column_sums / totals.weight_sums.sum()
     first = source.linearize(starting_request(source, totals))
     # In the start's deviance, a constant response counts as no noise at all.

@@ -62,16 +62,13 @@ def fits_from_reports(
         table[:rank, report.columns], table[:rank, -1] = report.root, report.root @ report.params
         table[-1, -1] = np.sqrt(np.nan_to_num(report.dispersion) * max(report.nobs - rank, 0))
     nobs = np.array([report.nobs for report in reports], dtype=float)
-    weight_sums, means = nobs, np.zeros(n_terms)
-    if intercept is not None:
-        level = augmented[:, :, intercept]
-        means = np.einsum("gi,gij->j", level, augmented[:, :, :-1])
-        if is_least_squares and row_squares(level).all():
-            weight_sums = row_squares(level)
-    fits = GroupFits.from_least_squares(
-        solve_roots(householder(augmented)), np.rint(nobs).astype(np.int64), nobs, weight_sums,
-        means, intercept,
-    )  # fmt: skip
+    weight_sums = nobs
+    if intercept is not None and is_least_squares:
+        squares = row_squares(augmented[:, :, intercept])
+        weight_sums = squares if squares.all() else nobs
+    sizes = np.rint(nobs).astype(np.int64)
+    solution = solve_roots(householder(augmented))
+    fits = GroupFits.from_least_squares(solution, sizes, nobs, weight_sums, intercept)
     fits = replace(
         fits,
         dispersion=np.array([report.dispersion for report in reports]),

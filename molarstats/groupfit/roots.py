@@ -11,14 +11,16 @@ from molarstats.design.rows import GroupedRows
 # Up to this variance inflation, Cholesky loses at most 1e-10 and is several times faster than QR.
 _MOST_INFLATION = 1e6
 _LARGEST_BLOCK = 24
-_MOST_AT_ONCE = 2048  # small matrices that stay in cache together
+_MOST_WORK_IN_A_BLOCK = 350_000
+WIDEST_FOR_THREADS = 64  # wider products are large enough for BLAS to use its own threads
+_MOST_AT_ONCE = 512  # small matrices that stay in cache together
 
 
 def group_roots(rows: GroupedRows, table: Floats) -> Floats:
     """Return each group's root (G, p, p) of the columns `table` (p, N)."""
     gram = np.empty((len(rows.sizes), len(table), len(table)))
     for run, batch in rows.batches(table):
-        np.matmul(batch, batch.swapaxes(1, 2), out=gram[run])
+        _cross_products(batch, gram[run])
     roots, accurate = _cholesky(gram, rows.sizes >= len(table))
     if not accurate.all():
         for run, batch in rows.batches(table):
@@ -53,25 +55,23 @@ def invert_triangular(roots: Floats) -> Floats:
     """Invert upper triangular matrices (G, p, p) with non-zero diagonals."""
     size = roots.shape[-1]
     # Only numpy's BLAS is used: scipy's has its own threads, and the two pools stall each other.
-    if size <= _LARGEST_BLOCK and len(roots) < 4 * size:
+    if size <= _LARGEST_BLOCK and not _are_many_and_small(roots):
         return np.linalg.inv(roots)
     inverse = np.zeros_like(roots)
-    if len(roots) > _MOST_AT_ONCE:
-        for start in range(0, len(roots), _MOST_AT_ONCE):
-            part = slice(start, start + _MOST_AT_ONCE)
-            inverse[part] = invert_triangular(roots[part])
-        return inverse
     if size > _LARGEST_BLOCK:
         half = size // 2
         first = inverse[:, :half, :half] = invert_triangular(roots[:, :half, :half])
         second = inverse[:, half:, half:] = invert_triangular(roots[:, half:, half:])
         inverse[:, :half, half:] = -(first @ roots[:, :half, half:]) @ second
         return inverse
-    reciprocal = 1.0 / np.diagonal(roots, axis1=1, axis2=2)
-    for k in reversed(range(size)):
-        known = np.einsum("gi,gij->gj", roots[:, k, k + 1 :], inverse[:, k + 1 :, k + 1 :])
-        inverse[:, k, k + 1 :] = -known * reciprocal[:, k, None]
-        inverse[:, k, k] = reciprocal[:, k]
+    for part in _parts(len(roots)):
+        given = roots[part].transpose(1, 2, 0).copy()
+        found = np.zeros(given.shape)
+        for k in reversed(range(size)):
+            found[k, k] = 1.0 / given[k, k]
+            known = np.einsum("ig,ijg->jg", given[k, k + 1 :], found[k + 1 :, k + 1 :])
+            np.multiply(known, -found[k, k], out=found[k, k + 1 :])
+        inverse[part] = found.transpose(2, 0, 1)
     return inverse
 
 
@@ -90,8 +90,28 @@ def apply(matrices: Floats, vectors: Floats) -> Floats:
     return np.einsum("...ij,...j->...i", matrices, vectors)
 
 
+def _cross_products(batch: Floats, out: Floats) -> None:
+    """Write the products of the columns of `batch` (G, p, n) into `out` (G, p, p)."""
+    n_groups, width, n_rows = batch.shape
+    # Short blocks stay in cache, and keep BLAS from starting threads that compete with ours.
+    step = _MOST_WORK_IN_A_BLOCK // width**2
+    if width >= WIDEST_FOR_THREADS or n_rows <= step:
+        np.matmul(batch, batch.swapaxes(1, 2), out=out)
+        return
+    whole = n_rows - n_rows % step
+    blocks = batch[:, :, :whole].reshape(n_groups, width, -1, step).swapaxes(1, 2)
+    rest = batch[:, :, whole:]
+    np.matmul(rest, rest.swapaxes(1, 2), out=out)
+    out += (blocks @ blocks.swapaxes(2, 3)).sum(axis=1)
+
+
 def _cholesky(gram: Floats, possible: Bools) -> tuple[Floats, Bools]:
     """Factor in place of `gram`; say where the factor can be trusted."""
+    if _are_many_and_small(gram):
+        accurate = possible.copy()
+        for part in _parts(len(gram)):
+            accurate[part] &= _factor_together(gram[part]) < _MOST_INFLATION
+        return gram, accurate
     norms = np.sqrt(np.diagonal(gram, axis1=1, axis2=2))
     accurate = possible & ((norms > 0) & (norms < np.inf)).all(axis=1)
     norms[~accurate] = 1.0
@@ -113,3 +133,30 @@ def _cholesky(gram: Floats, possible: Bools) -> tuple[Floats, Bools]:
     with np.errstate(over="ignore", invalid="ignore"):
         accurate &= row_squares(invert_triangular(roots)).max(axis=1) < _MOST_INFLATION
     return np.multiply(roots, norms[:, None, :], out=gram), accurate
+
+
+def _factor_together(gram: Floats) -> Floats:
+    """Factor a row of all matrices at a time, in place. Returns each one's largest inflation.
+
+    Eliminating the identity beside them gives the inverse. A singular matrix gives NaN.
+    """
+    size, index = gram.shape[-1], np.arange(gram.shape[-1])
+    work = np.zeros((size, 2 * size, len(gram)))
+    work[index, size + index] = np.sqrt(gram[:, index, index].T)
+    with np.errstate(all="ignore"):
+        for k in range(size):
+            work[k, k:size] = gram[:, k, k:].T
+            row = work[k, k : size + k + 1]
+            row -= np.einsum("ig,ijg->jg", work[:k, k], work[:k, k : size + k + 1])
+            row /= np.sqrt(row[0])
+        gram[:] = work[:, :size].transpose(2, 0, 1)
+        return np.einsum("ijg,ijg->jg", work[:, size:], work[:, size:]).max(axis=0)
+
+
+def _are_many_and_small(matrices: Floats) -> bool:
+    """Whether a loop over rows beats LAPACK's loop over matrices."""
+    return matrices.shape[-1] <= _LARGEST_BLOCK and len(matrices) >= 4 * matrices.shape[-1]
+
+
+def _parts(n_matrices: int) -> list[slice]:
+    return [slice(start, start + _MOST_AT_ONCE) for start in range(0, n_matrices, _MOST_AT_ONCE)]

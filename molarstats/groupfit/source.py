@@ -10,10 +10,8 @@ from molarstats.design.response import Family
 from molarstats.design.rows import GroupedRows
 from molarstats.errors import MolarError
 from molarstats.groupfit import families, robust
-from molarstats.groupfit.roots import group_roots, householder
+from molarstats.groupfit.roots import WIDEST_FOR_THREADS, group_roots, householder
 from molarstats.parallel import run_all
-
-_WIDEST_FOR_THREADS = 64
 
 
 @dataclass(frozen=True)
@@ -24,15 +22,15 @@ class Totals:
     ----------
     sizes, nobs, weight_sums, response_sums : (M,)
         Rows; rows times frequencies; prior weights; and the weighted response.
-    column_sums : (d,)
-        Weighted, over all groups.
+    column_sums : (d,) or None
+        Weighted, over all groups. None for least squares, whose roots already hold them.
     """
 
     sizes: Ints
     nobs: Floats
     weight_sums: Floats
     response_sums: Floats
-    column_sums: Floats
+    column_sums: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -109,7 +107,9 @@ class MemorySource:
         per_group = np.zeros((4, self.n_groups))
         for out, values in zip(per_group, (None, rows.frequencies, weights, response), strict=True):
             out[rows.groups] = rows.sizes if values is None else rows.sum(values)
-        columns = rows.exog.sum(axis=1) if weights is None else rows.exog @ weights
+        columns = None
+        if not families.is_linear(self.family):
+            columns = rows.exog.sum(axis=1) if weights is None else rows.exog @ weights
         return Totals(
             per_group[0].astype(np.int64), per_group[1], per_group[2], per_group[3], columns
         )
@@ -135,8 +135,7 @@ class MemorySource:
 
         sizes = self.rows.sizes
         n_rows = sizes.sum() if request.active is None else sizes @ request.active[self.rows.groups]
-        # Wide products are large enough for BLAS to use its own threads.
-        run_all(work_on, list(self.rows.chunks()), n_rows * width * (width < _WIDEST_FOR_THREADS))
+        run_all(work_on, list(self.rows.chunks()), n_rows * width * (width < WIDEST_FOR_THREADS))
         return Linearization(augmented, deviance, saturated, scatter)
 
     def score_moments(
@@ -211,10 +210,7 @@ class RootSource:
         raise MolarError(f"cov_type={cov_type!r} needs the rows. Use cov_type='nonrobust'.")
 
     def take_terms(self, keep: Bools) -> "RootSource":
-        sums = replace(self.sums, column_sums=self.sums.column_sums[keep])
-        return RootSource(
-            householder(self.augmented[:, :, np.append(keep, True)]), sums, self.family
-        )
+        return replace(self, augmented=householder(self.augmented[:, :, np.append(keep, True)]))
 
 
 def _weighted_table(rows: GroupedRows) -> Floats:

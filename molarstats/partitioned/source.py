@@ -138,7 +138,7 @@ def _merge(*given: _Answer | None) -> _Answer | None:
 
     def combined(name: str, arrays: list[Any]) -> Any:
         if name == "column_sums":
-            return np.sum(arrays, axis=0)
+            return None if arrays[0] is None else np.sum(arrays, axis=0)
         if name in ("cluster_keys", "cluster_scores"):
             return np.concatenate(arrays)
         total = np.zeros((len(groups), *arrays[0].shape[1:]), dtype=arrays[0].dtype)

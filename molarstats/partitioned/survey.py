@@ -161,9 +161,8 @@ def _examine(frame: pd.DataFrame, plan: _Plan) -> _Findings:
     _check_row_by_row(plan.expressions, columns, selection)
     counts = [value.numbers for value in values[: plan.n_left] if value.numbers is not None]
     if counts and np.hstack(counts).shape[1] == 2:
-        no_trials = np.zeros(len(frame), dtype=bool)
-        no_trials[selection.positions] = ~np.hstack(counts).any(axis=1)
-        selection.drop(no_trials, "no trials")
+        trials = np.abs(np.hstack(counts)).sum(axis=1)
+        selection.drop_among(selection.positions, trials == 0, "no trials")
     codes, first = np.unique(inputs.codes, return_index=True)
     return _Findings(
         [_without_rows(value) for value in values],
