@@ -11,13 +11,12 @@ from molarstats.groupfit.solve import solve_roots
 
 def weighted_median(values: Floats, weights: Floats) -> Floats:
     """Median of each column of `values` (M, d); the midpoint on a tie; NaN without any weight."""
-    values = np.where(weights > 0, values, np.inf).T
+    values = np.where(weights > 0, values, np.inf).T.copy()  # a term's values side by side
     order = np.argsort(values, axis=1)
-    ordered = np.take_along_axis(values, order, axis=1)
-    cumulative = np.cumsum(np.take_along_axis(weights.T, order, axis=1), axis=1)
+    cumulative = np.cumsum(np.take_along_axis(weights.T.copy(), order, axis=1), axis=1)
     half, terms = cumulative[:, -1:] / 2, np.arange(len(values))
-    lower = ordered[terms, np.argmax(cumulative >= half * (1 - 1e-11), axis=1)]
-    upper = ordered[terms, np.argmax(cumulative > half * (1 + 1e-11), axis=1)]
+    lower = values[terms, order[terms, np.argmax(cumulative >= half * (1 - 1e-11), axis=1)]]
+    upper = values[terms, order[terms, np.argmax(cumulative > half * (1 + 1e-11), axis=1)]]
     return np.where(half[:, 0] > 0, (lower + upper) / 2, np.nan)
 
 

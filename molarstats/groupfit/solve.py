@@ -1,14 +1,22 @@
 """Least squares from triangular roots, with rank and estimability."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from molarstats.arrays import Bools, Floats, Ints
-from molarstats.groupfit.roots import apply, column_norms, invert_triangular, row_squares
+from molarstats.groupfit.roots import (
+    WIDEST_FOR_THREADS,
+    apply,
+    column_norms,
+    invert_triangular,
+    row_squares,
+)
 
 # On columns of unit length. Rounding leaves about 1e-15; a cubic in the year has about 1e-8.
 RANK_TOLERANCE = 1e-11
+_MOST_VALUES = 2**17
 
 
 @dataclass(frozen=True)
@@ -35,6 +43,20 @@ class Solution:
 
 def solve_roots(augmented: Floats) -> Solution:
     """Solve from roots (G, d + 1, d + 1) of the design with the response as its last column."""
+    n_groups, n_parts = len(augmented), min(augmented.size // _MOST_VALUES + 1, len(augmented))
+    if n_parts <= 1 or augmented.shape[1] >= WIDEST_FOR_THREADS:
+        return _solve_at_once(augmented)
+    # Many groups go in parts that stay in cache, or the time would grow faster than their number.
+    whole: dict[str, np.ndarray] = {}
+    for first, last in pairwise(np.linspace(0, n_groups, n_parts + 1).astype(int)):
+        for name, part in vars(_solve_at_once(augmented[first:last])).items():
+            if name not in whole:
+                whole[name] = np.empty((n_groups, *part.shape[1:]), part.dtype)
+            whole[name][first:last] = part
+    return Solution(**whole)
+
+
+def _solve_at_once(augmented: Floats) -> Solution:
     root, target = augmented[:, :-1, :-1].copy(), augmented[:, :-1, -1].copy()
     residual = augmented[:, -1, -1] ** 2
     n_groups, n_terms = target.shape
