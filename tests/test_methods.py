@@ -240,6 +240,25 @@ def test_over_dispersion_is_not_taken_for_deviations(method):
     assert "Over-dispersion" in str(result.summary())
 
 
+@pytest.mark.parametrize("method", ["molar", "adaptive"])
+@pytest.mark.parametrize("family", [families.Poisson(), families.Gamma(families.links.Log())])
+def test_deviations_in_small_groups_are_not_taken_for_over_dispersion(method, family):
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(50), 8)
+    exog = sm.add_constant(rng.normal(size=(len(groups), 3)))
+    truth = rng.normal([4, 0.2, 0.2, 0.2], 0.4, (50, 4))
+    mean = np.exp((exog * truth[groups]).sum(axis=1))
+    is_count = isinstance(family, families.Poisson)
+    model = ms.MOLAR(
+        rng.poisson(mean) if is_count else rng.gamma(50, mean / 50), exog, groups, family
+    )
+    result = model.fit(method)
+    errors = [
+        np.abs(found - truth).mean(axis=None) for found in (result.params, result.individual_params)
+    ]
+    assert errors[0] < 1.05 * errors[1]
+    assert "Over-dispersion" not in str(result.summary())
+
+
 def sparse_bursty_counts(seed):
     rng, groups = np.random.default_rng(seed), np.repeat(np.arange(150), 25)
     exog = np.column_stack([np.ones(len(groups)), rng.normal(size=(len(groups), 5))])

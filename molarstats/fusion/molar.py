@@ -105,7 +105,9 @@ class Search:
         n_params = (
             fits.n_terms + fusion.deviates.sum() + fits.n_groups * (fits.intercept is not None)
         )
-        return excess_dispersion(fits, self.noise.dispersion, fusion.quadratic, n_params)
+        return excess_dispersion(
+            fits, self.noise.dispersion, fusion.quadratic, fusion.params, n_params
+        )
 
     def best_threshold(self, quadratic: Quadratic, excess: float) -> float:
         """Minimise the criterion over the grid; of equal patterns, the largest threshold wins."""

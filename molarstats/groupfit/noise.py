@@ -13,6 +13,7 @@ from molarstats.groupfit.solve import solve_roots
 # The pooled dispersion counts for between this few and this many residual degrees of freedom.
 _PRIOR_DF_RANGE = (0.5, 20.0)
 _ROBUST_PRIOR_DF = 3.0
+_MOST_ABSORBED = 1.25  # how many times too small skewed noise can make the own fits' deviance
 
 
 @dataclass(frozen=True)
@@ -86,9 +87,13 @@ def moderated(fits: GroupFits) -> Noise:
 
 
 def excess_dispersion(
-    fits: GroupFits, dispersion: Floats, quadratic: Quadratic | None, n_params: float
+    fits: GroupFits,
+    dispersion: Floats,
+    quadratic: Quadratic | None,
+    params: Floats,
+    n_params: float,
 ) -> float:
-    """How many times noisier a GLM's scores are, at a fit with `n_params`, than `dispersion` says.
+    """How many times noisier a GLM's scores are than `dispersion` says, at a fit with `n_params`.
 
     It is 1 unless the excess is clear. Rows count by their working weight, as they do in a score.
     """
@@ -98,7 +103,22 @@ def excess_dispersion(
     total = fits.nobs.sum()
     spare = max(total - n_params, 0.1 * total)
     ratio = observed.sum() / expected.sum() * total / spare
+    ratio /= _lack_of_fit(fits, dispersion, quadratic.deviance(params) * total / spare)
     return float(ratio) if ratio > max(1.1, 1 + 3 * np.sqrt(2 / spare)) else 1.0
+
+
+def _lack_of_fit(fits: GroupFits, dispersion: Floats, deviance: Floats) -> float:
+    """The factor by which `deviance` (M,) is beyond all that the own fits' noise could explain.
+
+    That part comes from groups that differ. Taken for noise, it would hide those differences.
+    """
+    usable = (fits.df_resid > 0) & fits.converged & ~fits.separated
+    if not usable.any():
+        return 1.0
+    df = fits.df_resid[usable].sum()
+    own = max(np.sum((fits.deviance / dispersion)[usable]) / df, 1.0)
+    most = _MOST_ABSORBED * own * df / special.chdtri(df, 0.99)
+    return max(float(np.sum((deviance / dispersion)[usable]) / fits.nobs[usable].sum() / most), 1.0)
 
 
 def _has_dispersion(fits: GroupFits) -> Bools:
