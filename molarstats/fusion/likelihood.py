@@ -12,6 +12,7 @@ from molarstats.groupfit.roots import apply, row_squares
 from molarstats.progress import track
 
 _MOST_HALVINGS = 40
+_LEAST_WEIGHT_KEPT = 0.05
 
 
 def iterate(
@@ -62,4 +63,10 @@ def _distrusted(
     if quadratic is None:
         return ~np.isfinite(trial.floor)
     surprise = trial.deviance(point + step) - quadratic.deviance(point + step)
-    return ~(surprise <= dispersion + 0.5 * row_squares(apply(quadratic.root, step)))
+    move, residual = apply(quadratic.root, step), quadratic.target - apply(quadratic.root, point)
+    # Far from its own fit a group can curve much more than expected, however short the step.
+    # The slope is still right there, so a surprise that is small beside it is allowed too.
+    expected = np.maximum(row_squares(move), np.abs(np.einsum("gi,gi->g", move, residual)))
+    # A bounded deviance, as the inverse Gaussian's, hides an overshoot; its weights do not.
+    overshoots = trial.scatter[:, 1] < _LEAST_WEIGHT_KEPT * quadratic.scatter[:, 1]
+    return ~(surprise <= dispersion + 0.5 * expected) | overshoots

@@ -46,8 +46,8 @@ def molar(fits: GroupFits, settings: Settings, relinearize: Relinearize | None) 
         fusion = tried[threshold] = fit_at(threshold, quadratic)
         if fusion.quadratic is None:
             return fusion
-        excess = search.excess_dispersion(fusion)
-        quadratic = fusion.quadratic
+        if fusion.converged:  # otherwise it may have run away, and says nothing of the data
+            excess, quadratic = search.excess_dispersion(fusion), fusion.quadratic
         threshold = search.best_threshold(quadratic, excess)
         if any((search.free(threshold) == fit.deviates).all() for fit in tried.values()):
             break

@@ -1,0 +1,42 @@
+"""GLMs with a link that is not canonical, on groups that lie far from any common fit."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from helpers import assert_same, families
+
+import molarstats as ms
+
+LOG = families.links.Log()
+
+
+def unlike_groups(family, n_rows, seed, spread=0.1):
+    rng, groups = np.random.default_rng(seed), np.repeat(np.arange(10), n_rows)
+    exog = sm.add_constant(rng.normal(size=(len(groups), 2)))
+    truth = rng.normal([3, 0.5, 0.5], [1, spread, spread], (10, 3))
+    endog = np.exp((exog * truth[groups]).sum(axis=1)) * rng.gamma(50, 0.02, len(groups))
+    return ms.MOLAR(endog, exog, groups, family), sm.GLM(endog, exog, family), truth
+
+
+@pytest.mark.parametrize(
+    "family",
+    [families.Gamma(LOG), families.Tweedie(var_power=1.5), families.NegativeBinomial(alpha=0.05)],
+)
+def test_fits_that_ignore_the_differences_still_converge(family):
+    model, peer, truth = unlike_groups(family, 1000, seed=0)
+    pooled = model.fit("pooled")
+    assert pooled.converged
+    assert_same(pooled.shared_params.to_numpy(), peer.fit(tol=1e-12).params, 1e-6)
+    lasso = model.fit("lasso")  # starts from one mean for all groups
+    assert lasso.converged
+    assert np.abs(lasso.params - truth).max(axis=None) < 0.1
+
+
+@pytest.mark.parametrize("method", ["molar", "adaptive"])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_common_fit_that_runs_away_does_not_mislead_the_search(method, seed):
+    model, _, truth = unlike_groups(families.InverseGaussian(LOG), 15, seed, spread=0.5)
+    result = model.fit(method)
+    assert result.converged
+    own_error = np.abs(result.individual_params - truth).mean(axis=None)
+    assert np.abs(result.params - truth).mean(axis=None) < 1.2 * own_error
