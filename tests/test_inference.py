@@ -226,3 +226,19 @@ def test_diagnostics_match_statsmodels(data, result):
     exog = peer.model.exog
     assert_same(row.condition_number, np.linalg.cond(exog / np.linalg.norm(exog, axis=0)))
     assert result.diagnostics().weight_share.sum() == pytest.approx(1)
+
+
+def test_counts_fitted_perfectly_have_no_robust_error():
+    data = pd.DataFrame({"g": np.repeat(np.arange(6), 6), "x": [0, 0, 0, 1, 1, 1] * 6})
+    data["y"] = np.r_[2, 2, 2, 5, 5, 5, np.random.default_rng(0).poisson(4, 30)]
+    with pytest.warns(ms.MolarWarning, match="1 group with a single cluster or no residuals"):
+        result = ms.glm("y ~ x", data, "g", families.Poisson()).fit(cov_type="HC0")
+    assert result.individual_bse.isna().all(axis=1).tolist() == [True] + [False] * 5
+    assert (result.bse > 0.02).all(axis=None)
+
+
+def test_a_noiseless_group_has_a_short_exact_interval_under_robust_errors():
+    data = pd.DataFrame({"g": np.repeat(np.arange(6), 10), "x": np.linspace(0, 3, 60) ** 2})
+    data["y"] = 0.1 + data.x / 3 + (data.g > 0) * np.random.default_rng(0).normal(size=60)
+    limits = ms.ols("y ~ x", data, "g").fit(cov_type="HC1").conf_int(kind="exact")
+    assert np.allclose(limits.loc[(0, "x")], 1 / 3)

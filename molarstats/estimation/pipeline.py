@@ -161,9 +161,10 @@ def warn_about_fits(schema: Schema, options: Options, fits: GroupFits) -> None:
             f"perfectly): {name_some(schema.labels[fits.separated])}. The terms affected take "
             "their estimates from the other groups; see diagnostics()."
         )
-    if fits.noise_df is not None and (lacking := (fits.noise_df <= 0) & ~fits.perfect).any():
+    is_noisy = (~fits.perfect | fits.is_discrete) & (fits.rank > 0)
+    if fits.noise_df is not None and (lacking := (fits.noise_df <= 0) & is_noisy).any():
         warn(
-            f"{count(lacking.sum(), 'group')} with a single cluster or no spare rows cannot "
+            f"{count(lacking.sum(), 'group')} with a single cluster or no residuals cannot "
             f"estimate a robust covariance: {name_some(schema.labels[lacking])}. They borrow the "
             "other groups' design effect, and their individual_bse is NaN."
         )

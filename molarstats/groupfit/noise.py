@@ -41,7 +41,8 @@ def own_variance(fits: GroupFits) -> Floats:
     if fits.noise is None:
         return fits.unscaled_variance * fits.dispersion[:, None]
     assert fits.noise_df is not None
-    known = (fits.noise_df > 0) | (fits.perfect & (fits.df_resid > 0))
+    # Counts can be fitted perfectly by chance, or by separation; that is no lack of noise.
+    known = (fits.noise_df > 0) | (fits.perfect & (fits.df_resid > 0) & (not fits.is_discrete))
     return np.where(known[:, None], _sandwich_variance(fits, fits.noise), np.nan)
 
 

@@ -16,7 +16,9 @@ _FAR = 3.0  # prior standard deviations beyond which the split drifts back to ev
 
 def exact_intervals(fits: GroupFits, errors: Floats, alpha: float) -> tuple[Floats, Floats]:
     """Limits (M, d) from the own estimates and their standard `errors`; NaN where those are."""
-    df = fits.dispersion_df if fits.noise_df is None else fits.noise_df
+    df = fits.dispersion_df
+    if fits.noise_df is not None:
+        df = np.where(fits.perfect, df, fits.noise_df)
     usable = np.isfinite(errors) & fits.converged[:, None]
     params = np.where(usable, fits.params, np.nan)
     quartiles = [_quantile_of_others(params, share) for share in (0.25, 0.5, 0.75)]

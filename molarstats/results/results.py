@@ -118,7 +118,7 @@ class MOLARResults:
 
     @cached_property
     def individual_bse(self) -> pd.DataFrame:
-        """Standard errors of `individual_params`; also NaN in a group with no spare rows."""
+        """Standard errors of `individual_params`; also NaN in a group with no residuals."""
         return self._table(self._estimation.own_errors)
 
     @cached_property
