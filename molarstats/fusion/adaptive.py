@@ -1,6 +1,7 @@
 """Empirical-Bayes shrinkage that learns how sparse, and how large, the deviations are."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from molarstats.fusion.centering import (
     to_user_matrix,
 )
 from molarstats.fusion.correlation import Correlated
-from molarstats.fusion.likelihood import iterate
+from molarstats.fusion.likelihood import iterate, within_reach
 from molarstats.fusion.median import fill_unvoted, votes, weighted_median
 from molarstats.fusion.mixture import Mixture
 from molarstats.fusion.molar import molar
@@ -39,16 +40,19 @@ _GLM_RELEARNING_ROUNDS = 2
 
 
 def adaptive(fits: GroupFits, settings: Settings, relinearize: Relinearize | None) -> Fusion:
-    learner, start = _Learner(fits, settings), None
-    if relinearize is not None and settings.shared_precision:
-        start = learner.solve(relinearize(np.zeros_like(fits.target)))
-    elif relinearize is not None and settings.held is None:
+    learner, start, anchor = _Learner(fits, settings), None, None
+    modest = relinearize and partial(within_reach, fits, relinearize)
+    if modest is not None and settings.shared_precision:
+        start = learner.solve(modest(np.zeros_like(fits.target)))
+    elif modest is not None and settings.held is None:
         # A GLM's own fits can be wild. The default method's are a safe place to begin.
         rough = molar(fits, settings, relinearize)
         learner.noise_factor = rough.noise_factor
-        start = learner.solve(rough.quadratic or fits.quadratic)
+        if rough.converged:
+            anchor = rough.params, modest(rough.params)
+        start = learner.solve(anchor[1] if anchor else rough.quadratic or fits.quadratic)
     dispersion = learner.noise.dispersion * learner.noise_factor
-    return iterate(learner.solve, fits, dispersion, settings, relinearize, start, tolerance=1e-4)
+    return iterate(learner.solve, fits, dispersion, settings, modest, start, 1e-4, anchor)
 
 
 class _Learner:

@@ -8,6 +8,7 @@ import numpy as np
 from molarstats.arrays import Bools, Floats
 from molarstats.fusion.base import Fusion, Settings
 from molarstats.groupfit.fits import GroupFits, Quadratic, Relinearize
+from molarstats.groupfit.noise import unmoderated
 from molarstats.groupfit.roots import apply, row_squares
 from molarstats.progress import track
 
@@ -55,6 +56,24 @@ def iterate(
             damping = max(damping / 2, 0.25)
         previous = change
     return replace(fusion, quadratic=quadratic, converged=False)
+
+
+def within_reach(fits: GroupFits, relinearize: Relinearize, params: Floats) -> Quadratic:
+    """Approximate the deviance at `params`, with no promise to beat the group's own fit.
+
+    One event that was all but ruled out makes the usual approximation promise a huge gain from a
+    huge step. Such a group gets more curvature in that direction, and keeps its slope.
+    """
+    at = relinearize(params)
+    score = at.target - apply(at.root, params)
+    promised = row_squares(score)
+    best = np.where(fits.converged, np.nan_to_num(fits.deviance), 0.0)
+    possible = np.maximum(at.floor + promised - best, 0.0) + unmoderated(fits).dispersion
+    excess = np.fmax(promised / possible, 1.0)
+    stretch = (np.sqrt(excess) - 1) / np.maximum(promised, 1e-300)
+    root = at.root + (stretch[:, None] * score)[:, :, None] * (score[:, None, :] @ at.root)
+    target = score / np.sqrt(excess)[:, None] + apply(root, params)
+    return replace(at, root=root, target=target, floor=at.floor + promised * (1 - 1 / excess))
 
 
 def _distrusted(

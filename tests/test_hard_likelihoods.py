@@ -1,9 +1,10 @@
-"""GLMs with a link that is not canonical, on groups that lie far from any common fit."""
+"""GLMs whose likelihood is far from its quadratic approximation."""
 
 import numpy as np
 import pytest
 import statsmodels.api as sm
 from helpers import assert_same, families
+from scipy.special import expit
 
 import molarstats as ms
 
@@ -40,3 +41,21 @@ def test_a_common_fit_that_runs_away_does_not_mislead_the_search(method, seed):
     assert result.converged
     own_error = np.abs(result.individual_params - truth).mean(axis=None)
     assert np.abs(result.params - truth).mean(axis=None) < 1.2 * own_error
+
+
+@pytest.mark.filterwarnings("ignore:.*separated")
+@pytest.mark.parametrize("seed", range(12))
+def test_one_unlikely_event_is_not_taken_for_a_huge_deviation(seed):
+    rng = np.random.default_rng(seed)
+    groups = np.repeat(np.arange(60), np.maximum(rng.lognormal(4.5, 1, 60).astype(int), 8))
+    level = rng.choice(6, len(groups), p=[0.45, 0.3, 0.15, 0.05, 0.03, 0.02])
+    exog = np.column_stack(
+        [np.ones(len(groups)), rng.random(len(groups)) < 0.5, np.eye(6)[level, 1:]]
+    )
+    truth = np.tile([-2, -1, 0.5, -0.5, 1, -1.5, 0], (60, 1))
+    truth[:, 0] += 0.5 * rng.normal(size=60)
+    events = rng.binomial(1, expit((exog * truth[groups]).sum(axis=1)))
+    result = ms.MOLAR(events, exog, groups, families.Binomial()).fit("adaptive")
+    assert result.converged
+    assert np.abs(result.params - truth).mean(axis=None) < 0.45
+    assert result.shared_bse.max() < 3
