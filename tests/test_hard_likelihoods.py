@@ -59,3 +59,23 @@ def test_one_unlikely_event_is_not_taken_for_a_huge_deviation(seed):
     assert result.converged
     assert np.abs(result.params - truth).mean(axis=None) < 0.45
     assert result.shared_bse.max() < 3
+
+
+def test_a_grossly_wrong_common_fit_gives_way_to_separate_ones():
+    rng, groups = np.random.default_rng(1), np.repeat(np.arange(100), 40)
+    exog = sm.add_constant(np.minimum(rng.exponential(size=(len(groups), 2)), 5))
+    truth = rng.normal([0, 0.5, -0.3], [1, 0.5, 0.5], (100, 3))
+    endog = np.exp((exog * truth[groups]).sum(axis=1)) + rng.normal(0, 0.02, len(groups))
+    result = ms.MOLAR(endog, exog, groups, families.Gaussian(LOG)).fit()
+    assert np.abs(result.params - truth).mean(axis=None) < 0.03
+
+
+def test_scoring_that_swings_still_reaches_each_maximum():
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(1000), 12)
+    exog = sm.add_constant(rng.normal(size=(len(groups), 3)))
+    endog = rng.exponential(np.exp(0.5 * exog[:, 1]))
+    result = ms.MOLAR(endog, exog, groups, families.Gamma(LOG)).fit("individual", maxiter=200)
+    assert result.converged
+    mean = np.exp((exog * result.individual_params.to_numpy()[groups]).sum(axis=1))
+    scores = (exog * (endog / mean - 1)[:, None]).reshape(1000, 12, 4).sum(axis=1)
+    assert np.abs(scores).max() < 1e-6

@@ -43,7 +43,10 @@ def molar(fits: GroupFits, settings: Settings, relinearize: Relinearize | None) 
     threshold = np.inf if doubts_noise else search.best_threshold(quadratic, excess)
     # The own fits describe a small group's likelihood badly, so choose again near each answer.
     while len(tried) < _MOST_FITS:
-        fusion = tried[threshold] = fit_at(threshold, quadratic)
+        fusion = fit_at(threshold, quadratic)
+        if not fusion.converged and tried:  # the last answer was too far off to start from
+            fusion = fit_at(threshold, fits.quadratic)
+        tried[threshold] = fusion
         if fusion.quadratic is None:
             return fusion
         if fusion.converged:  # otherwise it may have run away, and says nothing of the data

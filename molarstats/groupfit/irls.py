@@ -15,6 +15,7 @@ from molarstats.progress import track
 _SEPARATED_DECREMENT = 1e-11
 _SATURATED_ROW = 1e-8
 _STALLED_DECREMENT = 1e-9
+_PLAIN_STEPS = 10
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,8 @@ def fisher_scoring(
     step -= params
     deviance, decrement = np.full(n_groups, np.inf), np.full(n_groups, np.inf)
     damping, saturated = np.ones(n_groups), np.zeros(n_groups, dtype=bool)
-    active = totals.sizes > 0
+    least, best_at = decrement.copy(), np.zeros(n_groups, dtype=int)
+    full, active = step.copy(), totals.sizes > 0
     # Newton's error after a step is far below the step itself; Fisher scoring's is not.
     tolerance = unit * totals.sizes * (1e-14 if families.is_canonical(family) else 1e-20)
     tolerance = np.minimum(tolerance, unit * _SEPARATED_DECREMENT)
@@ -83,17 +85,24 @@ def fisher_scoring(
         solution = solve_roots(augmented[accepted])
         previous, latest = decrement[accepted], row_squares(solution.target)
         decrement[accepted] = latest
-        if iteration > 10:  # growing steps this late mean that scoring overshoots
-            damping[accepted] = np.where(latest > previous, 0.5, damping[accepted])
+        if iteration > _PLAIN_STEPS:  # this late, scoring probably overshoots and swings
+            root, taken = solution.root, 2 * step[accepted]
+            damping[accepted] = _secant_damping(root, taken, full[accepted] - solution.params)
+        full[accepted] = solution.params
         step[accepted] = solution.params * damping[accepted, None]
         done = latest <= tolerance[accepted]
         done |= (
             saturated[accepted] & (latest < unit * _SEPARATED_DECREMENT) & (latest > previous / 9)
         )
-        done |= ~saturated[accepted] & (latest < unit * _STALLED_DECREMENT) & (latest > previous)
+        # Rounding has won once the decrement stops falling. Damped steps need time to show that.
+        best_at[accepted[latest < least[accepted]]] = iteration
+        least[accepted] = np.minimum(least[accepted], latest)
+        stalled = iteration - best_at[accepted] > (_PLAIN_STEPS if iteration > _PLAIN_STEPS else 0)
+        done |= ~saturated[accepted] & (latest < unit * _STALLED_DECREMENT) & stalled
         active[accepted[done]] = False
         if not active.any():
             break
+    active &= ~(decrement < 1e-16 * unit * totals.sizes)  # slow, but as good as there
 
     separated = np.zeros(n_groups, dtype=bool)
     if saturated.any():
@@ -106,3 +115,10 @@ def fisher_scoring(
     augmented[:, :-1, -1] += apply(augmented[:, :-1, :-1], params)
     deviance = np.where(deviance < np.inf, deviance, np.nan)
     return Scored(augmented, params, deviance, ~active, separated, unit)
+
+
+def _secant_damping(root: Floats, taken: Floats, change: Floats) -> Floats:
+    """Expected over observed curvature (G,), from how a step `taken` changed the full step."""
+    taken, change = apply(root, taken), apply(root, change)
+    observed = np.einsum("gi,gi->g", taken, change) / np.maximum(row_squares(taken), 1e-300)
+    return 1 / np.clip(observed, 1.0, 20.0)

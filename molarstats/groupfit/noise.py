@@ -14,6 +14,7 @@ from molarstats.groupfit.solve import solve_roots
 _PRIOR_DF_RANGE = (0.5, 20.0)
 _ROBUST_PRIOR_DF = 3.0
 _MOST_ABSORBED = 1.25  # how many times too small skewed noise can make the own fits' deviance
+_GROSS_MISFIT = 3.0
 
 
 @dataclass(frozen=True)
@@ -104,22 +105,27 @@ def excess_dispersion(
     total = fits.nobs.sum()
     spare = max(total - n_params, 0.1 * total)
     ratio = observed.sum() / expected.sum() * total / spare
-    ratio /= _lack_of_fit(fits, dispersion, quadratic.deviance(params) * total / spare)
+    ratio = _less_differences(ratio, fits, dispersion, quadratic.deviance(params) * total / spare)
     return float(ratio) if ratio > max(1.1, 1 + 3 * np.sqrt(2 / spare)) else 1.0
 
 
-def _lack_of_fit(fits: GroupFits, dispersion: Floats, deviance: Floats) -> float:
-    """The factor by which `deviance` (M,) is beyond all that the own fits' noise could explain.
+def _less_differences(
+    excess: float, fits: GroupFits, dispersion: Floats, deviance: Floats
+) -> float:
+    """Discount an `excess` as far as `deviance` (M,) is beyond what the own fits' noise explains.
 
     That part comes from groups that differ. Taken for noise, it would hide those differences.
     """
     usable = (fits.df_resid > 0) & fits.converged & ~fits.separated
     if not usable.any():
-        return 1.0
+        return excess
     df = fits.df_resid[usable].sum()
     own = max(np.sum((fits.deviance / dispersion)[usable]) / df, 1.0)
     most = _MOST_ABSORBED * own * df / special.chdtri(df, 0.99)
-    return max(float(np.sum((deviance / dispersion)[usable]) / fits.nobs[usable].sum() / most), 1.0)
+    misfit = float(np.sum((deviance / dispersion)[usable]) / fits.nobs[usable].sum() / most)
+    if misfit > _GROSS_MISFIT:  # a few rows then dominate the scores, which measure nothing
+        return min(excess / misfit, most)
+    return excess / max(misfit, 1.0)
 
 
 def _has_dispersion(fits: GroupFits) -> Bools:
