@@ -1,5 +1,6 @@
 """From a formula and a frame to an encoder, a schema and a design."""
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -22,6 +23,8 @@ from molarstats.design.selection import (
     gather_columns,
 )
 from molarstats.errors import MolarError, quote, warn
+
+_RANDOM_EFFECT = re.compile(r"1 \||[\w ]+\| \|")
 
 
 def design_from_formula(
@@ -67,6 +70,9 @@ def parse_model(formula: str) -> patsy.ModelDesc:
         raise MolarError(f"The formula {formula!r} needs a response and terms, as in 'y ~ x'.")
     if any(len(term.factors) != 1 for term in description.lhs_termlist):
         raise MolarError(f"The response in {formula!r} is an interaction. Wrap arithmetic in I().")
+    for factor in (factor for term in description.rhs_termlist for factor in term.factors):
+        if _RANDOM_EFFECT.match(factor.code):
+            raise _random_effect_error(factor.code)
     return description
 
 
@@ -81,6 +87,8 @@ def resolve_expressions(
 def check_groups_not_in_formula(right: Sequence[Expression], names: Sequence[Hashable]) -> None:
     """Refuse the group column as a term. A function of it, such as its region, is fine."""
     for expression in right:
+        if expression.code.endswith(tuple(f" | {name}" for name in names)):
+            raise _random_effect_error(expression.code)
         is_itself = expression.is_column or expression.code.startswith(
             tuple(f"C({name}{end}" for name in names for end in ",)")
         )
@@ -125,3 +133,11 @@ def formula_schema(
         pd.Index([]), names, intercept, response.name, family, formula, encoder, response,
         notes=notes,
     )  # fmt: skip
+
+
+def _random_effect_error(code: str) -> MolarError:
+    """Python would read lme4's bar as a bitwise or, and fit nonsense without a word."""
+    return MolarError(
+        f"{quote(code)} is lme4's notation for a random effect. Remove it, and name the grouping "
+        "in groups=: every group already gets its own intercept and slopes."
+    )
