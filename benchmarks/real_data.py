@@ -66,6 +66,16 @@ PROBLEMS = [
         0.3,
         "poisson",
     ),
+    Problem("Ecdat", "Males", "wage ~ school + exper + union", "industry", 0.2),
+    Problem("mlmRev", "guImmun", "immun ~ kid2p + mom25p + rural", "comm", 0.7, "binomial"),
+    Problem("gapminder", "gapminder", "lifeExp ~ year + np.log(gdpPercap)", "country", 0.7),
+    Problem(
+        "plm",
+        "Produc",
+        "np.log(gsp) ~ np.log(pcap) + np.log(pc) + np.log(emp) + unemp",
+        "state",
+        0.7,
+    ),
 ]
 
 
