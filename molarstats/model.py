@@ -9,7 +9,7 @@ import pandas as pd
 import patsy
 from statsmodels.genmod import families
 
-from molarstats.design.formulas import design_from_formula
+from molarstats.design.formula.build import design_from_formula
 from molarstats.design.matrices import design_from_arrays
 from molarstats.design.newdata import read_clusters
 from molarstats.design.response import Family, check_family

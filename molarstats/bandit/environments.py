@@ -9,7 +9,7 @@ import pandas as pd
 import patsy
 
 from molarstats.arrays import Floats, Ints
-from molarstats.design.formulas import design_from_formula
+from molarstats.design.formula.build import design_from_formula
 from molarstats.design.response import Family, check_family
 from molarstats.errors import MolarError, check_choice
 from molarstats.estimation.options import number, per_group, whole_number

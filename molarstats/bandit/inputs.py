@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from molarstats.arrays import Floats, Ints
-from molarstats.design import limits, syntax
-from molarstats.design.encoder import Encoder
-from molarstats.design.formulas import learn_encoder, resolve_expressions
+from molarstats.design import limits
+from molarstats.design.formula import syntax
+from molarstats.design.formula.build import learn_encoder, resolve_expressions
+from molarstats.design.formula.encoder import Encoder
+from molarstats.design.formula.evaluation import evaluate_complete, gather_columns
 from molarstats.design.frames import as_frame
 from molarstats.design.newdata import encode_predictors
-from molarstats.design.selection import RowSelection, evaluate_complete, gather_columns
+from molarstats.design.selection import RowSelection
 from molarstats.errors import MolarError
 
 BATCH_TYPES = (list, np.ndarray, pd.Series, pd.Index, range)

@@ -14,7 +14,7 @@ from molarstats.bandit.beliefs import NEWCOMER, Beliefs
 from molarstats.bandit.history import History
 from molarstats.bandit.inputs import BATCH_TYPES, Inputs
 from molarstats.bandit.learners import BatchedLearner, Learner, State
-from molarstats.design.encoder import Encoder
+from molarstats.design.formula.encoder import Encoder
 from molarstats.design.frames import as_frame, get_column
 from molarstats.design.labels import sort_order
 from molarstats.design.schema import Schema

@@ -118,6 +118,15 @@ def is_tame(values: Floats) -> bool:
         return bool(np.abs(np.einsum("i,i", *[values.ravel("K")] * 2)) < 1e280)
 
 
+def check_finite(numbers: Floats, what: str) -> None:
+    """Refuse infinities, and values whose squares would be infinite."""
+    if not is_tame(numbers) and (np.abs(numbers) >= 1e140).any():
+        raise MolarError(
+            f"{what} has {count((np.abs(numbers) >= 1e140).sum(), 'infinite or enormous value')}. "
+            "Mend them, or replace them with NaN to have those rows dropped."
+        )
+
+
 def tame_columns(columns: Mapping[Hashable, Floats]) -> set[Hashable]:
     """Return the names of the columns that pass `is_tame`."""
     passed = run_all(is_tame, list(columns.values()), sum(map(len, columns.values())))

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from molarstats.arrays import Floats, Ints
-from molarstats.design.factors import check_finite
-from molarstats.design.frames import as_numbers, per_row, select_subset
+from molarstats.design.frames import as_numbers, check_finite, per_row, select_subset
 from molarstats.design.labels import encode_groups, group_columns, warn_of_lookalikes
 from molarstats.design.response import Family, split_response
 from molarstats.design.rows import GroupedRows, Reordering, arrange

@@ -1,23 +1,17 @@
 """Refuse, before allocating it, a model that cannot fit in memory."""
 
 import contextlib
-import math
 import os
-from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
 
-import patsy
-
-from molarstats.design.factors import Factor
-from molarstats.errors import MolarError, quote
+from molarstats.errors import MolarError
 
 _SHARE_OF_MEMORY = 0.75
 _ASSUMED_MEMORY = 16e9
 _DESIGN_COPIES = 2
 _INFORMATION_COPIES = 6
-_MOST_LEVELS_OF_AN_IDENTIFIER = 1000
 
 
 @dataclass(frozen=True)
@@ -28,30 +22,6 @@ class Size:
     n_groups: int
     limit: float | None = None
     holds_rows: bool = True
-
-
-def check_formula_size(terms: Sequence[patsy.Term], factors: Sequence[Factor], size: Size) -> None:
-    """Check the size from the factors' levels alone, since even their contrasts may be huge."""
-    sizes = {f.expression.code: len(f.levels) if f.levels else f.width for f in factors}
-    present = {frozenset(factor.code for factor in term.factors) for term in terms}
-    categorical = {f.expression.code for f in factors if f.levels}
-    widths = {
-        codes: math.prod(sizes[c] - (c in categorical and codes - {c} in present) for c in codes)
-        for codes in present
-    }
-    widest = max(widths, key=lambda codes: widths[codes])
-    n_terms = sum(widths.values())
-    cause = ""
-    if widest & categorical:
-        cause = (
-            f" The likely cause is {quote(':'.join(sorted(widest)))}, a factor that makes "
-            f"{widths[widest]:,} columns: if it is an identifier, remove it from the formula; "
-            "if it is a number stored as text, convert it."
-        )
-    looks_like_identifier = any(
-        sizes[code] > max(_MOST_LEVELS_OF_AN_IDENTIFIER, size.n_rows / 2) for code in categorical
-    )
-    check_size(size, n_terms, cause, refuse=looks_like_identifier)
 
 
 def check_size(size: Size, n_terms: int, cause: str = "", refuse: bool = False) -> None:

@@ -9,10 +9,10 @@ import pandas as pd
 
 from molarstats.arrays import Floats
 from molarstats.design import limits
-from molarstats.design.factors import check_finite
 from molarstats.design.frames import (
     as_frame,
     as_numbers,
+    check_finite,
     get_column,
     per_row,
     tame_columns,

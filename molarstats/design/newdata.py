@@ -10,15 +10,16 @@ import pandas as pd
 
 from molarstats.arrays import Floats, Ints
 from molarstats.design import matrices
-from molarstats.design.encoder import Encoder
-from molarstats.design.expressions import Expression
-from molarstats.design.factors import Values, check_finite
-from molarstats.design.frames import as_frame, as_numbers, per_row
+from molarstats.design.formula.encoder import Encoder
+from molarstats.design.formula.evaluation import evaluate_complete, gather_columns
+from molarstats.design.formula.expressions import Expression
+from molarstats.design.formula.factors import Values
+from molarstats.design.frames import as_frame, as_numbers, check_finite, per_row
 from molarstats.design.grouped import assemble, check_exposure_link, read_row_inputs, total_offset
 from molarstats.design.labels import encode_groups, factorize, group_columns, match_labels
 from molarstats.design.rows import Reordering
 from molarstats.design.schema import GroupedDesign, Schema
-from molarstats.design.selection import RowSelection, evaluate_complete, gather_columns
+from molarstats.design.selection import RowSelection
 from molarstats.errors import MolarError, count, quote
 
 

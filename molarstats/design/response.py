@@ -9,8 +9,8 @@ import numpy as np
 from statsmodels.genmod import families
 
 from molarstats.arrays import Floats
-from molarstats.design.expressions import Expression
-from molarstats.design.factors import Factor, Values
+from molarstats.design.formula.expressions import Expression
+from molarstats.design.formula.factors import Factor, Values
 from molarstats.design.labels import factorize
 from molarstats.errors import MolarError, count, name_some, quote, suggest
 

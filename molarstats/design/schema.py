@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from molarstats.arrays import Bools, Floats, Ints
-from molarstats.design.encoder import Encoder
+from molarstats.design.formula.encoder import Encoder
 from molarstats.design.response import Family, Response
 from molarstats.design.rows import GroupedRows
 

@@ -10,21 +10,23 @@ import numpy as np
 import pandas as pd
 
 from molarstats.arrays import Ints
-from molarstats.design import factors, formulas, grouped, limits
-from molarstats.design.expressions import Expression
-from molarstats.design.factors import Values
-from molarstats.design.frames import find_column, get_column
-from molarstats.design.labels import encode_groups
-from molarstats.design.response import Family, Response
-from molarstats.design.schema import Schema
-from molarstats.design.selection import (
-    RowSelection,
+from molarstats.design import grouped, limits
+from molarstats.design.formula import build
+from molarstats.design.formula.evaluation import (
     drop_incomplete,
     evaluate_complete,
     gather_columns,
     selected_columns,
 )
-from molarstats.errors import MolarError, quote
+from molarstats.design.formula.expressions import Expression
+from molarstats.design.formula.factors import Values
+from molarstats.design.formula.rowwise import check_row_by_row
+from molarstats.design.frames import find_column, get_column
+from molarstats.design.labels import encode_groups
+from molarstats.design.response import Family, Response
+from molarstats.design.schema import Schema
+from molarstats.design.selection import RowSelection
+from molarstats.errors import MolarError
 from molarstats.partitioned import tasks
 
 
@@ -62,14 +64,14 @@ def survey(
     memory_limit: float | None,
 ) -> tuple[Schema, Any]:
     """Return the schema, and the frame reduced to `subset`."""
-    description, empty = formulas.parse_model(formula), data._meta
-    left = formulas.resolve_expressions(description.lhs_termlist, empty, caller)
-    right = formulas.resolve_expressions(description.rhs_termlist, empty, caller)
+    description, empty = build.parse_model(formula), data._meta
+    left = build.resolve_expressions(description.lhs_termlist, empty, caller)
+    right = build.resolve_expressions(description.rhs_termlist, empty, caller)
     names = list(groups) if isinstance(groups, list | tuple) else [groups]
     given = {argument: value for argument, value in arguments.items() if value is not None}
     for argument, name in [*given.items(), *(("groups", name) for name in names)]:
         column_name(empty, name, argument)
-    formulas.check_groups_not_in_formula(right, names)
+    build.check_groups_not_in_formula(right, names)
     if subset is not None:
         is_lazy_mask = hasattr(subset, "npartitions")
         data = data[subset if is_lazy_mask else data[column_name(empty, subset, "subset")]]
@@ -92,7 +94,7 @@ def survey(
     seen = pd.concat([found.groups for found in findings if len(found.groups)])
     codes, labels = encode_groups([seen[name] for name in seen])
     present = np.unique(codes[np.concatenate([found.has_rows for found in findings])])
-    encoder, _ = formulas.learn_encoder(
+    encoder, _ = build.learn_encoder(
         description.rhs_termlist,
         plan.expressions[len(left) :],
         values[len(left) :],
@@ -101,7 +103,7 @@ def survey(
     )
     response = Response.learn(plan.expressions[: len(left)], values[: len(left)])
     schema = replace(
-        formulas.formula_schema(formula, encoder, response, family),
+        build.formula_schema(formula, encoder, response, family),
         labels=labels[present],
         group_columns=tuple(names),
         row_arguments=dict(given),
@@ -158,7 +160,7 @@ def _examine(frame: pd.DataFrame, plan: _Plan) -> _Findings:
     inputs = grouped.read_row_inputs(frame, tuple(plan.groups), plan.arguments, None, plan.missing)
     selection, columns = inputs.selection, gather_columns(plan.expressions, frame, {})
     values = evaluate_complete(plan.expressions, columns, selection, learn=False)
-    _check_row_by_row(plan.expressions, columns, selection)
+    check_row_by_row(plan.expressions, columns, selection)
     counts = [value.numbers for value in values[: plan.n_left] if value.numbers is not None]
     if counts and np.hstack(counts).shape[1] == 2:
         trials = np.abs(np.hstack(counts)).sum(axis=1)
@@ -184,34 +186,3 @@ def _merged(parts: Sequence[Values]) -> Values:
     if parts[0].labels is None:
         return parts[0]
     return replace(parts[0], labels=pd.concat([part.labels for part in parts], ignore_index=True))
-
-
-def _check_row_by_row(
-    expressions: Sequence[Expression], columns: Mapping[Hashable, Any], selection: RowSelection
-) -> None:
-    """An expression such as x - x.mean() would quietly mean something else in each partition."""
-    sample = RowSelection(
-        len(selection.keep), subset=selection.keep & (selection.keep.cumsum() <= 200)
-    )
-    size = int(sample.keep.sum())
-    data = selected_columns(columns, sample)
-    half = {name: column[: size // 2] for name, column in data.items()}
-    for expression in expressions if size >= 4 else ():
-        if expression.is_column:
-            continue
-        whole, part = (
-            factors.evaluate(expression, data, size),
-            factors.evaluate(expression, half, size // 2),
-        )
-        if whole.labels is not None and part.labels is not None:
-            agrees = whole.labels.tolist()[: size // 2] == part.labels.tolist()
-        else:
-            assert whole.numbers is not None and part.numbers is not None
-            agrees = np.allclose(
-                whole.numbers[: size // 2], part.numbers, 1e-9, 1e-12, equal_nan=True
-            )
-        if not agrees:
-            raise MolarError(
-                f"{quote(expression.code)} depends on other rows, so it would differ between "
-                "partitions. Use center() or standardize(), or compute the column first."
-            )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import patsy.builtins
 
-from molarstats.design import syntax
+from molarstats.design.formula import syntax
 
 # Each with the number of arguments that come before `out`, which would overwrite the data.
 _UNARY = (

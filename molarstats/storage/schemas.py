@@ -11,10 +11,10 @@ import patsy.builtins
 from scipy import stats
 from statsmodels.genmod import families
 
-from molarstats.design import syntax
-from molarstats.design.encoder import Block, Encoder
-from molarstats.design.expressions import Expression
-from molarstats.design.factors import Factor
+from molarstats.design.formula import syntax
+from molarstats.design.formula.encoder import Block, Encoder
+from molarstats.design.formula.expressions import Expression
+from molarstats.design.formula.factors import Factor
 from molarstats.design.response import FAMILY_NAMES, Family, Response
 from molarstats.design.schema import Schema
 from molarstats.errors import MolarError, name_some, quote

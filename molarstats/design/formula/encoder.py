@@ -10,8 +10,8 @@ import pandas as pd
 import patsy
 
 from molarstats.arrays import Floats, Ints
-from molarstats.design.expressions import Columns
-from molarstats.design.factors import Factor
+from molarstats.design.formula.expressions import Columns
+from molarstats.design.formula.factors import Factor
 from molarstats.design.rows import Reordering
 from molarstats.errors import MolarError
 from molarstats.parallel import run_all

@@ -12,7 +12,7 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from molarstats.design import syntax
+from molarstats.design.formula import syntax
 from molarstats.design.frames import find_column, get_column
 from molarstats.errors import MolarError, quote
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from molarstats.arrays import Bools, Floats, Ints
-from molarstats.design.expressions import Columns, Expression
-from molarstats.design.frames import as_numbers, is_missing, is_tame, plain
+from molarstats.design.formula.expressions import Columns, Expression
+from molarstats.design.frames import as_numbers, check_finite, is_missing, is_tame, plain
 from molarstats.design.labels import (
     check_not_numbers_as_text,
     factorize,
@@ -129,12 +129,3 @@ class Factor:
                 "Recode or drop those rows, or refit with them."
             )
         return position[codes]
-
-
-def check_finite(numbers: Floats, what: str) -> None:
-    """Refuse infinities, and values whose squares would be infinite."""
-    if not is_tame(numbers) and (np.abs(numbers) >= 1e140).any():
-        raise MolarError(
-            f"{what} has {count((np.abs(numbers) >= 1e140).sum(), 'infinite or enormous value')}. "
-            "Mend them, or replace them with NaN to have those rows dropped."
-        )

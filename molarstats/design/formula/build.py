@@ -9,18 +9,19 @@ import pandas as pd
 import patsy
 
 from molarstats.arrays import Floats, Ints
-from molarstats.design import limits, syntax
-from molarstats.design.encoder import Encoder
-from molarstats.design.expressions import Columns, Expression
-from molarstats.design.factors import Factor, Values
+from molarstats.design import limits
+from molarstats.design.formula import syntax
+from molarstats.design.formula.encoder import Encoder
+from molarstats.design.formula.evaluation import evaluate_complete, gather_columns
+from molarstats.design.formula.expressions import Columns, Expression
+from molarstats.design.formula.factors import Factor, Values
+from molarstats.design.formula.size import check_formula_size
 from molarstats.design.frames import as_frame
 from molarstats.design.grouped import assemble, read_row_inputs, warn_about_groups
 from molarstats.design.response import Family, Response
 from molarstats.design.schema import GroupedDesign, Schema
 from molarstats.design.selection import (
     RowSelection,
-    evaluate_complete,
-    gather_columns,
 )
 from molarstats.errors import MolarError, quote, warn
 
@@ -109,7 +110,7 @@ def learn_encoder(
     """Settle levels and codings on training values, and return those values encoded too."""
     learned = [Factor.learn(*pair) for pair in zip(expressions, values, strict=True)]
     factors = [factor for factor, _ in learned]
-    limits.check_formula_size(terms, factors, size)
+    check_formula_size(terms, factors, size)
     encoder = Encoder.settle(terms, factors, [value.contrast for value in values], columns)
     return encoder, [encoded for _, encoded in learned]
 

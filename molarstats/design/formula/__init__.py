@@ -1,0 +1,1 @@
+"""Formulas: parse them, check what they mean, and encode rows with them."""
