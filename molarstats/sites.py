@@ -12,8 +12,8 @@ from molarstats.estimation.pipeline import fuse
 from molarstats.estimation.reports import read_estimates, read_fits
 from molarstats.fusion.methods import METHODS, MethodName
 from molarstats.groupfit.fits import GroupFits
-from molarstats.groupfit.roots import stacked_root
-from molarstats.groupfit.solve import aliased_columns
+from molarstats.linalg.roots import stacked_root
+from molarstats.linalg.solve import aliased_columns
 from molarstats.results.results import MOLARResults
 
 

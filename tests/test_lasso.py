@@ -10,9 +10,9 @@ from scipy import optimize, special, stats
 
 import molarstats as ms
 from molarstats.fusion.base import Settings
-from molarstats.fusion.debiasing import Debiaser
-from molarstats.fusion.lasso import build_program
-from molarstats.fusion.program import solve_program
+from molarstats.fusion.lasso.debiasing import Debiaser
+from molarstats.fusion.lasso.estimators import build_program
+from molarstats.fusion.lasso.program import solve_program
 from molarstats.groupfit.fitting import fit_groups
 from molarstats.simulate import regression
 

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 import molarstats as ms
-from molarstats.fusion.evidence import normal_equivalent
 from molarstats.fusion.median import weighted_median
+from molarstats.fusion.molar.evidence import normal_equivalent
 from molarstats.simulate import regression
 
 

@@ -24,8 +24,9 @@ PAGES = [
     if "```python" in page.read_text("utf-8")
 ]
 LAYERS = [
-    "arrays", "errors", "parallel", "progress", "design", "groupfit", "partitioned", "fusion",
-    "inference", "estimation", "storage", "results", "simulate", "sites", "model", "bandit",
+    "arrays", "errors", "parallel", "progress", "design", "linalg", "groupfit", "partitioned",
+    "hierarchy", "fusion", "inference", "estimation", "storage", "results", "simulate", "sites",
+    "model", "bandit",
 ]  # fmt: skip
 
 

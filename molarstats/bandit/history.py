@@ -8,8 +8,8 @@ from molarstats.arrays import Bools, Floats, Ints
 from molarstats.design.response import Family
 from molarstats.design.rows import GroupedRows, arrange
 from molarstats.groupfit.families import is_linear
-from molarstats.groupfit.roots import group_roots, householder
 from molarstats.groupfit.source import MemorySource, RootSource, RowSource, Totals
+from molarstats.linalg.roots import group_roots, householder
 
 _BUFFER_ROWS = 512
 

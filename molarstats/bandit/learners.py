@@ -14,9 +14,9 @@ from molarstats.errors import ConvergenceWarning, warn
 from molarstats.fusion.base import Fusion, Settings, add_diagonal
 from molarstats.fusion.centering import to_user_matrix
 from molarstats.fusion.methods import finitely_fused
-from molarstats.groupfit import noise
 from molarstats.groupfit.fits import GroupFits, Relinearize
 from molarstats.groupfit.fitting import fit_groups, relinearizer
+from molarstats.groupfit.moderation import moderated
 
 _GROWTH_BETWEEN_REFITS = 1.25
 _OWN_DOUBT = 0.02
@@ -91,7 +91,7 @@ class AdaptiveLearner(Learner):
         fusion = finitely_fused("adaptive", fits, settings, relinearize)
         covariance, root = fusion.covariance, (fusion.quadratic or fits.quadratic).root
         assert covariance is not None
-        dispersion = noise.moderated(fits).dispersion * fusion.noise_factor
+        dispersion = moderated(fits).dispersion * fusion.noise_factor
         # An instance may differ in a way that no other has shown yet, so none is ever certain.
         information = add_diagonal(root.swapaxes(1, 2) @ root, squares[:-1])
         doubt = _OWN_DOUBT * dispersion[:, None, None] * np.linalg.pinv(information, hermitian=True)

@@ -5,7 +5,7 @@ import numpy as np
 from molarstats.fusion.base import Fusion, Settings
 from molarstats.groupfit.fits import GroupFits, Relinearize
 from molarstats.groupfit.noise import unmoderated
-from molarstats.groupfit.roots import apply
+from molarstats.linalg.roots import apply
 
 _MOST_STEPS = 5000
 

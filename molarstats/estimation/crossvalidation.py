@@ -11,7 +11,7 @@ from molarstats.errors import MolarError
 from molarstats.estimation.options import Options
 from molarstats.fusion.base import Fusion
 from molarstats.fusion.methods import fused
-from molarstats.fusion.molar import threshold_grid
+from molarstats.fusion.molar.search import threshold_grid
 from molarstats.groupfit import families
 from molarstats.groupfit.fits import GroupFits, Relinearize
 from molarstats.groupfit.fitting import fit_groups, relinearizer

@@ -13,7 +13,7 @@ from molarstats.estimation.options import Options
 from molarstats.fusion.base import Covariance, Fusion, Settings
 from molarstats.fusion.median import votes
 from molarstats.fusion.methods import METHODS, finitely_fused
-from molarstats.groupfit import noise
+from molarstats.groupfit.effects import Noise
 from molarstats.groupfit.fits import GroupFits, Relinearize
 from molarstats.groupfit.fitting import (
     aliased_everywhere,
@@ -21,10 +21,12 @@ from molarstats.groupfit.fitting import (
     pooled_sandwich,
     relinearizer,
 )
-from molarstats.groupfit.roots import stacked_root
-from molarstats.groupfit.solve import solve_roots
+from molarstats.groupfit.moderation import moderated
+from molarstats.groupfit.noise import own_variance, unmoderated
 from molarstats.groupfit.source import MemorySource, Request, RowSource
 from molarstats.inference.calibrated import Uncertainty, calibrated
+from molarstats.linalg.roots import stacked_root
+from molarstats.linalg.solve import solve_roots
 
 
 @dataclass(frozen=True)
@@ -58,13 +60,13 @@ class Estimation:
 
     @cached_property
     def own_errors(self) -> Floats:
-        return np.sqrt(noise.own_variance(self.fits))
+        return np.sqrt(own_variance(self.fits))
 
     @cached_property
-    def noise(self) -> noise.Noise:
+    def noise(self) -> Noise:
         """The noise levels that the method worked with."""
         is_moderated = self.options.method in ("molar", "adaptive")
-        return (noise.moderated if is_moderated else noise.unmoderated)(self.fits)
+        return (moderated if is_moderated else unmoderated)(self.fits)
 
     @cached_property
     def vote_shares(self) -> Floats:

@@ -14,7 +14,7 @@ from molarstats.errors import MolarError, name_some
 from molarstats.estimation.options import Options, per_group
 from molarstats.estimation.pipeline import Estimation, checked_fusion, warn_about_fits
 from molarstats.fusion.base import Covariance, Fusion
-from molarstats.fusion.evidence import standard_cutoffs
+from molarstats.fusion.molar.evidence import standard_cutoffs
 from molarstats.groupfit.fits import GroupFits, Quadratic
 from molarstats.groupfit.fitting import fit_groups, relinearizer
 from molarstats.groupfit.source import MemorySource

@@ -4,8 +4,8 @@ import numpy as np
 
 from molarstats.arrays import Floats
 from molarstats.groupfit.fits import GroupFits
-from molarstats.groupfit.roots import column_norms
-from molarstats.groupfit.solve import RANK_TOLERANCE
+from molarstats.linalg.roots import column_norms
+from molarstats.linalg.solve import RANK_TOLERANCE
 
 
 def centered_root(root: Floats, fits: GroupFits, out: Floats | None = None) -> Floats:

@@ -9,7 +9,7 @@ from molarstats.arrays import Bools, Floats
 from molarstats.fusion.base import Fusion, Settings
 from molarstats.groupfit.fits import GroupFits, Quadratic, Relinearize
 from molarstats.groupfit.noise import unmoderated
-from molarstats.groupfit.roots import apply, row_squares
+from molarstats.linalg.roots import apply, row_squares
 from molarstats.progress import track
 
 _MOST_HALVINGS = 40

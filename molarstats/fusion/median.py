@@ -3,10 +3,10 @@
 import numpy as np
 
 from molarstats.arrays import Bools, Floats
+from molarstats.groupfit.effects import Noise
 from molarstats.groupfit.fits import GroupFits, Quadratic
-from molarstats.groupfit.noise import Noise
-from molarstats.groupfit.roots import apply, stacked_root
-from molarstats.groupfit.solve import solve_roots
+from molarstats.linalg.roots import apply, stacked_root
+from molarstats.linalg.solve import solve_roots
 
 
 def weighted_median(values: Floats, weights: Floats) -> Floats:

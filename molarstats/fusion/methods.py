@@ -7,8 +7,12 @@ from typing import Literal
 import numpy as np
 
 from molarstats.errors import MolarError
-from molarstats.fusion import adaptive, lasso, molar, pooled, thresholding
+from molarstats.fusion import pooled
+from molarstats.fusion.adaptive import learning as adaptive
 from molarstats.fusion.base import Fusion, Settings
+from molarstats.fusion.lasso import estimators as lasso
+from molarstats.fusion.molar import search as molar
+from molarstats.fusion.paper import thresholding
 from molarstats.groupfit.fits import GroupFits, Relinearize
 
 MethodName = Literal[

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from molarstats.arrays import Bools, Floats, Ints
-from molarstats.groupfit.roots import apply, row_squares
-from molarstats.groupfit.solve import Solution
+from molarstats.linalg.roots import apply, row_squares
+from molarstats.linalg.solve import Solution
 
 
 @dataclass(frozen=True)

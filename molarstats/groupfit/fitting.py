@@ -8,9 +8,9 @@ from molarstats.arrays import Bools, Floats
 from molarstats.groupfit import families, robust
 from molarstats.groupfit.fits import GroupFits, Quadratic, Relinearize
 from molarstats.groupfit.irls import fisher_scoring, starting_request
-from molarstats.groupfit.roots import apply, row_squares, stacked_root
-from molarstats.groupfit.solve import aliased_columns, solve_roots
 from molarstats.groupfit.source import Request, RowSource
+from molarstats.linalg.roots import apply, row_squares, stacked_root
+from molarstats.linalg.solve import aliased_columns, solve_roots
 
 
 def fit_groups(

@@ -6,9 +6,9 @@ import numpy as np
 
 from molarstats.arrays import Bools, Floats
 from molarstats.groupfit import families
-from molarstats.groupfit.roots import apply, row_squares
-from molarstats.groupfit.solve import solve_roots
 from molarstats.groupfit.source import Request, RowSource, Totals
+from molarstats.linalg.roots import apply, row_squares
+from molarstats.linalg.solve import solve_roots
 from molarstats.progress import track
 
 # All three are in units of a typical row's deviance.

@@ -7,8 +7,8 @@ import numpy as np
 
 from molarstats.arrays import Floats, Ints
 from molarstats.groupfit.fits import GroupFits
-from molarstats.groupfit.roots import householder, row_squares
-from molarstats.groupfit.solve import solve_roots
+from molarstats.linalg.roots import householder, row_squares
+from molarstats.linalg.solve import solve_roots
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from molarstats.design.response import Family
 from molarstats.design.rows import GroupedRows
 from molarstats.errors import MolarError
 from molarstats.groupfit import families, robust
-from molarstats.groupfit.roots import WIDEST_FOR_THREADS, group_roots, householder
+from molarstats.linalg.roots import WIDEST_FOR_THREADS, group_roots, householder
 from molarstats.parallel import run_all
 
 

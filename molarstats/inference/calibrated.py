@@ -6,15 +6,17 @@ from functools import cached_property
 import numpy as np
 
 from molarstats.arrays import Bools, Floats
-from molarstats.fusion import molar, pattern, thresholding
 from molarstats.fusion.base import Covariance, Fusion, add_diagonal
 from molarstats.fusion.centering import to_centered, to_user_matrix
 from molarstats.fusion.median import weighted_median
+from molarstats.fusion.molar import pattern
+from molarstats.fusion.molar import search as molar
+from molarstats.fusion.paper import thresholding
+from molarstats.groupfit.effects import Noise, shape_at
 from molarstats.groupfit.fits import GroupFits
-from molarstats.groupfit.noise import Noise, shape_at
-from molarstats.groupfit.roots import apply, row_squares, stacked_root
-from molarstats.groupfit.solve import generalized_inverse
 from molarstats.inference.hidden import Hidden, hidden_variation, scatter_variance
+from molarstats.linalg.roots import apply, row_squares, stacked_root
+from molarstats.linalg.solve import generalized_inverse
 
 
 @dataclass(frozen=True)

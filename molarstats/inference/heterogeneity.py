@@ -8,8 +8,8 @@ from statsmodels.stats.multitest import multipletests
 
 from molarstats.arrays import Floats, Ints
 from molarstats.fusion.median import weighted_median
+from molarstats.groupfit.effects import Noise
 from molarstats.groupfit.fits import GroupFits
-from molarstats.groupfit.noise import Noise
 
 _OUTLYING = 3.5
 

@@ -7,8 +7,8 @@ import numpy as np
 from molarstats.arrays import Bools, Floats
 from molarstats.fusion.median import weighted_median
 from molarstats.fusion.mixture import Mixture
+from molarstats.groupfit.effects import Noise
 from molarstats.groupfit.fits import GroupFits
-from molarstats.groupfit.noise import Noise
 
 _EM_STEPS = 200
 _POOLING = 10.0

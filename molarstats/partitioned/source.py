@@ -15,8 +15,8 @@ from molarstats.design.schema import Schema
 from molarstats.design.selection import NoRowsError
 from molarstats.groupfit import families
 from molarstats.groupfit.robust import ScoreMoments, sum_by_cluster
-from molarstats.groupfit.roots import householder
 from molarstats.groupfit.source import Linearization, MemorySource, Request, Totals
+from molarstats.linalg.roots import householder
 from molarstats.partitioned import tasks
 from molarstats.partitioned.survey import column_name, columns_needed
 

@@ -12,9 +12,9 @@ from molarstats.estimation.pipeline import Estimation
 from molarstats.fusion.centering import to_centered
 from molarstats.groupfit import families
 from molarstats.groupfit.noise import unmoderated
-from molarstats.groupfit.roots import column_norms, row_squares
 from molarstats.inference.calibrated import own_covariances
 from molarstats.inference.heterogeneity import cell_tests, cochran
+from molarstats.linalg.roots import column_norms, row_squares
 from molarstats.results import intervals
 
 

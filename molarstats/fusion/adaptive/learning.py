@@ -6,6 +6,8 @@ from functools import partial
 import numpy as np
 
 from molarstats.arrays import Floats
+from molarstats.fusion.adaptive.correlation import Correlated
+from molarstats.fusion.adaptive.propagation import Posterior, Sites, matching_sites, posterior_given
 from molarstats.fusion.base import Covariance, Fusion, Settings, add_diagonal
 from molarstats.fusion.centering import (
     centered_root,
@@ -14,15 +16,14 @@ from molarstats.fusion.centering import (
     to_user,
     to_user_matrix,
 )
-from molarstats.fusion.correlation import Correlated
 from molarstats.fusion.likelihood import iterate, within_reach
 from molarstats.fusion.median import fill_unvoted, votes, weighted_median
 from molarstats.fusion.mixture import Mixture
-from molarstats.fusion.molar import molar
-from molarstats.fusion.propagation import Posterior, Sites, matching_sites, posterior_given
+from molarstats.fusion.molar.search import molar
+from molarstats.groupfit.effects import shape_at
 from molarstats.groupfit.fits import GroupFits, Quadratic, Relinearize
-from molarstats.groupfit.noise import moderated, shape_at
-from molarstats.groupfit.roots import apply, column_norms, row_squares
+from molarstats.groupfit.moderation import moderated
+from molarstats.linalg.roots import apply, column_norms, row_squares
 from molarstats.progress import track
 
 _LEARNING_SWEEPS = 25  # the prior is then fixed, so that the sites can settle

@@ -16,7 +16,7 @@ from scipy import optimize, sparse
 
 from molarstats.arrays import Bools, Floats
 from molarstats.errors import MolarError, import_extra
-from molarstats.groupfit.roots import apply
+from molarstats.linalg.roots import apply
 
 _TOLERANCE = 1e-6
 _PRICE_OF_VIOLATION = 1e4

@@ -6,16 +6,18 @@ import numpy as np
 from scipy import special
 
 from molarstats.arrays import Bools, Floats
-from molarstats.fusion import pattern
 from molarstats.fusion.base import Fusion, Settings
 from molarstats.fusion.centering import to_centered, to_user
-from molarstats.fusion.evidence import evidence, standard_cutoffs
 from molarstats.fusion.likelihood import iterate
 from molarstats.fusion.median import fill_unvoted, votes, weighted_median
-from molarstats.fusion.pattern import Problem
+from molarstats.fusion.molar import pattern
+from molarstats.fusion.molar.evidence import evidence, standard_cutoffs
+from molarstats.fusion.molar.pattern import Problem
+from molarstats.groupfit.effects import Noise
 from molarstats.groupfit.fits import GroupFits, Quadratic, Relinearize
-from molarstats.groupfit.noise import Noise, excess_dispersion, moderated
-from molarstats.groupfit.roots import apply
+from molarstats.groupfit.moderation import moderated
+from molarstats.groupfit.overdispersion import excess_dispersion
+from molarstats.linalg.roots import apply
 from molarstats.progress import track
 
 # Candidate cut-offs, in standard errors of a typical group.

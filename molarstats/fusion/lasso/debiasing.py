@@ -13,7 +13,7 @@ from molarstats.fusion.likelihood import iterate
 from molarstats.fusion.pooled import fit_together
 from molarstats.groupfit.fits import GroupFits, Quadratic, Relinearize
 from molarstats.groupfit.noise import unmoderated
-from molarstats.groupfit.roots import apply, row_squares
+from molarstats.linalg.roots import apply, row_squares
 
 THEORY_PENALTY = float(np.sqrt(2))
 _MOST_SWEEPS = 50_000

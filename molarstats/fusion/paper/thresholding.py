@@ -9,9 +9,10 @@ from molarstats.fusion.base import Fusion, Settings
 from molarstats.fusion.centering import column_spreads
 from molarstats.fusion.median import cutoff_factors, votes, weighted_median
 from molarstats.fusion.pooled import fit_together
+from molarstats.groupfit.effects import Noise
 from molarstats.groupfit.fits import GroupFits, Relinearize
-from molarstats.groupfit.noise import Noise, unmoderated
-from molarstats.groupfit.roots import apply, column_norms, row_squares
+from molarstats.groupfit.noise import unmoderated
+from molarstats.linalg.roots import apply, column_norms, row_squares
 
 
 def hard(fits: GroupFits, settings: Settings, relinearize: Relinearize | None) -> Fusion:

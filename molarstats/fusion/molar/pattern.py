@@ -14,14 +14,14 @@ from molarstats.arrays import Bools, Floats, Ints
 from molarstats.fusion.base import add_diagonal
 from molarstats.fusion.centering import centered_root
 from molarstats.groupfit.fits import GroupFits, Quadratic
-from molarstats.groupfit.roots import (
+from molarstats.linalg.roots import (
     apply,
     column_norms,
     invert_triangular,
     row_squares,
     stacked_root,
 )
-from molarstats.groupfit.solve import generalized_inverse
+from molarstats.linalg.solve import generalized_inverse
 
 # In units of the pooled information: directions that nothing determines stay at their start.
 _RIDGE = 1e-12

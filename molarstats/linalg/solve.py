@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from molarstats.arrays import Bools, Floats, Ints
-from molarstats.groupfit.roots import (
+from molarstats.linalg.roots import (
     WIDEST_FOR_THREADS,
     apply,
     column_norms,

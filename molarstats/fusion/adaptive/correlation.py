@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from molarstats.arrays import Floats
-from molarstats.fusion.propagation import Posterior
+from molarstats.fusion.adaptive.propagation import Posterior
 
 # A correlation estimated from few groups is mostly noise, so it counts against this many more.
 _UNCORRELATED_GROUPS = 5.0

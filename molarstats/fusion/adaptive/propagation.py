@@ -11,14 +11,14 @@ import numpy as np
 
 from molarstats.arrays import Bools, Floats
 from molarstats.fusion.base import Covariance, add_diagonal
-from molarstats.groupfit.roots import (
+from molarstats.linalg.roots import (
     apply,
     batched_roots,
     column_norms,
     invert_triangular,
     stacked_root,
 )
-from molarstats.groupfit.solve import solve_roots
+from molarstats.linalg.solve import solve_roots
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ import numpy as np
 from molarstats.arrays import Floats
 from molarstats.fusion.centering import centered_root
 from molarstats.fusion.median import cutoff_factors
+from molarstats.groupfit.effects import Noise
 from molarstats.groupfit.fits import GroupFits
-from molarstats.groupfit.noise import Noise
-from molarstats.groupfit.roots import apply, row_squares
+from molarstats.linalg.roots import apply, row_squares
 
 
 def standard_cutoffs(fits: GroupFits) -> Floats:

@@ -6,13 +6,13 @@ import numpy as np
 
 from molarstats.arrays import Bools, Floats
 from molarstats.fusion.base import Fusion, Settings
-from molarstats.fusion.debiasing import THEORY_PENALTY, Debiaser, lasso_solve
+from molarstats.fusion.lasso.debiasing import THEORY_PENALTY, Debiaser, lasso_solve
+from molarstats.fusion.lasso.program import Program, solve_program
+from molarstats.fusion.paper.thresholding import paper_median
 from molarstats.fusion.pooled import fit_together
-from molarstats.fusion.program import Program, solve_program
-from molarstats.fusion.thresholding import paper_median
 from molarstats.groupfit.fits import GroupFits, Relinearize
 from molarstats.groupfit.noise import unmoderated
-from molarstats.groupfit.roots import apply
+from molarstats.linalg.roots import apply
 
 
 def lasso(fits: GroupFits, settings: Settings, relinearize: Relinearize | None) -> Fusion:

@@ -1,0 +1,1 @@
+"""Empirical-Bayes shrinkage under a mixture prior."""

@@ -1,0 +1,1 @@
+"""The methods for more terms than rows."""

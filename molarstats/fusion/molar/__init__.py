@@ -1,0 +1,1 @@
+"""The default: weighted median, thresholding and re-estimation."""

@@ -1,0 +1,1 @@
+"""The estimator of the paper, and separate fits as its limit."""

@@ -1,0 +1,70 @@
+"""Design effects: each group's sandwich, leaning on the others' where it rests on little."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from molarstats.arrays import Floats
+from molarstats.groupfit.fits import GroupFits
+
+
+@dataclass(frozen=True)
+class Noise:
+    """A finite, positive noise level for every group.
+
+    Attributes
+    ----------
+    dispersion, df : (M,)
+        With a robust covariance, the dispersion includes the group's mean design effect.
+    variance : (M, d)
+        Of the group's own estimates; NaN where not estimable.
+    shape : (M, d, d) or None
+        The robust covariance of the target over the dispersion. None for the identity.
+    """
+
+    dispersion: Floats
+    df: Floats
+    variance: Floats
+    shape: Floats | None = None
+
+
+def noise_from(fits: GroupFits, dispersion: Floats, df: Floats, prior_df: float) -> Noise:
+    variance = fits.unscaled_variance * dispersion[:, None]
+    if fits.noise is None:
+        return Noise(dispersion, df, variance)
+    assert fits.noise_df is not None
+    inside = np.arange(fits.n_terms) < fits.rank[:, None]
+    effect = np.trace(fits.noise, axis1=1, axis2=2) / np.maximum(fits.rank, 1) / dispersion
+    usable = (fits.noise_df > 0) & (effect > 1e-12)
+    typical = np.average(effect[usable], weights=fits.noise_df[usable]) if usable.any() else 1.0
+    trust = np.where(usable, fits.noise_df / np.maximum(fits.noise_df + prior_df, 1e-300), 0.0)
+    if fits.is_discrete and prior_df:
+        # Sparse counts can be fitted almost perfectly by chance, which a sandwich takes on trust.
+        least = 0.8 * min(typical, 1.0)
+        short = effect < least
+        trust[short] = np.minimum(trust[short], (typical - least) / (typical - effect[short]))
+    effective = dispersion * (trust * effect + (1 - trust) * typical)
+    ridge = np.where(inside, (dispersion * (1 - trust) * typical)[:, None], effective[:, None])
+    covariance = trust[:, None, None] * fits.noise + ridge[:, :, None] * np.eye(fits.n_terms)
+    # A level seen in one row or one cluster has a robust variance near zero, which is false.
+    floor = variance * (0.25 if prior_df else 1e-6)
+    return Noise(
+        effective,
+        np.where(usable, fits.noise_df + prior_df, max(fits.noise_df.sum(), 1.0)),
+        np.maximum(sandwich_variance(fits, covariance), floor),
+        covariance / effective[:, None, None],
+    )
+
+
+def sandwich_variance(fits: GroupFits, covariance: Floats) -> Floats:
+    diagonal = np.einsum("gij,gij->gi", fits.inverse @ covariance, fits.inverse)
+    return np.where(fits.estimable, np.maximum(diagonal, 0.0), np.nan)
+
+
+def shape_at(noise: Noise, fits: GroupFits, root: Floats) -> Floats | None:
+    """Turn the robust shape to match another root (M, d, d) of nearly the same information."""
+    if noise.shape is None or root is fits.root:
+        return noise.shape
+    left, _, right = np.linalg.svd(root @ fits.inverse)
+    rotation = left @ right
+    return rotation @ noise.shape @ rotation.swapaxes(1, 2)

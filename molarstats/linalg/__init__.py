@@ -1,0 +1,1 @@
+"""Batched roots and solves, and the tolerances that decide rank."""
