@@ -1,11 +1,13 @@
 """Refuse, before allocating it, a model that cannot fit in memory."""
 
 import contextlib
+import math
 import os
+import sys
 from dataclasses import dataclass
 from numbers import Real
-from pathlib import Path
 
+from molarstats.design.cgroups import cgroup_limit
 from molarstats.errors import MolarError
 
 _SHARE_OF_MEMORY = 0.75
@@ -31,7 +33,7 @@ def check_size(size: Size, n_terms: int, cause: str = "", refuse: bool = False) 
         raise MolarError(f"memory_limit={limit!r} must be a number of bytes, such as 64e9.")
     design, information = 8.0 * n_rows * n_terms, 8.0 * n_groups * n_terms**2
     needed = _DESIGN_COPIES * design + _INFORMATION_COPIES * information
-    allowed = _SHARE_OF_MEMORY * _machine_memory() if limit is None else limit
+    allowed = allowed_memory() if limit is None else limit
     if needed > allowed or (refuse and limit is None):
         verdict = (
             f"over the limit of {_bytes(allowed)}"
@@ -46,13 +48,22 @@ def check_size(size: Size, n_terms: int, cause: str = "", refuse: bool = False) 
         )
 
 
-def _machine_memory() -> float:
+def allowed_memory() -> float:
+    """The bytes that a model may take, unless the caller says otherwise."""
     memory = _ASSUMED_MEMORY
     with contextlib.suppress(AttributeError, ValueError, OSError):
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    with contextlib.suppress(ValueError, OSError):  # a container may be allowed less
-        memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return memory
+    return _SHARE_OF_MEMORY * min(memory, cgroup_limit(), _address_space_limit())
+
+
+def _address_space_limit() -> float:
+    """What ``ulimit -v`` allows, which some batch systems set in place of a control group."""
+    if sys.platform != "linux":
+        return math.inf
+    import resource
+
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return math.inf if limit == resource.RLIM_INFINITY else limit
 
 
 def _bytes(n_bytes: float) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from statsmodels.genmod import families
 
 from molarstats.arrays import Floats
+from molarstats.design import ranges
 from molarstats.design.formula.expressions import Expression
 from molarstats.design.formula.factors import Factor, Values
 from molarstats.design.labels import factorize
@@ -26,6 +27,16 @@ def check_family(family: Any) -> Family:
         family = copy.deepcopy(family)
         if isinstance(family, families.Binomial):
             family.n = 1  # a statsmodels fit to counts leaves its trials here
+        if not callable(family.variance):
+            raise MolarError(
+                f"family.variance is {family.variance!r}, but must be a function of the mean, "
+                "such as sm.families.varfuncs.mu_squared."
+            )
+        if np.shape(family.valid) != (2,) or not np.less(*ranges.mean_range(family)):
+            raise MolarError(
+                f"family.valid is {family.valid!r}, but must be the lowest and the highest mean, "
+                "with a positive variance between them."
+            )
         return family
     name = getattr(family, "__name__", family)
     raise MolarError(
@@ -91,15 +102,23 @@ def split_response(
             "Binomial family takes two, 'successes + failures'. For a sum, write I(a + b)."
         )
     endog = columns[:, 0]
-    power = family.var_power if isinstance(family, families.Tweedie) else 0
-    if is_binomial:
-        remedy = " Recode it to 0 and 1, or give counts as 'successes + failures ~ ...'."
-        _require(endog, (endog >= 0) & (endog <= 1), name, "values between 0 and 1", remedy)
-    elif isinstance(family, families.Gamma | families.InverseGaussian) or power >= 2:
-        _require(endog, endog > 0, name, "positive values", " Tweedie allows zeros.")
-    elif isinstance(family, families.Poisson | families.NegativeBinomial) or power > 0:
-        _require(endog, endog >= 0, name, "values of 0 or more", "")
+    if family is not None:
+        _check_range(endog, family, name)
     return endog, None
+
+
+def _check_range(endog: Floats, family: Family, name: str) -> None:
+    lowest, highest = ranges.response_range(family)
+    allowed = (endog >= lowest) & (endog <= highest)
+    if ranges.refuses_zero(family):
+        remedy = " Tweedie with var_power up to 2 allows zeros."
+        _require(endog, endog > 0, name, "positive values", remedy)
+    elif highest == np.inf:
+        _require(endog, allowed, name, f"values of {lowest:g} or more", "")
+    else:
+        remedy = " Recode it to 0 and 1, or give counts as 'successes + failures ~ ...'."
+        needs = f"values between {lowest:g} and {highest:g}"
+        _require(endog, allowed, name, needs, remedy * isinstance(family, families.Binomial))
 
 
 def _require(values: Floats, allowed: Any, name: str, needs: str, remedy: str) -> None:

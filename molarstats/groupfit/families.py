@@ -6,7 +6,9 @@ import numpy as np
 from statsmodels.genmod import families
 
 from molarstats.arrays import Bools, Floats
+from molarstats.design import ranges
 from molarstats.design.response import Family
+from molarstats.groupfit.quasi import quasi_deviance
 
 _EPSILON = np.finfo(float).eps
 _LARGEST_PREDICTOR = 600.0  # exp() of more than about 700 overflows
@@ -27,13 +29,24 @@ def link_name(family: Family) -> str:
 
 def is_linear(family: Family | None) -> bool:
     """Whether one least-squares step gives the exact fit."""
-    return family is None or (type(family) is families.Gaussian and link_name(family) == "identity")
+    return family is None or _is_plainly(family, families.Gaussian, "identity")
 
 
 def is_canonical(family: Family) -> bool:
     """Whether Fisher scoring is Newton's method, among the families with a direct path."""
-    pair = type(family), link_name(family)
-    return pair in ((families.Binomial, "logit"), (families.Poisson, "log"))
+    return _is_plainly(family, families.Binomial, "logit") or _is_plainly(
+        family, families.Poisson, "log"
+    )
+
+
+def _is_plainly(family: Family, kind: type[Family], link: str) -> bool:
+    """Whether the user changed nothing, so that the textbook's formulas can stand in."""
+    return (
+        type(family) is kind
+        and link_name(family) == link
+        and type(family.link).__module__ == families.links.__name__
+        and ranges.is_as_shipped(family)
+    )
 
 
 def is_binomial(family: Family | None) -> bool:
@@ -53,9 +66,18 @@ def mean_of(family: Family | None, predictor: Floats) -> Floats:
 
 def on_boundary(family: Family, endog: Floats) -> Bools:
     """Flag responses that a mean can approach but never reach."""
-    if isinstance(family, families.Binomial):
-        return (endog == 0) | (endog == 1)
-    return endog <= 0 if link_name(family) == "log" else endog == 0
+    lowest, highest = ranges.mean_range(family)
+    if lowest == -np.inf and link_name(family) != "identity":  # then it is the link that ends
+        return endog <= 0 if link_name(family) == "log" else endog == 0
+    return (endog <= lowest) | (endog >= highest)
+
+
+def inner_mean(family: Family) -> float:
+    """Some mean that is well within the range."""
+    lowest, highest = ranges.mean_range(family)
+    if np.isfinite(highest):
+        return max((lowest + highest) / 2, highest - 0.5)
+    return max(lowest, 0.0) + 0.5
 
 
 def starting_predictor(family: Family, endog: Floats, typical: Floats) -> Floats:
@@ -65,6 +87,8 @@ def starting_predictor(family: Family, endog: Floats, typical: Floats) -> Floats
         unusable = ~np.isfinite(predictor)
         if not isinstance(family, families.Binomial) and link_name(family) != "identity":
             unusable |= (endog + typical) * typical <= 0.1 * typical**2
+        lowest, highest = ranges.mean_range(family)
+        unusable |= (endog + typical <= 2 * lowest) | (endog + typical >= 2 * highest)
         if unusable.any():
             predictor = np.where(unusable, family.link(typical), predictor)
     return predictor
@@ -79,19 +103,16 @@ def row_terms(family: Family | None, endog: Floats, predictor: Floats) -> RowTer
         if is_canonical(family):
             bounded = np.clip(predictor, -_LARGEST_PREDICTOR, _LARGEST_PREDICTOR)
             return (_logit if link_name(family) == "logit" else _poisson)(endog, bounded)
-        mean = mean_of(family, predictor)
-        possible = np.isfinite(mean)
-        if isinstance(family, families.Binomial):
-            possible &= (mean >= 0) & (mean <= 1)
-            mean = np.clip(mean, _EPSILON, 1 - _EPSILON)
-        elif not isinstance(family, families.Gaussian):
-            possible &= mean >= 0 if link_name(family) == "log" else mean > 0
-            mean = np.maximum(mean, 1e-100)
+        mean, possible = _mean_in_range(family, predictor)
         spread = np.sqrt(family.variance(mean))
         slope = family.link.inverse_deriv(predictor)
-        deviance = np.where(possible, family.resid_dev(endog, mean) ** 2, np.nan)
+        if ranges.is_as_shipped(family):
+            deviance = family.resid_dev(endog, mean) ** 2
+        else:
+            deviance = quasi_deviance(family.variance, ranges.mean_range(family), endog, mean)
         if isinstance(family, families.Binomial):
             slope = np.nan_to_num(slope)  # inf * 0 far out in the tail
+        deviance = np.where(possible & (spread > 0), deviance, np.nan)
         return RowTerms(slope / spread, (endog - mean) / spread, deviance)
 
 
@@ -99,9 +120,27 @@ def curvature_ratio(family: Family, endog: Floats, predictor: Floats) -> Floats:
     """Observed over expected information, per row."""
     mean = mean_of(family, predictor)
     with np.errstate(all="ignore"):
-        bend = family.variance.deriv(mean) / family.variance(mean)
-        bend += family.link.deriv2(mean) / family.link.deriv(mean)
+        bend = _variance_slope(family, mean) / family.variance(mean)
+        bend = bend + family.link.deriv2(mean) / family.link.deriv(mean)
         return 1 + np.nan_to_num((endog - mean) * bend, posinf=0.0, neginf=0.0)
+
+
+def _mean_in_range(family: Family, predictor: Floats) -> tuple[Floats, Bools]:
+    """The mean, kept off the edges that rounding can reach, and whether it is possible."""
+    mean, (lowest, highest) = mean_of(family, predictor), ranges.mean_range(family)
+    possible = np.isfinite(mean)
+    if np.isfinite(highest):
+        possible &= (mean >= lowest) & (mean <= highest)
+        return np.clip(mean, lowest + _EPSILON, highest - _EPSILON), possible
+    possible &= mean >= lowest if link_name(family) == "log" else mean > lowest
+    return np.maximum(mean, lowest + 1e-100), possible
+
+
+def _variance_slope(family: Family, mean: Floats) -> Floats:
+    if ranges.variance_of(family) is not None:
+        return np.asarray(family.variance.deriv(mean))
+    step = 1e-6 * np.abs(mean)  # the user's own function may have no derivative, or its parent's
+    return np.asarray(family.variance(mean + step) - family.variance(mean - step)) / (2 * step)
 
 
 def _logit(endog: Floats, predictor: Floats) -> RowTerms:

@@ -45,6 +45,10 @@ def fit_groups(
         params = np.where(scored.separated[:, None], scored.params, params)
     fits = _with_scale(fits, scale, families.has_unit_dispersion(family))
     is_binary = families.is_binomial(family) and np.array_equal(fits.weight_sums, fits.nobs)
+    if cov_type != "nonrobust" and scale is None and totals.fractions is not None:
+        are_averages = bool(totals.fractions.any())
+        fits = fits.with_known_dispersion(robust.nominal_dispersion(fits, are_averages))
+        is_binary = families.is_binomial(family) and not are_averages
     is_settled = is_binary or families.is_linear(family) or isinstance(scale, np.ndarray)
     fits = replace(fits, may_be_noisier=not is_settled)
     if cov_type == "nonrobust":

@@ -39,7 +39,8 @@ def starting_request(source: RowSource, totals: Totals) -> Request:
 def _overall_mean(source: RowSource, totals: Totals) -> Floats:
     assert source.family is not None
     mean = totals.response_sums.sum(keepdims=True) / totals.weight_sums.sum()
-    return np.where(families.on_boundary(source.family, mean), 0.5, mean)
+    inside = families.inner_mean(source.family)
+    return np.where(families.on_boundary(source.family, mean), inside, mean)
 
 
 def fisher_scoring(

@@ -43,6 +43,7 @@ def moderated(fits: GroupFits) -> Noise:
     if estimated.sum() == 1:
         dispersion[estimated] = own
     if fits.is_discrete:  # a few sparse counts can be fitted almost perfectly by chance
-        dispersion = np.maximum(dispersion, min(pooled, 1.0))
+        nominal = 1.0 if fits.noise is None else fits.weight_sums / fits.nobs  # weights' scale
+        dispersion = np.maximum(dispersion, np.minimum(pooled, nominal))
     total_df[estimated] = np.minimum(df + prior_df, df.sum())
     return noise_from(fits, dispersion, total_df, _ROBUST_PRIOR_DF)

@@ -8,6 +8,7 @@ from molarstats.arrays import Floats, Ints
 from molarstats.design.response import Family
 from molarstats.design.rows import GroupedRows
 from molarstats.groupfit import families
+from molarstats.groupfit.fits import GroupFits
 
 COV_TYPES = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster")
 
@@ -100,6 +101,19 @@ def sandwich(
         bread = np.linalg.pinv(np.eye(meat.shape[-1]) + moments.curvature, hermitian=True)
         meat = bread @ meat @ bread
     return meat * correction[:, None, None], np.maximum(df, 0.0)
+
+
+def nominal_dispersion(fits: GroupFits, are_averages: bool) -> Floats:
+    """The dispersion (M,) of counts or binary outcomes, on whatever scale their weights have.
+
+    A sandwich does not depend on that scale, so neither may the model's variance that it is held
+    against. A whole response is one observation, and its weight says only how much it counts.
+    Proportions and rates are averages, whose weights are precisions up to an unknown factor.
+    """
+    usable = (fits.df_resid > 0) & ~fits.perfect & ~fits.separated & fits.converged
+    if not are_averages or not usable.any():
+        return fits.weight_sums / fits.nobs
+    return np.full(fits.n_groups, fits.pearson[usable].sum() / fits.df_resid[usable].sum())
 
 
 def _weighted_products(rows: GroupedRows, basis: Floats, weights: Floats) -> Floats:

@@ -24,6 +24,8 @@ class Totals:
         Rows; rows times frequencies; prior weights; and the weighted response.
     column_sums : (d,) or None
         Weighted, over all groups. None for least squares, whose roots already hold them.
+    fractions : (M,) or None
+        How many responses are not whole numbers. None unless the family's dispersion is 1.
     """
 
     sizes: Ints
@@ -31,6 +33,7 @@ class Totals:
     weight_sums: Floats
     response_sums: Floats
     column_sums: Floats | None = None
+    fractions: Ints | None = None
 
 
 @dataclass(frozen=True)
@@ -110,9 +113,12 @@ class MemorySource:
         columns = None
         if not families.is_linear(self.family):
             columns = rows.exog.sum(axis=1) if weights is None else rows.exog @ weights
-        return Totals(
-            per_group[0].astype(np.int64), per_group[1], per_group[2], per_group[3], columns
-        )
+        fractions = None
+        if families.has_unit_dispersion(self.family):
+            fractions = np.zeros(self.n_groups, dtype=np.int64)
+            fractions[rows.groups] = rows.sum((rows.endog != np.rint(rows.endog)).astype(np.int64))
+        sizes, nobs, weight_sums, response_sums = per_group
+        return Totals(sizes.astype(np.int64), nobs, weight_sums, response_sums, columns, fractions)
 
     def linearize(self, request: Request) -> Linearization:
         width = len(self.rows.table)

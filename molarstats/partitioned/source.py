@@ -137,8 +137,10 @@ def _merge(*given: _Answer | None) -> _Answer | None:
     places = [np.searchsorted(groups, answer.groups) for answer in answers]
 
     def combined(name: str, arrays: list[Any]) -> Any:
+        if arrays[0] is None:
+            return None
         if name == "column_sums":
-            return None if arrays[0] is None else np.sum(arrays, axis=0)
+            return np.sum(arrays, axis=0)
         if name in ("cluster_keys", "cluster_scores"):
             return np.concatenate(arrays)
         total = np.zeros((len(groups), *arrays[0].shape[1:]), dtype=arrays[0].dtype)

@@ -8,34 +8,17 @@ from typing import Any
 import numpy as np
 import patsy
 import patsy.builtins
-from scipy import stats
-from statsmodels.genmod import families
 
 from molarstats.design.formula import syntax
 from molarstats.design.formula.encoder import Block, Encoder
 from molarstats.design.formula.expressions import Expression
 from molarstats.design.formula.factors import Factor
-from molarstats.design.response import FAMILY_NAMES, Family, Response
+from molarstats.design.response import Response
 from molarstats.design.schema import Schema
 from molarstats.errors import MolarError, name_some, quote
-from molarstats.groupfit.families import link_name
 from molarstats.storage import values
+from molarstats.storage.families import pack_family, unpack_family
 from molarstats.storage.safety import NUMPY_FUNCTIONS, PATSY_NAMES, SafetyCheck
-
-_LINKS = {
-    name.lower(): getattr(families.links, name)
-    for name in (
-        "Logit", "Power", "InversePower", "Sqrt", "InverseSquared", "Identity", "Log", "LogC",
-        "CDFLink", "Probit", "Cauchy", "CLogLog", "LogLog", "NegativeBinomial",
-    )
-}  # fmt: skip
-_LINK_ALIASES = {
-    "inverse_power": "inversepower",
-    "inverse_squared": "inversesquared",
-    "nbinom": "negativebinomial",
-}
-_LINK_PARAMETERS = {"power": "power", "negativebinomial": "alpha"}
-_FAMILY_PARAMETERS = {"NegativeBinomial": ("alpha",), "Tweedie": ("var_power", "eql")}
 
 
 def pack_schema(schema: Schema) -> dict[str, Any]:
@@ -51,38 +34,6 @@ def pack_encoder(encoder: Encoder | None) -> dict[str, Any] | None:
         return None
     factors = [_pack_factor(factor) for factor in encoder.factors]
     return vars(encoder) | {"factors": factors, "blocks": [vars(b) for b in encoder.blocks]}
-
-
-def pack_family(family: Family | None) -> dict[str, Any] | None:
-    if family is None:
-        return None
-    name, link = type(family).__name__, link_name(family)
-    link = _LINK_ALIASES.get(link, link)
-    is_own = all(type(part).__module__.startswith("statsmodels.") for part in (family, family.link))
-    parameter = getattr(family.link, _LINK_PARAMETERS.get(link, ""), None)
-    if link == "cdflink":
-        parameter = getattr(family.link.dbn, "name", "")
-        is_own &= type(getattr(stats, parameter, None)) is type(family.link.dbn)
-    if not is_own or name not in FAMILY_NAMES or link not in _LINKS:
-        raise MolarError(
-            f"Only statsmodels' own families and links can be saved, not {name} with "
-            f"{type(family.link).__name__}. Use pickle for this one."
-        )
-    settings = {key: getattr(family, key) for key in _FAMILY_PARAMETERS.get(name, ())}
-    return {"name": name, "settings": settings, "link": link, "link_parameter": parameter}
-
-
-def unpack_family(packed: dict[str, Any] | None) -> Family | None:
-    if packed is None:
-        return None
-    name, parameter = FAMILY_NAMES[FAMILY_NAMES.index(packed["name"])], packed["link_parameter"]
-    if packed["link"] == "cdflink":
-        parameter = getattr(stats, parameter)
-        if not isinstance(parameter, stats.rv_continuous):
-            raise ValueError("the link's distribution is not a distribution")
-    link = _LINKS[packed["link"]](*([] if parameter is None else [parameter]))
-    settings = {key: packed["settings"][key] for key in _FAMILY_PARAMETERS.get(name, ())}
-    return getattr(families, name)(link=link, check_link=False, **settings)
 
 
 def _pack_factor(factor: Factor) -> dict[str, Any]:
