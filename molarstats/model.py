@@ -20,8 +20,8 @@ from molarstats.estimation.options import check_options
 from molarstats.estimation.pipeline import estimate
 from molarstats.fusion.methods import MethodName
 from molarstats.groupfit.source import MemorySource, RowSource
+from molarstats.partitioned.census import take_census
 from molarstats.partitioned.source import PartitionSource
-from molarstats.partitioned.survey import survey
 from molarstats.results.results import MOLARResults
 
 Missing = Literal["drop", "raise"]
@@ -332,7 +332,7 @@ class _PartitionedMOLAR(MOLAR):
 
     def __init__(self, formula: str, data: Any, *arguments: Any) -> None:
         self._design = None
-        self._schema, self._data = survey(formula, data, *arguments)
+        self._schema, self._data = take_census(formula, data, *arguments)
 
     def _source(self, clusters: Any = None, progress: bool | None = None) -> RowSource:
         return PartitionSource(self._schema, self._data, clusters, progress)

@@ -1,5 +1,6 @@
 """Dask frames give the fit that rows in memory give."""
 
+import functools
 import os
 
 import dask
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
-from helpers import FORMULA, SCRIPTED_METHODS, assert_same, families, make_data
+from helpers import FORMULA, SCRIPTED_METHODS, assert_same, families, fit, make_data
 
 import molarstats as ms
 
@@ -54,6 +55,95 @@ def test_robust_covariances_subsets_and_several_group_columns(data, options):
         for rows in (dd.from_pandas(data, npartitions=6), data)
     )
     assert_same_fit(spread, local)
+
+
+def in_parts(parts):
+    """A Dask frame whose partitions keep their own dtypes, as after a merge or from CSV files."""
+    with dask.config.set({"dataframe.convert-string": False}):
+        return dd.from_map(
+            lambda n: parts[n], range(len(parts)), meta=parts[0][:0], enforce_metadata=False
+        )
+
+
+def drifting(data, name, conversions):
+    parts = [data.iloc[n :: len(conversions)] for n in range(len(conversions))]
+    pairs = zip(parts, conversions, strict=True)
+    return [part.assign(**{name: convert(part[name])}) for part, convert in pairs]
+
+
+def as_type(*dtypes):
+    return lambda column: functools.reduce(pd.Series.astype, dtypes, column)
+
+
+def as_days(dtype):
+    return lambda column: pd.to_datetime(column, unit="D").astype(dtype)
+
+
+DRIFTS = {
+    "float": [as_type(int), as_type(float), as_type("int8")],
+    "nullable": [as_type("Int64"), as_type("float32"), as_type("int64[pyarrow]")],
+    "objects": [as_type(object), as_type(float, object), as_type(int)],
+    "categories": [as_type("category"), as_type(float, "category"), as_type("category")],
+    "some categories": [as_type("category"), as_type(float), as_type(int)],
+    "text": [as_type(str, object), as_type(str, "string[pyarrow]"), as_type(str, "category")],
+    "dates": [as_days("datetime64[s]"), as_days("datetime64[ns]"), as_days("datetime64[us]")],
+}
+ROLES = {
+    "cluster": ("y ~ x", "g", {"cov_type": "cluster", "cov_kwds": {"groups": "k"}}),
+    "group": ("y ~ x", "k", {}),
+    "level, and one of two groups": ("y ~ C(k):x", ["g", "k"], {}),
+    "within an expression": ("y ~ x + C(k.astype(str))", "g", {}),
+}
+
+
+@pytest.mark.parametrize("drift", DRIFTS)
+@pytest.mark.parametrize("role", ROLES)
+def test_labels_survive_dtypes_that_drift(data, drift, role):
+    formula, groups, options = ROLES[role]
+    parts = drifting(data, "k", DRIFTS[drift])
+    spread = ms.ols(formula, in_parts(parts), groups).fit("hard", **options)
+    whole = pd.concat(parts)
+    if drift not in ("text", "dates"):
+        whole["k"] = whole.k.astype(float)
+    local = ms.ols(formula, whole, groups).fit("hard", **options)
+    assert_same(spread.params, local.params)
+    assert_same(spread.individual_bse, local.individual_bse)
+
+
+def test_a_flag_survives_as_response_predictor_and_subset(data):
+    data = data.assign(flag=data.binary == 1)
+    conversions = [as_type(bool), lambda c: c.astype(object).mask(c.index < 30), as_type("boolean")]
+    parts = drifting(data, "flag", [*conversions, lambda column: np.nan])
+    for model in (
+        lambda rows: ms.glm("flag ~ x", rows, "g", families.Binomial()),
+        lambda rows: ms.ols("y ~ x + flag", rows, "g"),
+        lambda rows: ms.ols("y ~ x", rows, "g", subset="flag"),
+    ):
+        assert_same_fit(model(in_parts(parts)).fit("hard"), model(pd.concat(parts)).fit("hard"))
+    parts = drifting(data, "flag", [as_type(float), as_type(bool)])
+    assert_same_fit(*(fit(rows, "y ~ flag", "hard") for rows in (in_parts(parts), data)))
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_factor_stays_one_where_a_partition_holds_only_numbers(data, first):
+    data = data.assign(f=data.f.map({"a": 1, "b": "some", "c": "many"}))
+    parts = [data[data.f == 1].astype({"f": int}), data[data.f != 1]]
+    assert_same_fit(fit(in_parts([parts[first], parts[1 - first]])), fit(data))
+
+
+@pytest.mark.parametrize(
+    ("conversions", "message"),
+    [
+        ([as_type(int), as_type(str)], "text in some partitions"),
+        ([lambda k: k + 2**60, lambda k: k + 2.0**60], "rounded its long identifiers"),
+    ],
+)
+@pytest.mark.parametrize("role", ["cluster", "group"])
+def test_labels_that_cannot_be_matched_get_a_warning(data, conversions, message, role):
+    formula, groups, options = ROLES[role]
+    with pytest.warns(ms.MolarWarning) as caught:
+        ms.ols(formula, in_parts(drifting(data, "k", conversions)), groups).fit(**options)
+    assert any(message in str(warning.message) for warning in caught)
 
 
 def test_least_squares_takes_one_pass_after_the_design(data, capsys):

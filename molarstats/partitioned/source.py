@@ -18,7 +18,8 @@ from molarstats.groupfit.robust import ScoreMoments, sum_by_cluster
 from molarstats.groupfit.source import Linearization, MemorySource, Request, Totals
 from molarstats.linalg.roots import householder
 from molarstats.partitioned import tasks
-from molarstats.partitioned.survey import column_name, columns_needed
+from molarstats.partitioned.keys import label_keys, label_kinds, warn_of_drift
+from molarstats.partitioned.partitions import Partitions
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class _Answer:
     totals: Totals | None = None
     linearization: Linearization | None = None
     moments: ScoreMoments | None = None
+    cluster_kinds: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -45,13 +47,13 @@ class PartitionSource:
     """Every question is one pass over the partitions, which are read afresh and not kept."""
 
     schema: Schema
-    data: Any
+    partitions: Partitions
     clusters: Any = None
     progress: bool | None = None
 
     def __post_init__(self) -> None:
         if self.clusters is not None:
-            column_name(self.data._meta, self.clusters, "cov_kwds['groups']")
+            self.partitions.column_name(self.clusters, "cov_kwds['groups']")
 
     @property
     def family(self) -> Family | None:
@@ -72,6 +74,7 @@ class PartitionSource:
     ) -> ScoreMoments:
         answer = self._ask(scores_at=(params, inverse, dispersion, cov_type))
         assert answer.moments is not None
+        warn_of_drift(answer.cluster_kinds, self.clusters)
         return answer.moments
 
     def take_terms(self, keep: Bools) -> "PartitionSource":
@@ -89,8 +92,7 @@ class PartitionSource:
         assert schema.encoder is not None and schema.response is not None
         expressions = [f.expression for f in (*schema.response.factors, *schema.encoder.factors)]
         others = [*schema.group_columns, *schema.row_arguments.values(), self.clusters]
-        needed = columns_needed(self.data._meta, expressions, [n for n in others if n is not None])
-        return list(self.data[needed].to_delayed())
+        return self.partitions.read(expressions, [name for name in others if name is not None])
 
     def _ask(self, **wanted: Any) -> _Answer:
         question = tasks.constant(_Question(self.schema, self.clusters, **wanted))
@@ -107,11 +109,11 @@ def _answer(frame: pd.DataFrame, question: _Question) -> _Answer | None:
     known = match_labels(design.schema.labels, schema.labels)
     groups = np.sort(known)
     rows = replace(design.rows, groups=np.searchsorted(groups, known)[design.rows.groups])
+    kinds = frozenset[str]()
     if question.clusters is not None and question.scores_at is not None:
         read_clusters(design, question.clusters)  # refuses missing labels
-        # A hash of the label gives a cluster the same code in every partition.
-        labels = frame[question.clusters].to_numpy(object)[design.positions].astype(str)
-        rows = replace(rows, clusters=pd.util.hash_array(labels.astype(object)).view(np.int64))
+        labels = frame[question.clusters].iloc[design.positions]
+        rows, kinds = replace(rows, clusters=label_keys(labels)), label_kinds(labels)
     source = MemorySource(rows, len(groups), schema.family)
     answer = _Answer(groups, source.totals() if question.wants_totals else None)
     if (request := question.request) is not None:
@@ -125,7 +127,7 @@ def _answer(frame: pd.DataFrame, question: _Question) -> _Answer | None:
             params[groups], inverse[groups], dispersion[groups], cov_type
         )
         moments.cluster_keys[:, 0] = groups[moments.cluster_keys[:, 0]]
-        answer = replace(answer, moments=moments)
+        answer = replace(answer, moments=moments, cluster_kinds=kinds)
     return answer
 
 
@@ -162,4 +164,6 @@ def _merge(*given: _Answer | None) -> _Answer | None:
         keys, scores = sum_by_cluster(moments.cluster_keys, moments.cluster_scores)
         moments = replace(moments, cluster_keys=keys, cluster_scores=scores)
     totals = merged([answer.totals for answer in answers])
-    return _Answer(groups, totals, merged([answer.linearization for answer in answers]), moments)
+    linearization = merged([answer.linearization for answer in answers])
+    kinds = frozenset(kind for answer in answers for kind in answer.cluster_kinds)
+    return _Answer(groups, totals, linearization, moments, kinds)

@@ -21,13 +21,14 @@ from molarstats.design.formula.evaluation import (
 from molarstats.design.formula.expressions import Expression
 from molarstats.design.formula.factors import Values
 from molarstats.design.formula.rowwise import check_row_by_row
-from molarstats.design.frames import find_column, get_column
+from molarstats.design.frames import plain
 from molarstats.design.labels import encode_groups
 from molarstats.design.response import Family, Response
 from molarstats.design.schema import Schema
 from molarstats.design.selection import RowSelection
-from molarstats.errors import MolarError
 from molarstats.partitioned import tasks
+from molarstats.partitioned.keys import label_kinds, warn_of_drift
+from molarstats.partitioned.partitions import Partitions, common_dtypes, held_dtypes
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class _Plan:
     groups: list[Hashable]
     arguments: dict[str, str]
     missing: str
+    as_labels: frozenset[int] = frozenset()  # expressions that are a factor somewhere
 
 
 @dataclass(frozen=True)
@@ -50,9 +52,12 @@ class _Findings:
     has_rows: Ints
     n_rows: int
     dropped: dict[str, int]
+    empty: pd.DataFrame
+    dtypes: dict[Hashable, Any]  # none if there are no rows to give the columns one
+    group_kinds: list[frozenset[str]]
 
 
-def survey(
+def take_census(
     formula: str,
     data: Any,
     groups: Any,
@@ -62,27 +67,28 @@ def survey(
     subset: Any,
     missing: str,
     memory_limit: float | None,
-) -> tuple[Schema, Any]:
+) -> tuple[Schema, Partitions]:
     """Return the schema, and the frame reduced to `subset`."""
-    description, empty = build.parse_model(formula), data._meta
+    partitions = Partitions(data)
+    description, empty = build.parse_model(formula), partitions.empty
     left = build.resolve_expressions(description.lhs_termlist, empty, caller)
     right = build.resolve_expressions(description.rhs_termlist, empty, caller)
     names = list(groups) if isinstance(groups, list | tuple) else [groups]
     given = {argument: value for argument, value in arguments.items() if value is not None}
     for argument, name in [*given.items(), *(("groups", name) for name in names)]:
-        column_name(empty, name, argument)
+        partitions.column_name(name, argument)
     build.check_groups_not_in_formula(right, names)
     if subset is not None:
-        is_lazy_mask = hasattr(subset, "npartitions")
-        data = data[subset if is_lazy_mask else data[column_name(empty, subset, "subset")]]
-    plan = _Plan(left + right, len(left), names, given, missing)
-    parts = data[columns_needed(empty, plan.expressions, [*names, *given.values()])].to_delayed()
-    boxed = tasks.constant(plan)
-    if any(expression.passes for expression in plan.expressions):
-        inputs = [tasks.delayed(_transform_columns)(part, boxed) for part in parts]
-        [plan] = tasks.compute_all([tasks.delayed(_learn)(inputs, boxed)])
-        boxed = tasks.constant(plan)
-    findings = tasks.compute_all([tasks.delayed(_examine)(part, boxed) for part in parts])
+        partitions = partitions.where(subset)
+    blank = _Plan(left + right, len(left), names, given, missing)
+    plan, findings = _visit(partitions, blank)
+    for n, name in enumerate(names):
+        warn_of_drift({kind for found in findings for kind in found.group_kinds[n]}, name)
+    if casts := common_dtypes([found.dtypes for found in findings if found.dtypes]):
+        partitions = replace(partitions, casts=casts)
+        plan, findings = _visit(partitions, blank)
+    if mixed := _text_among_numbers(findings):
+        plan, findings = _visit(partitions, replace(blank, as_labels=mixed))
 
     dropped = dict(sum((Counter(found.dropped) for found in findings), Counter[str]()))
     n_rows = sum(found.n_rows for found in findings)
@@ -93,6 +99,7 @@ def survey(
     values = [_merged(each) for each in zip(*(f.values for f in findings if f.values), strict=True)]
     seen = pd.concat([found.groups for found in findings if len(found.groups)])
     codes, labels = encode_groups([seen[name] for name in seen])
+    empty = next(found.empty for found in findings if found.n_rows)
     present = np.unique(codes[np.concatenate([found.has_rows for found in findings])])
     encoder, _ = build.learn_encoder(
         description.rhs_termlist,
@@ -111,21 +118,26 @@ def survey(
         lost_groups=tuple(map(str, labels.delete(present))),
     )
     grouped.warn_about_groups(schema)
-    return schema, data
+    return schema, partitions
 
 
-def column_name(empty: pd.DataFrame, name: Any, argument: str) -> Hashable:
-    if not isinstance(name, str):
-        raise MolarError(f"With a Dask frame, {argument} must be a column name. Assign it first.")
-    return get_column(empty, name, argument).name
+def _visit(partitions: Partitions, plan: _Plan) -> tuple[_Plan, list[_Findings]]:
+    """Learn any transforms in one pass, and examine the partitions in another."""
+    parts = partitions.read(plan.expressions, [*plan.groups, *plan.arguments.values()])
+    boxed = tasks.constant(plan)
+    if any(expression.passes for expression in plan.expressions):
+        inputs = [tasks.delayed(_transform_columns)(part, boxed) for part in parts]
+        [plan] = tasks.compute_all([tasks.delayed(_learn)(inputs, boxed)])
+        boxed = tasks.constant(plan)
+    return plan, tasks.compute_all([tasks.delayed(_examine)(part, boxed) for part in parts])
 
 
-def columns_needed(
-    empty: pd.DataFrame, expressions: Sequence[Expression], others: Sequence[Hashable]
-) -> list[Hashable]:
-    """The columns to read; a Parquet reader then skips the rest."""
-    names = [name for expression in expressions for name in expression.columns]
-    return list(dict.fromkeys(find_column(empty, name) for name in [*names, *others]))
+def _text_among_numbers(findings: Sequence[_Findings]) -> frozenset[int]:
+    """The expressions that are a factor in some partitions and numbers in others."""
+    each = zip(*(found.values for found in findings if found.values), strict=True)
+    return frozenset(
+        n for n, parts in enumerate(each) if len({v.labels is None for v in parts}) > 1
+    )
 
 
 def _transform_columns(frame: pd.DataFrame, plan: _Plan) -> dict[Hashable, pd.Series]:
@@ -167,22 +179,33 @@ def _examine(frame: pd.DataFrame, plan: _Plan) -> _Findings:
         selection.drop_among(selection.positions, trials == 0, "no trials")
     codes, first = np.unique(inputs.codes, return_index=True)
     return _Findings(
-        [_without_rows(value) for value in values],
+        [_without_rows(value, n in plan.as_labels) for n, value in enumerate(values)],
         frame[plan.groups].iloc[first[codes >= 0]].reset_index(drop=True),
         np.isin(codes[codes >= 0], inputs.codes[selection.keep]),
         int(selection.keep.sum()),
         selection.dropped,
+        frame.iloc[:0].copy(),
+        held_dtypes(frame) if len(frame) else {},
+        [label_kinds(frame[name]) for name in plan.groups],
     )
 
 
-def _without_rows(values: Values) -> Values:
+def _without_rows(values: Values, as_labels: bool) -> Values:
     if values.labels is not None:
         return replace(values, labels=values.labels.drop_duplicates().reset_index(drop=True))
     assert values.numbers is not None
+    if as_labels:
+        distinct = np.unique(values.numbers).tolist()
+        return Values(
+            labels=pd.Series([int(x) if x % 1 == 0 else x for x in distinct], dtype=object)
+        )
     return Values(numbers=np.zeros((0, values.numbers.shape[1])))
 
 
 def _merged(parts: Sequence[Values]) -> Values:
     if parts[0].labels is None:
         return parts[0]
-    return replace(parts[0], labels=pd.concat([part.labels for part in parts], ignore_index=True))
+    labels = pd.concat([part.labels for part in parts], ignore_index=True)
+    if any(part.labels is not None and part.labels.dtype == bool for part in parts):
+        labels = labels.astype(bool) if labels.isin([0, 1]).all() else labels
+    return replace(parts[0], labels=plain(labels))
