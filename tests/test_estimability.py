@@ -140,3 +140,38 @@ def test_estimable_means_that_dropping_the_column_loses_rank(seed, n_rows):
     own, rank = exog[:n_rows], np.linalg.matrix_rank
     expected = [rank(np.delete(own, k, axis=1)) < rank(own) for k in range(4)]
     assert result.individual_params.loc[0].notna().tolist() == expected
+
+
+@pytest.mark.parametrize("cell", [("a", 1), ("b", 2), ("c", 4)])
+@pytest.mark.parametrize("coding", ["f * C(k)", "C(f, Sum) * C(k, Poly)", "0 + f:C(k)"])
+def test_a_combination_that_no_row_has_is_not_predicted(data, cell, coding, tmp_path):
+    empty = (data.f == cell[0]) & (data.k == cell[1])
+    with quietly():
+        result = fit(data[~empty], f"y ~ x + {coding}")
+    result.save(tmp_path / "fit")
+    for each in (result, ms.load(tmp_path / "fit")):
+        with pytest.warns(ms.MolarWarning, match=f"not estimable in {empty.sum()} rows"):
+            table = each.get_prediction(data).summary_frame()
+        assert table[empty].isna().all(axis=None)
+        assert_same(table["mean"][~empty], result.fittedvalues)
+    with pytest.warns(ms.MolarWarning, match="not estimable in .* new rows"):
+        result.add_group(data.assign(g="new"))
+
+
+def test_a_lasso_warns_of_an_empty_cell_and_keeps_its_value(data):
+    empty = (data.f == "b") & (data.k == 2)
+    result = fit(data[~empty], "y ~ f * C(k)", "lasso")
+    with pytest.warns(ms.MolarWarning, match="not estimable.*penalty"):
+        assert result.predict(data).notna().all()
+
+
+@given(st.integers(0, 10_000))
+def test_a_row_is_predicted_if_it_adds_no_rank(seed):
+    rng = np.random.default_rng(seed)
+    exog = rng.integers(0, 3, (30, 3)) @ rng.integers(-1, 2, (3, 5))
+    new = np.vstack([exog[:4] - 50 * exog[4:8], exog[:4] + rng.integers(0, 2, (4, 5))])
+    units, rank = 10.0 ** rng.integers(-6, 7, 5), np.linalg.matrix_rank
+    with quietly():
+        result = ms.MOLAR(rng.normal(size=30), exog * units, np.arange(30) % 2).fit("pooled")
+        predicted = result.predict(new * units, groups=[0] * 8)
+    assert predicted.notna().tolist() == [rank([*exog, row]) == rank(exog) for row in new]

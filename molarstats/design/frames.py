@@ -58,8 +58,9 @@ def find_column(frame: pd.DataFrame, name: Hashable) -> Hashable | None:
     """Return the frame's own spelling of `name`, which Python may have Unicode-normalised."""
     if name in frame.columns:
         return name
+    normal = unicodedata.normalize("NFKC", name) if isinstance(name, str) else name
     for column in frame.columns:
-        if isinstance(column, str) and unicodedata.normalize("NFKC", column) == name:
+        if isinstance(column, str) and unicodedata.normalize("NFKC", column) == normal:
             return column
     return None
 
@@ -99,7 +100,9 @@ def plain(column: pd.Series) -> pd.Series:
     if types.is_bool_dtype(dtype) or held == "boolean":
         return _as_floats(column) if column.hasnans else column.astype(bool)
     if types.is_integer_dtype(dtype) or held == "integer":
-        exact = not column.hasnans and (column.empty or abs(float(column.max())) < 2.0**63)
+        exact = not column.hasnans and (
+            column.empty or -(2**63) <= int(column.min()) <= int(column.max()) < 2**63
+        )
         return column.astype(np.int64) if exact else _as_floats(column)
     if types.is_float_dtype(dtype) or held in _NUMBER_OBJECTS:
         return _as_floats(column)
@@ -167,6 +170,13 @@ def unstrided(columns: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
             copy[start : start + step] = view[start : start + step]
     pairs = zip(views, copies, strict=True)
     return dict(columns) | {name: pd.Series(copy, name=name, copy=False) for name, copy in pairs}
+
+
+def is_number(value: Any) -> bool:
+    """Whether the value is one real number: Python's, numpy's, or an array without axes."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.ndim == 0 and value.dtype.kind in "biuf"
+    return isinstance(value, int | float)
 
 
 def per_row(frame: pd.DataFrame, value: Any, argument: str) -> pd.Series:

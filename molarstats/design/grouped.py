@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from molarstats.arrays import Floats, Ints
-from molarstats.design.frames import as_numbers, check_finite, per_row, select_subset
+from molarstats.design.frames import as_numbers, check_finite, is_number, per_row, select_subset
 from molarstats.design.labels import encode_groups, group_columns, warn_of_lookalikes
 from molarstats.design.response import Family, split_response
 from molarstats.design.rows import GroupedRows, Reordering, arrange
@@ -57,7 +57,7 @@ def read_row_inputs(
     numbers = {}
     for argument, value in given.items():
         what = argument if sources[argument] is None else f"{argument} ({quote(value)})"
-        if isinstance(value, int | float):
+        if is_number(value):
             value = np.full(len(frame), value)
         values = numbers[argument] = as_numbers(per_row(frame, value, argument), what)
         selection.drop_missing(np.isnan(values), sources[argument] or argument)

@@ -1,8 +1,11 @@
 """Group labels and factor levels: coding, ordering, and spotting labels that are probably typos."""
 
+import contextlib
+import datetime
 import re
+import unicodedata
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -17,6 +20,10 @@ _NUMBER = re.compile(r"[-+\u2212(]?\s*[$€£]?\s*[-+]?[.,]?\d[\d.,'\s]*([eE][-+
 _NUMBER_WITH_UNIT = re.compile(
     r"([^\w\s]{0,2} ?|[A-Z]{3} )[-+]?[.,]?\d[\d.,'\s]*(e[-+]?\d+)?\D{0,6}"
 )
+_DATE = re.compile(r"(\d{4}([-/])\d\d?\2\d\d?|\d\d?([-/])\d\d?\3(\d\d){1,2})([ T]\d\d?:\d\d.*)?")
+_DATE_TYPES = (
+    datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64, np.timedelta64,
+)  # fmt: skip
 _MOST_NUMERIC_LOOKING_LEVELS = 10
 
 
@@ -69,6 +76,8 @@ def group_columns(frame: pd.DataFrame, groups: Any) -> tuple[list[pd.Series], tu
     """Resolve `groups` to its columns, and to their names where it gave names."""
     if groups is None:
         raise MolarError("groups is missing. Name the column that says which group a row is in.")
+    if isinstance(groups, np.generic):
+        groups = groups.item()
     if isinstance(groups, str | int):
         names: tuple[Hashable, ...] = (groups,)
     elif isinstance(groups, list | tuple) and _names_columns(frame, groups):
@@ -132,7 +141,7 @@ def match_labels(labels: Iterable[Any], known: Iterable[Any]) -> Ints:
 def _as_text(label: Any) -> Hashable:
     if isinstance(label, tuple):
         return tuple(map(_as_text, label))
-    if isinstance(label, float) and label.is_integer():
+    if isinstance(label, float | np.floating) and label.is_integer():
         return str(int(label))
     return str(label).removesuffix(" 00:00:00")
 
@@ -150,17 +159,74 @@ def locate(label: Any, labels: Iterable[Any], kind: str) -> int:
 
 
 def warn_of_lookalikes(labels: Iterable[Any], what: str) -> None:
-    """Warn of labels that differ only by case, surrounding spaces or type."""
+    """Warn of labels that differ only by case, spaces, Unicode form or type."""
     spellings = defaultdict(list)
     for label in labels:
-        spellings[str(label).strip().casefold()].append(label)
+        spellings[_appearance(str(label))].append(label)
     twins = [label for found in spellings.values() if len(found) > 1 for label in found]
     if twins:
+        hidden = [ascii(str(label)) for label in twins[:6] if not str(label).isascii()]
+        normalize = ".str.normalize('NFKC')" * bool(hidden)
         warn(
-            f"{what} has values that differ only by case, surrounding spaces or type: "
-            f"{name_some(twins, 6)}. They are kept apart; if they are the same, clean the column "
-            "first, for example with .str.strip().str.lower()."
+            f"{what} has values that differ only by case, surrounding spaces or type"
+            f"{', or in Unicode form' * bool(hidden)}: {name_some(twins, 6)}"
+            + (f" (spelt out, {', '.join(hidden)})" if hidden else "")
+            + ". They are kept apart; if they are the same, clean the column first, for example "
+            f"with {normalize}.str.strip().str.lower()."
         )
+
+
+def _appearance(text: str) -> str:
+    """What is left of a label without its case, invisible characters and choice of code points."""
+    if not text.isascii():
+        visible = "".join(c for c in text if unicodedata.category(c) != "Cf")
+        text = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", visible).casefold())
+    return text.strip().casefold()
+
+
+def warn_of_dates(levels: Sequence[Any], code: str) -> None:
+    """Warn that dates, times or periods held as objects or text get a dummy each."""
+    dates = [
+        level
+        for level in levels
+        if isinstance(level, _DATE_TYPES) or (isinstance(level, str) and _DATE.fullmatch(level))
+    ]
+    if len(dates) > max(len(levels) / 2, 1):
+        warn(
+            f"{quote(code)} holds dates, times or periods, such as {quote(dates[0])}, and makes a "
+            f"factor with {len(levels):,} levels. For a trend convert it to a number (days since "
+            f"a start); write C({code}) if one level per value is meant."
+        )
+
+
+@contextlib.contextmanager
+def naming_stray_text(columns: Mapping[Any, Any], has_rows: bool = True) -> Iterator[None]:
+    """Add to an error about a column of numbers the few rows of text that caused it."""
+    try:
+        yield
+    except MolarError as error:
+        notes = [
+            note
+            for name, column in columns.items()
+            if isinstance(column, pd.Series) and column.dtype.kind in "OU"
+            if re.search(rf"(?<!\w){re.escape(str(name))}(?!\w)", str(error))
+            if (note := _stray_text(column, name, has_rows))
+        ]
+        if not notes:
+            raise
+        raise MolarError(
+            f"{error} {' '.join(notes[:3])} If that is a row of units or a repeated header, drop "
+            "it, and then convert with pd.to_numeric."
+        ) from error
+
+
+def _stray_text(column: pd.Series, name: Hashable, has_rows: bool) -> str:
+    column = column.dropna().astype(str)
+    strays = column[pd.to_numeric(column, errors="coerce").isna()]
+    if not 0 < len(strays) < len(column) / 2:
+        return ""
+    where = f", first in the row labelled {quote(strays.index[0])}" * has_rows
+    return f"Among its numbers {quote(name)} holds {name_some(strays.unique(), 3)}{where}."
 
 
 def check_not_numbers_as_text(levels: Sequence[Any], code: str) -> None:

@@ -1,6 +1,6 @@
 """Rows that arrive after the fit, built with the coding of the training data."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from molarstats.arrays import Floats, Ints
-from molarstats.design import matrices
+from molarstats.design import estimability, matrices
 from molarstats.design.formula.encoder import Encoder
 from molarstats.design.formula.evaluation import evaluate_complete, gather_columns
 from molarstats.design.formula.expressions import Expression
 from molarstats.design.formula.factors import Values
-from molarstats.design.frames import as_frame, as_numbers, check_finite, per_row
+from molarstats.design.formula.rowwise import warn_if_recomputed
+from molarstats.design.frames import as_frame, as_numbers, check_finite, is_number, per_row
 from molarstats.design.grouped import assemble, check_exposure_link, read_row_inputs, total_offset
 from molarstats.design.labels import encode_groups, factorize, group_columns, match_labels
 from molarstats.design.rows import Reordering
@@ -57,7 +58,7 @@ def rows_to_predict(
     for argument, value in {"offset": offset, "exposure": exposure}.items():
         value = _row_argument(schema, argument, value)
         if value is not None:
-            value = np.full(len(frame), value) if isinstance(value, int | float) else value
+            value = np.full(len(frame), value) if is_number(value) else value
             numbers[argument] = as_numbers(per_row(frame, value, argument), argument)
             selection.drop_missing(np.isnan(numbers[argument]), argument)
             check_finite(numbers[argument][selection.keep], argument)
@@ -70,6 +71,9 @@ def rows_to_predict(
         design = np.array([column[selection.keep] for column in columns])
     else:
         design = encode_predictors(schema.encoder, frame, selection).T
+    if (outside := estimability.rows_to_leave_out(schema, design)).any():
+        selection.drop_among(selection.positions, outside, "not estimable")
+        design = design[:, ~outside]
     keep = selection.keep
     known = match_labels(labels, schema.labels)
     shift = total_offset({argument: values[keep] for argument, values in numbers.items()})
@@ -116,13 +120,23 @@ def design_like(
         columns = matrices.read_exog(exog, selection)
         selection.require_rows()
         columns = [column[selection.keep] for column in columns]
-        return assemble(schema, inputs, response[selection.keep], partial(matrices.fill, columns))
+        fill = partial(_checked, schema, partial(matrices.fill, columns))
+        return assemble(schema, inputs, response[selection.keep], fill)
     left = [factor.expression for factor in schema.response.factors]
     values = _evaluate(schema.encoder, left, frame, selection)
     selection.require_rows()
     pairs = zip(schema.encoder.factors, values[len(left) :], strict=True)
     fill = partial(schema.encoder.fill, [factor.encode(value) for factor, value in pairs])
-    return assemble(schema, inputs, schema.response.encode(values[: len(left)]), fill)
+    response = schema.response.encode(values[: len(left)])
+    return assemble(schema, inputs, response, partial(_checked, schema, fill))
+
+
+def _checked(
+    schema: Schema, fill: Callable[[Reordering, Floats], None], reorder: Reordering, out: Floats
+) -> None:
+    """Fill the design, and look at its aliased columns before they are left out."""
+    fill(reorder, out)
+    estimability.warn_of_unmodelled_rows(schema, out)
 
 
 def read_clusters(design: GroupedDesign, clusters: Any) -> Ints:
@@ -152,7 +166,9 @@ def _evaluate(
     columns = gather_columns(expressions, frame, {})
     for name in encoder.numeric_columns:
         columns[name] = _as_numeric(columns[name], name)
-    return evaluate_complete(expressions, columns, selection, learn=False)
+    values = evaluate_complete(expressions, columns, selection, learn=False)
+    warn_if_recomputed(expressions, values)
+    return values
 
 
 def _as_numeric(column: pd.Series, name: Any) -> pd.Series:

@@ -39,6 +39,9 @@ class Schema:
         Groups left without rows, as text.
     notes : tuple of str
         Further sentences for the summary.
+    null_directions, null_slack : (columns, k) or None
+        Combinations of `columns` that are zero in every training row, and the rounding allowed
+        in them for each unit of a column. A row in which one is not zero is not estimable.
     """
 
     labels: pd.Index
@@ -55,6 +58,8 @@ class Schema:
     dropped_rows: dict[str, int] = field(default_factory=dict)
     lost_groups: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    null_directions: Floats | None = None
+    null_slack: Floats | None = None
 
     @property
     def kept(self) -> Bools:

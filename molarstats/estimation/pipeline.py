@@ -8,7 +8,7 @@ import numpy as np
 from molarstats.arrays import Floats
 from molarstats.design.schema import GroupedDesign, Schema
 from molarstats.errors import ConvergenceWarning, MolarError, count, name_some, warn
-from molarstats.estimation import crossvalidation
+from molarstats.estimation import aliasing, crossvalidation
 from molarstats.estimation.options import Options
 from molarstats.fusion.base import Covariance, Fusion, Settings
 from molarstats.fusion.median import votes
@@ -101,8 +101,11 @@ def estimate(
     if not METHODS[options.method].is_lasso:
         aliased = aliased_everywhere(fits, source)
         if aliased.any():
+            schema = aliasing.with_null_directions(schema, aliased, fits, source)
             schema, source = without_aliased(schema, aliased, fits), source.take_terms(~aliased)
             fits = own_fits(schema, source)
+    else:
+        schema = aliasing.with_empty_cells(schema, fits, source)
     if design is not None:
         assert isinstance(source, MemorySource)
         design = replace(design, schema=schema, rows=source.rows)

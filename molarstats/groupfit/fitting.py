@@ -92,12 +92,17 @@ def aliased_everywhere(fits: GroupFits, source: RowSource) -> Bools:
     """Flag the terms that even all rows together cannot tell from earlier terms."""
     if fits.estimable.any(axis=0).all():
         return np.zeros(fits.n_terms, dtype=bool)
+    # The intercept goes first, so that it is never the one dropped.
+    order = np.argsort(np.arange(fits.n_terms) != fits.intercept, kind="stable")
+    return aliased_columns(root_of_all_rows(fits, source)[:, order])[np.argsort(order)]
+
+
+def root_of_all_rows(fits: GroupFits, source: RowSource) -> Floats:
+    """A root (d, d) of the information of all groups together."""
     root = fits.root
     if fits.separated.any() or not fits.converged.all():  # their roots leave rows out
         root = source.linearize(starting_request(source, source.totals())).augmented[:, :-1, :-1]
-    # The intercept goes first, so that it is never the one dropped.
-    order = np.argsort(np.arange(fits.n_terms) != fits.intercept, kind="stable")
-    return aliased_columns(stacked_root(root)[:, order])[np.argsort(order)]
+    return stacked_root(root)
 
 
 def relinearizer(source: RowSource) -> Relinearize | None:

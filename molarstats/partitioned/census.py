@@ -22,10 +22,11 @@ from molarstats.design.formula.expressions import Expression
 from molarstats.design.formula.factors import Values
 from molarstats.design.formula.rowwise import check_row_by_row
 from molarstats.design.frames import plain
-from molarstats.design.labels import encode_groups
+from molarstats.design.labels import encode_groups, naming_stray_text
 from molarstats.design.response import Family, Response
 from molarstats.design.schema import Schema
 from molarstats.design.selection import RowSelection
+from molarstats.errors import warn
 from molarstats.partitioned import tasks
 from molarstats.partitioned.keys import label_kinds, warn_of_drift
 from molarstats.partitioned.partitions import Partitions, common_dtypes, held_dtypes
@@ -55,6 +56,7 @@ class _Findings:
     empty: pd.DataFrame
     dtypes: dict[Hashable, Any]  # none if there are no rows to give the columns one
     group_kinds: list[frozenset[str]]
+    doubts: tuple[str, ...]  # warnings about the formula
 
 
 def take_census(
@@ -89,6 +91,8 @@ def take_census(
         plan, findings = _visit(partitions, blank)
     if mixed := _text_among_numbers(findings):
         plan, findings = _visit(partitions, replace(blank, as_labels=mixed))
+    for doubt in dict.fromkeys(doubt for found in findings for doubt in found.doubts):
+        warn(doubt)
 
     dropped = dict(sum((Counter(found.dropped) for found in findings), Counter[str]()))
     n_rows = sum(found.n_rows for found in findings)
@@ -108,7 +112,9 @@ def take_census(
         gather_columns(right, empty, {}),
         limits.Size(n_rows, len(present), memory_limit, holds_rows=False),
     )
-    response = Response.learn(plan.expressions[: len(left)], values[: len(left)])
+    distinct = {e.code: value.labels for e, value in zip(left, values, strict=False)}
+    with naming_stray_text(distinct, has_rows=False):
+        response = Response.learn(plan.expressions[: len(left)], values[: len(left)])
     schema = replace(
         build.formula_schema(formula, encoder, response, family),
         labels=labels[present],
@@ -171,8 +177,9 @@ def _learn(parts: list[dict[Hashable, pd.Series]], plan: _Plan) -> _Plan:
 def _examine(frame: pd.DataFrame, plan: _Plan) -> _Findings:
     inputs = grouped.read_row_inputs(frame, tuple(plan.groups), plan.arguments, None, plan.missing)
     selection, columns = inputs.selection, gather_columns(plan.expressions, frame, {})
-    values = evaluate_complete(plan.expressions, columns, selection, learn=False)
-    check_row_by_row(plan.expressions, columns, selection)
+    with naming_stray_text(columns):
+        doubts = check_row_by_row(plan.expressions, columns, selection)
+        values = evaluate_complete(plan.expressions, columns, selection, learn=False)
     counts = [value.numbers for value in values[: plan.n_left] if value.numbers is not None]
     if counts and np.hstack(counts).shape[1] == 2:
         trials = np.abs(np.hstack(counts)).sum(axis=1)
@@ -187,6 +194,7 @@ def _examine(frame: pd.DataFrame, plan: _Plan) -> _Findings:
         frame.iloc[:0].copy(),
         held_dtypes(frame) if len(frame) else {},
         [label_kinds(frame[name]) for name in plan.groups],
+        doubts,
     )
 
 

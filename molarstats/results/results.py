@@ -373,7 +373,8 @@ class MOLARResults:
         Returns
         -------
         Series
-            On the index of `data`; NaN for a row with a missing predictor or group.
+            On the index of `data`; NaN for a row with a missing predictor or group, and with a
+            warning for one that is not estimable.
         """
         estimation = self._estimation
         if data is None and groups is None and offset is None and exposure is None:

@@ -14,15 +14,18 @@ _UNARY = (
     "abs", "absolute", "arccos", "arcsin", "arcsinh", "arctan", "arctanh", "cbrt", "ceil", "cos",
     "cosh", "exp", "exp2", "expm1", "fabs", "floor", "isfinite", "isnan", "log", "log10", "log1p",
     "log2", "logical_not", "mean", "median", "nan_to_num", "negative", "reciprocal", "sign", "sin",
-    "sinh", "sqrt", "square", "std", "tan", "tanh",
+    "sinh", "sqrt", "square", "std", "tan", "tanh", "max", "min", "sum", "var",
 )  # fmt: skip
 _BINARY = (
     "add", "arctan2", "digitize", "divide", "hypot", "isin", "logical_and", "logical_or",
-    "maximum", "minimum", "mod", "multiply", "power", "round", "subtract",
+    "maximum", "minimum", "mod", "multiply", "power", "round", "subtract", "percentile", "quantile",
 )  # fmt: skip
 NUMPY_FUNCTIONS = dict.fromkeys(_UNARY, 1) | dict.fromkeys(_BINARY, 2) | {"clip": 3, "where": 3}
 PATSY_NAMES = frozenset(patsy.builtins.__all__) - {"ContrastMatrix", "Q"}
 _NUMPY_CONSTANTS = ("e", "inf", "nan", "pi")
+_SUMMARIES = dict.fromkeys(("max", "mean", "median", "min", "std", "sum", "var"), 0) | {
+    "quantile": 1
+}
 _BUILTINS = ("abs",)
 _OPERATORS = (
     ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr,
@@ -37,10 +40,17 @@ class SafetyCheck:
 
     def first_unsafe(self, node: ast.expr) -> ast.expr | None:
         """Return the first part of an expression that is not on the allow-list."""
-        parts = self._parts_if_allowed(node)
-        if parts is None:
-            return node
-        return next((found for part in parts if (found := self.first_unsafe(part))), None)
+        pending = [node]
+        while pending:
+            node = pending.pop()
+            try:
+                parts = self._parts_if_allowed(node)
+            except RecursionError:  # a very long run of constants
+                parts = None
+            if parts is None:
+                return node
+            pending += reversed(parts)
+        return None
 
     def _parts_if_allowed(self, node: ast.expr) -> list[ast.expr] | None:
         if syntax.bare_name(node) in self._columns and syntax.bare_name(node) is not None:
@@ -67,6 +77,13 @@ class SafetyCheck:
                 return [left, *others]
             case ast.BinOp(left=left, op=operator, right=right) if isinstance(operator, _OPERATORS):
                 return [left, right] if self._stays_small(left, operator, right) else None
+            case ast.Call(func=ast.Attribute(value=owner, attr=name), args=arguments) if (
+                syntax.bare_name(owner) in self._columns and name in _SUMMARIES
+            ):
+                if len(arguments) <= _SUMMARIES[name] and all(
+                    word.arg in ("ddof", "q") for word in node.keywords
+                ):
+                    return [owner, *arguments, *(word.value for word in node.keywords)]
             case ast.Call(func=function, args=arguments, keywords=keywords):
                 if self._may_call(function, len(arguments), [word.arg for word in keywords]):
                     return [*arguments, *(word.value for word in keywords)]
@@ -120,7 +137,7 @@ class SafetyCheck:
         """Whether the value is a column or numpy's, and so not a Python integer, list or text."""
         match node:
             case ast.BinOp(left=left, right=right):
-                return self._is_numbers(left) or self._is_numbers(right)
+                return self._is_numbers(right) or self._is_numbers(left)
             case ast.UnaryOp(operand=part) | ast.Compare(left=part):
                 return self._is_numbers(part)
             case ast.Call(func=ast.Attribute()):

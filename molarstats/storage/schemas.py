@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
-import patsy
+import pandas as pd
 import patsy.builtins
 
 from molarstats.design.formula import syntax
@@ -43,9 +43,36 @@ def _pack_factor(factor: Factor) -> dict[str, Any]:
         "columns": expression.columns,
         "names": {name: _pack_name(value) for name, value in expression.namespace.items()},
         "learned": expression.learned,
+        **_pack_memory(expression),
         "levels": factor.levels,
         "width": factor.width,
     }
+
+
+def _pack_memory(expression: Expression) -> dict[str, Any]:
+    """The training values of an expression's summaries. Without them, new rows get a warning."""
+    remembered = expression.remembered and {
+        place: _pack_summary(value) for place, value in expression.remembered.items()
+    }
+    try:
+        values.encode(remembered, [])
+    except MolarError:
+        return {"remembered": {}, "reads_other_rows": True}
+    return {"remembered": remembered, "reads_other_rows": expression.reads_other_rows}
+
+
+def _pack_summary(value: Any) -> list[Any]:
+    if isinstance(value, pd.Series):
+        return ["series", [pd.Index(value), value.index]]
+    if isinstance(value, pd.api.extensions.ExtensionArray) or (
+        isinstance(value, np.ndarray) and value.dtype.kind in "mM"
+    ):
+        return ["value", pd.Index(value)]
+    return ["value", value]
+
+
+def _unpack_summary(kind: str, payload: Any) -> Any:
+    return pd.Series(*payload) if kind == "series" else payload
 
 
 def _pack_name(value: Any) -> list[Any]:
@@ -82,7 +109,9 @@ class SchemaReader:
     def schema(self, packed: dict[str, Any]) -> Schema:
         response = packed["response"] and Response(tuple(map(self._factor, packed["response"])))
         family, encoder = unpack_family(packed["family"]), self.encoder(packed["encoder"])
-        return replace(Schema(**packed), family=family, encoder=encoder, response=response)
+        schema = replace(Schema(**packed), family=family, encoder=encoder, response=response)
+        _check_null_directions(schema)
+        return schema
 
     def encoder(self, packed: dict[str, Any] | None) -> Encoder | None:
         if packed is None:
@@ -104,24 +133,37 @@ class SchemaReader:
             )
         namespace |= {name: self.functions[name] for name in names if name in self.functions}
         expression = Expression(code, packed["columns"], namespace)
-        expression.restore(packed["learned"])
+        remembered = packed.get("remembered")
+        expression.restore(
+            packed["learned"],
+            remembered and {place: _unpack_summary(*what) for place, what in remembered.items()},
+            bool(packed.get("reads_other_rows")),
+        )
         return Factor(expression, packed["levels"], packed["width"])
 
     @staticmethod
     def _check(
         code: str, columns: list[Any], namespace: dict[str, Any], lacking: list[str]
     ) -> None:
-        # patsy respaces code before it runs it, so check that spelling too.
-        for spelling in (code, patsy.EvalFactor(code).code):
-            tree = syntax.parse_expression(spelling)
-            unsafe = SafetyCheck(columns, namespace).first_unsafe(tree)
-            if unsafe or lacking:
-                functions = f", functions={{{lacking[0]!r}: ...}}" if lacking else ""
-                raise MolarError(
-                    f"The stored formula contains {quote(ast.unparse(unsafe or tree))}, which is "
-                    "not on the list of safe operations. A formula is code: if you trust whoever "
-                    f"made this file, load it with trust=True{functions}."
-                )
+        tree = syntax.parse_expression(code)
+        unsafe = SafetyCheck(columns, namespace).first_unsafe(tree)
+        if unsafe or lacking:
+            part = ast.get_source_segment(code.strip(), unsafe or tree)
+            functions = f", functions={{{lacking[0]!r}: ...}}" if lacking else ""
+            raise MolarError(
+                f"The stored formula contains {quote(part)}, which is not on the list of safe "
+                "operations. A formula is code: if you trust whoever made this file, load it "
+                f"with trust=True{functions}."
+            )
+
+
+def _check_null_directions(schema: Schema) -> None:
+    directions, slack = schema.null_directions, schema.null_slack
+    if directions is None and slack is None:
+        return
+    shape = (len(schema.columns), len(schema.aliased) or np.asarray(directions).shape[-1])
+    if any(not isinstance(x, np.ndarray) or x.shape != shape for x in (directions, slack)):
+        raise ValueError("its record of aliased terms does not match its columns")
 
 
 def _known(source: str, payload: Any) -> Any:

@@ -1,6 +1,5 @@
 """From a formula and a frame to an encoder, a schema and a design."""
 
-import re
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -10,7 +9,7 @@ import patsy
 
 from molarstats.arrays import Floats, Ints
 from molarstats.design import limits
-from molarstats.design.formula import syntax
+from molarstats.design.formula import habits, syntax
 from molarstats.design.formula.encoder import Encoder
 from molarstats.design.formula.evaluation import evaluate_complete, gather_columns
 from molarstats.design.formula.expressions import Columns, Expression
@@ -18,14 +17,13 @@ from molarstats.design.formula.factors import Factor, Values
 from molarstats.design.formula.size import check_formula_size
 from molarstats.design.frames import as_frame
 from molarstats.design.grouped import assemble, read_row_inputs, warn_about_groups
+from molarstats.design.labels import naming_stray_text
 from molarstats.design.response import Family, Response
 from molarstats.design.schema import GroupedDesign, Schema
 from molarstats.design.selection import (
     RowSelection,
 )
 from molarstats.errors import MolarError, quote, warn
-
-_RANDOM_EFFECT = re.compile(r"1 \||[\w ]+\| \|")
 
 
 def design_from_formula(
@@ -49,14 +47,14 @@ def design_from_formula(
     inputs = read_row_inputs(frame, groups, arguments, subset, missing)
     check_groups_not_in_formula(right, inputs.group_columns)
     columns = gather_columns(left + right, frame, caller)
-    values = evaluate_complete(left + right, columns, inputs.selection, learn=True)
-    inputs.selection.require_rows()
-
-    response = Response.learn(left, values[: len(left)])
-    size = limits.Size(int(inputs.selection.keep.sum()), len(inputs.labelled), memory_limit)
-    encoder, encoded = learn_encoder(
-        description.rhs_termlist, right, values[len(left) :], columns, size
-    )
+    with naming_stray_text(columns):
+        values = evaluate_complete(left + right, columns, inputs.selection, learn=True)
+        inputs.selection.require_rows()
+        response = Response.learn(left, values[: len(left)])
+        size = limits.Size(int(inputs.selection.keep.sum()), len(inputs.labelled), memory_limit)
+        encoder, encoded = learn_encoder(
+            description.rhs_termlist, right, values[len(left) :], columns, size
+        )
     schema = formula_schema(formula, encoder, response, family)
     endog = response.encode(values[: len(left)])
     design = assemble(schema, inputs, endog, partial(encoder.fill, encoded))
@@ -69,11 +67,8 @@ def parse_model(formula: str) -> patsy.ModelDesc:
     description = syntax.parse(formula)
     if not description.lhs_termlist or not description.rhs_termlist:
         raise MolarError(f"The formula {formula!r} needs a response and terms, as in 'y ~ x'.")
-    if any(len(term.factors) != 1 for term in description.lhs_termlist):
-        raise MolarError(f"The response in {formula!r} is an interaction. Wrap arithmetic in I().")
-    for factor in (factor for term in description.rhs_termlist for factor in term.factors):
-        if _RANDOM_EFFECT.match(factor.code):
-            raise _random_effect_error(factor.code)
+    if patsy.INTERCEPT in description.lhs_termlist:
+        raise MolarError(f"The response in {formula!r} is a constant. Name a column.")
     return description
 
 
@@ -81,15 +76,15 @@ def resolve_expressions(
     terms: Sequence[patsy.Term], frame: pd.DataFrame, caller: Mapping[str, Any]
 ) -> list[Expression]:
     """Return the distinct expressions in some terms."""
-    codes = dict.fromkeys(factor.code for term in terms for factor in term.factors)
-    return [Expression.resolve(code, frame, caller) for code in codes]
+    formulas = {factor.code: factor.origin.code for term in terms for factor in term.factors}
+    return [Expression.resolve(code, frame, caller, text) for code, text in formulas.items()]
 
 
 def check_groups_not_in_formula(right: Sequence[Expression], names: Sequence[Hashable]) -> None:
     """Refuse the group column as a term. A function of it, such as its region, is fine."""
     for expression in right:
         if expression.code.endswith(tuple(f" | {name}" for name in names)):
-            raise _random_effect_error(expression.code)
+            raise MolarError(habits.for_bars(expression.formula))
         is_itself = expression.is_column or expression.code.startswith(
             tuple(f"C({name}{end}" for name in names for end in ",)")
         )
@@ -134,11 +129,3 @@ def formula_schema(
         pd.Index([]), names, intercept, response.name, family, formula, encoder, response,
         notes=notes,
     )  # fmt: skip
-
-
-def _random_effect_error(code: str) -> MolarError:
-    """Python would read lme4's bar as a bitwise or, and fit nonsense without a word."""
-    return MolarError(
-        f"{quote(code)} is lme4's notation for a random effect. Remove it, and name the grouping "
-        "in groups=: every group already gets its own intercept and slopes."
-    )

@@ -1,5 +1,6 @@
 """Turn encoded factors into design columns. patsy chooses the coding and the names."""
 
+import contextlib
 import itertools
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from molarstats.arrays import Floats, Ints
 from molarstats.design.formula.expressions import Columns
 from molarstats.design.formula.factors import Factor
 from molarstats.design.rows import Reordering
-from molarstats.errors import MolarError
+from molarstats.errors import MolarError, quote
 from molarstats.parallel import run_all
 
 
@@ -48,13 +49,13 @@ class Encoder:
     ) -> "Encoder":
         """Ask patsy how to code the terms, showing it each factor's shape and no rows."""
         stand_ins = {
-            factor.expression.code: _StandIn(i, factor, contrast)
+            factor.expression.code: _StandIn(i, factor, _in_floats(contrast))
             for i, (factor, contrast) in enumerate(zip(factors, contrasts, strict=True))
         }
         terms = [patsy.Term([stand_ins[factor.code] for factor in term.factors]) for term in terms]
         try:
             [info] = patsy.design_matrix_builders([terms], lambda: iter([{}]), eval_env=0)
-        except (patsy.PatsyError, ValueError, IndexError) as error:
+        except (patsy.PatsyError, ValueError, IndexError, TypeError, AttributeError) as error:
             coded = [s.name() for s in stand_ins.values() if s.contrast is not None]
             raise MolarError(
                 f"The factors {coded} cannot be coded: {error}. Check contrasts and reference "
@@ -64,10 +65,7 @@ class Encoder:
             Block(
                 term.name(),
                 tuple(factor.position for factor in part.factors),
-                tuple(
-                    part.contrast_matrices[f].matrix if f in part.contrast_matrices else None
-                    for f in part.factors
-                ),
+                tuple(_matrix(part.contrast_matrices.get(f), f.name()) for f in part.factors),
             )
             for term, parts in info.term_codings.items()
             for part in parts
@@ -115,6 +113,23 @@ class Encoder:
         ]
         # In patsy's order the leftmost factor varies fastest.
         return [found[::-1] for found in itertools.product(*map(range, widths[::-1]))]
+
+
+def _in_floats(contrast: Any) -> Any:
+    """patsy takes a matrix of booleans or fractions for an object with coding methods."""
+    if isinstance(contrast, list | tuple | np.ndarray | pd.DataFrame):
+        with contextlib.suppress(TypeError, ValueError):  # patsy then refuses it
+            return np.array(contrast, dtype=np.float64)
+    return contrast
+
+
+def _matrix(contrast: patsy.ContrastMatrix | None, code: str) -> Floats | None:
+    if contrast is None:
+        return None
+    matrix = _in_floats(contrast.matrix)
+    if matrix.dtype != np.float64 or not np.isfinite(matrix).all():
+        raise MolarError(f"The contrast in {quote(code)} must hold finite numbers. Mend it.")
+    return np.asarray(matrix)
 
 
 class _StandIn:

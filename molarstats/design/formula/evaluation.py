@@ -86,7 +86,7 @@ def evaluate_complete(
     simple = [expression for expression in expressions if not expression.passes]
     stateful = [expression for expression in expressions if expression.passes]
     inputs = [inner for expression in stateful for inner in expression.transform_inputs()]
-    found: dict[str, tuple[Ints, Values]] = {}
+    found: dict[Expression, tuple[Ints, Values]] = {}
     for stage in (simple + inputs, stateful):
         if not selection.keep.any():
             return []
@@ -98,18 +98,17 @@ def evaluate_complete(
         for expression in stage:
             if expression.passes:
                 _check_transform_columns(expression, data)
-            if learn:
-                expression.learn(data)
-            values = factors.evaluate(expression, data, len(positions))
+            learns = learn and not expression.is_part
+            values = factors.evaluate(expression, data, len(positions), learns)
             if expression.is_column and expression.columns[0] in tame:
                 values = replace(values, is_checked=True)
             elif not expression.is_column or values.numbers is None or values.numbers.shape[1] > 1:
                 selection.drop_missing_among(positions, values.missing(), expression.code)
-            found[expression.code] = positions, values
+            found[expression] = positions, values
     n_left = np.count_nonzero(selection.keep)
     return [
         values if len(positions) == n_left else values.take(selection.keep[positions])
-        for positions, values in (found[expression.code] for expression in expressions)
+        for positions, values in (found[expression] for expression in expressions)
         if n_left
     ]
 

@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from molarstats.arrays import Bools, Floats, Ints
+from molarstats.design.formula import patsy_internals
 from molarstats.design.formula.expressions import Columns, Expression
 from molarstats.design.frames import as_numbers, check_finite, is_missing, is_tame, plain
 from molarstats.design.labels import (
     check_not_numbers_as_text,
     factorize,
     match_labels,
+    warn_of_dates,
     warn_of_lookalikes,
 )
 from molarstats.errors import MolarError, count, name_some, quote, suggest
@@ -22,7 +24,8 @@ from molarstats.errors import MolarError, count, name_some, quote, suggest
 class Values:
     """An evaluated expression: `numbers` (rows, width), or `labels` with what C() said of them.
 
-    `is_checked` says that the numbers are already known to be finite and not enormous.
+    `is_checked` says that the numbers are already known to be finite and not enormous, and
+    `is_recomputed` that some depend on which other rows were given.
     """
 
     numbers: Floats | None = None
@@ -31,6 +34,7 @@ class Values:
     levels: Any = None
     contrast: Any = None
     is_checked: bool = False
+    is_recomputed: bool = False
 
     def missing(self) -> Bools:
         if self.labels is not None:
@@ -46,12 +50,23 @@ class Values:
         return replace(self, numbers=numbers, labels=labels)
 
 
-def evaluate(expression: Expression, columns: Columns, n_rows: int) -> Values:
-    """Evaluate an expression and sort the outcome into numbers or labels, as patsy would."""
-    value = expression.evaluate(columns)
-    boxed = hasattr(value, "contrast") and hasattr(value, "levels")  # what C() returns
-    data = value.data if boxed else value
-    shape = getattr(data, "shape", None) or np.shape(data)
+def evaluate(expression: Expression, columns: Columns, n_rows: int, learn: bool = False) -> Values:
+    """Evaluate an expression, and if `learn` take these rows as its training rows."""
+    if learn:
+        return _sorted_out(expression, expression.train(columns, n_rows), n_rows)
+    value, is_recomputed = expression.evaluate(columns, n_rows)
+    values = _sorted_out(expression, value, n_rows)
+    return replace(values, is_recomputed=True) if is_recomputed else values
+
+
+def _sorted_out(expression: Expression, value: Any, n_rows: int) -> Values:
+    """Sort a value into numbers or labels, as patsy would."""
+    boxed = patsy_internals.unbox(value)
+    data, contrast, levels = boxed or (value, None, None)
+    try:
+        shape = getattr(data, "shape", None) or np.shape(data)
+    except ValueError:  # a list of things of unlike shapes
+        shape = ()
     if len(shape) not in (1, 2) or shape[0] != n_rows or (boxed and shape[1:] not in ((), (1,))):
         raise MolarError(
             f"{quote(expression.code)} in the formula gives shape {shape} for "
@@ -60,11 +75,11 @@ def evaluate(expression: Expression, columns: Columns, n_rows: int) -> Values:
     if len(shape) == 2 and not boxed:
         what = quote(expression.code)
         parts = [as_numbers(part, what) for _, part in pd.DataFrame(data).items()]
-        return Values(numbers=np.stack(parts).T)
+        return Values(numbers=np.stack(parts).T if parts else np.empty((n_rows, 0)))
     data = np.asarray(data)[:, 0] if len(shape) == 2 else data
     column = plain(data if isinstance(data, pd.Series) else pd.Series(data))
     if boxed:
-        return Values(None, column, True, value.levels, value.contrast)
+        return Values(None, column, True, levels, contrast)
     if column.dtype.kind in "fi":
         return Values(numbers=column.to_numpy(np.float64)[:, None])
     return Values(labels=column, declared=isinstance(column.dtype, pd.CategoricalDtype))
@@ -87,6 +102,8 @@ class Factor:
             factor = cls(expression, None, values.numbers.shape[1])
             return factor, factor.encode(values)
         if values.levels is not None:
+            if not np.iterable(values.levels):
+                raise MolarError(f"The levels in {quote(code)} must be a list, such as [1, 2].")
             factor = cls(expression, tuple(values.levels), 1)
             return factor, factor.encode(values)
         if values.labels.dtype.kind == "b":
@@ -100,6 +117,7 @@ class Factor:
         levels = tuple(found.tolist())
         if not values.declared:
             check_not_numbers_as_text(levels, code)
+            warn_of_dates(levels, code)
         warn_of_lookalikes(levels, quote(code))
         return cls(expression, levels, 1), codes
 

@@ -1,50 +1,19 @@
 """Read a formula's structure without evaluating it."""
 
 import ast
-from collections.abc import Hashable
+import tokenize
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import patsy
-from patsy.desc import Evaluator, IntermediateExpr
-from patsy.parse_formula import parse_formula
 
+from molarstats.design.formula import bounds, habits, patsy_internals
+from molarstats.design.formula.patsy_internals import Token
+from molarstats.design.formula.terms import Expansion
 from molarstats.errors import MolarError
 
-
-class _BottomUpEvaluator(Evaluator):
-    """patsy's evaluator, fed leaves first so that a long formula cannot exhaust the stack."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._done: dict[int, Any] = {}
-
-    def eval(self, tree: Any, require_evalexpr: bool = True) -> Any:
-        if id(tree) in self._done:
-            return self._done.pop(id(tree))
-        return super().eval(tree, require_evalexpr)
-
-    def describe(self, tree: Any) -> patsy.ModelDesc:
-        sums, pending = [], list(tree.args)
-        while pending:
-            node = pending.pop()
-            if node.type in ("+", "-") and len(node.args) == 2:
-                sums.append(node)
-                self._merge_run(node)
-            pending.extend(node.args)
-        for node in reversed(sums):
-            self._done[id(node)] = self.eval(node)
-        return self.eval(tree, require_evalexpr=False)
-
-    def _merge_run(self, node: Any) -> None:
-        """Read ``rest + a + b + c`` as ``rest + (a, b, c)``; patsy's way takes quadratic time."""
-        run, rest = [], node
-        while rest.type == "+" and len(rest.args) == 2 and rest.args[1].type == "PYTHON_EXPR":
-            rest, last = rest.args
-            run.append(last)
-        if len(run) > 1:
-            terms = [term for leaf in reversed(run) for term in self.eval(leaf).terms]
-            self._done[id(run[0])] = IntermediateExpr(False, None, False, terms)
-            node.args = [rest, run[0]]
+# patsy lets the tokenizer's errors through, and asserts that it meets no indentation.
+_PARSE_ERRORS = (patsy.PatsyError, tokenize.TokenError, SyntaxError, AssertionError, UnicodeError)
 
 
 def parse(formula: str) -> patsy.ModelDesc:
@@ -54,21 +23,67 @@ def parse(formula: str) -> patsy.ModelDesc:
             f"formula must be text such as 'y ~ x', not {type(formula).__name__}. "
             "The formula comes first and the data second."
         )
+    if len(formula) > bounds.MOST_CHARACTERS:
+        raise MolarError(
+            f"The formula is over the limit of {bounds.MOST_CHARACTERS:,} characters. "
+            "Pass the design as a matrix, to MOLAR(endog, exog, groups)."
+        )
+    if any(bar.cannot_be_logic for bar in habits.find_bars(formula)):
+        raise MolarError(habits.for_bars(formula))
     try:
-        return _BottomUpEvaluator().describe(parse_formula(formula))
-    except patsy.PatsyError as error:
-        raise MolarError(f"The formula cannot be read: {error}") from error
+        tokens = patsy_internals.postfix(formula)
+        _check_left(formula, tokens)
+        return Expansion(formula).describe(tokens)
+    except _PARSE_ERRORS as error:
+        reason = str(error) if len(formula) < 500 else getattr(error, "message", error)
+        advice = habits.for_code(formula)
+        if habits.find_bars(formula):
+            advice += f" {habits.for_bars(formula)}"
+        raise MolarError(f"The formula cannot be read: {reason}\n{advice}".strip()) from error
 
 
-def parse_expression(code: str) -> ast.expr:
-    """Parse one factor's Python code."""
+def _check_left(formula: str, tokens: list[Token]) -> None:
+    """On the left only + means something: it puts failures beside successes."""
+    if tokens[-1].n_operands != 2:
+        return
+    needed, end = 1, len(tokens) - 1
+    while needed:  # step back over the right-hand side
+        end -= 1
+        needed += tokens[end].n_operands - 1
+    left = tokens[:end]
+    codes = [token.code for token in left if token.kind == "PYTHON_EXPR"]
+    kinds = {token.kind for token in left} - {"PYTHON_EXPR", "+", "ZERO"}
+    if "~" not in kinds and codes and (kinds or len(set(codes)) < len(codes)):
+        text = formula[: formula.index("~", left[-1].end)].strip()
+        raise MolarError(
+            f"The response {text!r} is not read as arithmetic: a formula's operators add, remove "
+            f"and cross terms. Write I({text}), or Q({text!r}) if it is a column's name. "
+            f"{habits.TRIALS}"
+        )
+
+
+def parse_expression(code: str, columns: Iterable[Any] = ()) -> ast.expr:
+    """Parse one factor's Python code. The data's `columns` serve only the advice."""
     try:
-        return ast.parse(code.strip(), mode="eval").body
-    except SyntaxError as error:
+        tree = ast.parse(code.strip(), mode="eval").body
+    except (RecursionError, MemoryError):
+        raise bounds.too_deep() from None
+    except (SyntaxError, ValueError) as error:
+        if "too many nested" in str(error):
+            raise bounds.too_deep() from None
+        advice = f"{habits.for_code(code)} {habits.for_name(code, columns)}".strip()
         raise MolarError(
             f"{code!r} in the formula is not a column name or a Python expression. "
-            f"For a name with spaces or symbols, write Q({code!r})."
+            + (advice or f"For a name with spaces or symbols, write Q({code!r}).")
         ) from error
+    bounds.check_depth(tree)
+    return tree
+
+
+def called_name(node: ast.AST) -> str:
+    """Return the last name of what a call calls: 'mean' for both np.mean(x) and x.mean()."""
+    function = getattr(node, "func", None)
+    return str(getattr(function, "attr", getattr(function, "id", "")))
 
 
 def quoted_name(node: ast.AST) -> Hashable | None:
