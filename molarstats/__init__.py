@@ -7,6 +7,7 @@ from molarstats.results.prediction import Prediction
 from molarstats.results.render import Summary
 from molarstats.results.results import MOLARResults, load
 from molarstats.sites import FusedResults, from_estimates, from_fits
+from molarstats.survey.plan import Survey
 
 __version__ = "0.1.0"
 
@@ -20,6 +21,7 @@ __all__ = [
     "MolarWarning",
     "Prediction",
     "Summary",
+    "Survey",
     "bandit",
     "compare",
     "from_estimates",

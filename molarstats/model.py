@@ -16,16 +16,22 @@ from molarstats.design.response import Family, check_family
 from molarstats.design.schema import GroupedDesign, Schema
 from molarstats.errors import MolarError, suggests_keywords
 from molarstats.estimation.comparison import comparison_table
-from molarstats.estimation.options import check_options
-from molarstats.estimation.pipeline import estimate
+from molarstats.estimation.options import Options, check_options
+from molarstats.estimation.pipeline import Estimation, estimate
+from molarstats.estimation.sampled import estimate_sample
 from molarstats.fusion.methods import MethodName
 from molarstats.groupfit.source import MemorySource, RowSource
 from molarstats.partitioned.census import take_census
 from molarstats.partitioned.source import PartitionSource
 from molarstats.results.results import MOLARResults
+from molarstats.survey.partitions import read_partitions
+from molarstats.survey.parts import Sample
+from molarstats.survey.plan import Survey
+from molarstats.survey.reading import Call, read_sample
 
 Missing = Literal["drop", "raise"]
 PerGroup: TypeAlias = Mapping[Hashable, float] | pd.Series | Sequence[float] | np.ndarray
+Imputations: TypeAlias = Mapping[str, Sequence[str]] | Sequence[Any]
 
 
 class MOLAR:
@@ -84,6 +90,10 @@ class MOLAR:
         if clusters is not None:
             rows = replace(rows, clusters=read_clusters(self._design, clusters))
         return MemorySource(rows, len(self._schema.labels), self._schema.family)
+
+    def _estimate(self, options: Options, clusters: Any) -> Estimation:
+        source = self._source(clusters, options.settings.progress)
+        return estimate(self._schema, source, options, self._design)
 
     def __repr__(self) -> str:
         what = self._schema.formula or f"{len(self._schema.columns):,} columns"
@@ -174,8 +184,7 @@ class MOLAR:
             penalty=penalty, trim=trim, deviation_bound=deviation_bound, scale=scale,
             cov_type=cov_type, cov_kwds=cov_kwds, maxiter=maxiter, seed=seed, progress=progress,
         )  # fmt: skip
-        source = self._source(cov_kwds["groups"] if cov_kwds else None, progress)
-        return MOLARResults(estimate(self._schema, source, options, self._design))
+        return MOLARResults(self._estimate(options, cov_kwds["groups"] if cov_kwds else None))
 
 
 @suggests_keywords
@@ -185,6 +194,9 @@ def ols(
     groups: Any,
     *,
     weights: Any = None,
+    offset: Any = None,
+    survey: Survey | None = None,
+    imputations: Imputations | None = None,
     subset: Any = None,
     missing: Missing = "drop",
     memory_limit: float | None = None,
@@ -202,6 +214,14 @@ def ols(
         Each row's group.
     weights : column name or array, optional
         Inverse variances, as in weighted least squares. Rows of weight zero are dropped.
+        Sampling weights belong in `survey`.
+    offset : column name or array, optional
+        A known part of the mean: a term whose coefficient is 1.
+    survey : Survey, optional
+        How the rows were sampled. Each group is a domain of that design, and gets its errors.
+    imputations : dict, or list of frames, optional
+        For plausible values, a formula's variable and its columns: ``{"math": ["pv1", "pv2"]}``.
+        Or completed copies of `data`, with the same rows. Combined by Rubin's rules in each group.
     subset : boolean mask, boolean column's name, or index labels, optional
         The rows to use.
     missing : {"drop", "raise"}
@@ -215,10 +235,9 @@ def ols(
     -------
     MOLAR
     """
-    caller = _namespace(eval_env)
-    return _from_formula(
-        formula, data, groups, None, {"weights": weights}, caller, subset, missing, memory_limit
-    )
+    arguments, caller = {"weights": weights, "offset": offset}, _namespace(eval_env)
+    call = Call(formula, groups, None, arguments, caller, subset, missing, memory_limit)
+    return _from_formula(call, data, survey, imputations)
 
 
 @suggests_keywords
@@ -232,6 +251,8 @@ def glm(
     exposure: Any = None,
     freq_weights: Any = None,
     var_weights: Any = None,
+    survey: Survey | None = None,
+    imputations: Imputations | None = None,
     subset: Any = None,
     missing: Missing = "drop",
     memory_limit: float | None = None,
@@ -250,7 +271,7 @@ def glm(
         Such as ``sm.families.Poisson()``, with any link. By default Gaussian.
     offset, exposure, freq_weights, var_weights : column name or array, optional
         As in statsmodels.
-    subset, missing, memory_limit, eval_env
+    survey, imputations, subset, missing, memory_limit, eval_env
         As in `ols`.
 
     Returns
@@ -261,9 +282,8 @@ def glm(
     arguments = {"offset": offset, "exposure": exposure}
     arguments |= {"freq_weights": freq_weights, "var_weights": var_weights}
     caller = _namespace(eval_env)
-    return _from_formula(
-        formula, data, groups, family, arguments, caller, subset, missing, memory_limit
-    )
+    call = Call(formula, groups, family, arguments, caller, subset, missing, memory_limit)
+    return _from_formula(call, data, survey, imputations)
 
 
 @suggests_keywords
@@ -319,12 +339,36 @@ def _namespace(eval_env: int | Mapping[str, Any]) -> Mapping[str, Any]:
     return patsy.EvalEnvironment.capture(eval_env, reference=3).namespace
 
 
-def _from_formula(formula: str, data: Any, *arguments: Any) -> MOLAR:
-    if type(data).__module__.startswith(("dask.", "dask_expr.")):
-        return _PartitionedMOLAR(formula, data, *arguments)
+def _from_formula(call: Call, data: Any, survey: Any = None, imputations: Any = None) -> MOLAR:
+    is_partitioned = type(data).__module__.startswith(("dask.", "dask_expr."))
+    if survey is not None or imputations is not None:
+        call = replace(call, survey=survey, imputations=imputations)
+        return _SampledMOLAR((read_partitions if is_partitioned else read_sample)(call, data))
+    arguments = (
+        call.groups, call.family, call.arguments, call.caller, call.subset, call.missing,
+        call.memory_limit,
+    )  # fmt: skip
+    if is_partitioned:
+        return _PartitionedMOLAR(call.formula, data, *arguments)
     model = MOLAR.__new__(MOLAR)
-    model._hold(design_from_formula(formula, data, *arguments))
+    model._hold(design_from_formula(call.formula, data, *arguments))
     return model
+
+
+class _SampledMOLAR(MOLAR):
+    """A model of a survey, or of imputed data."""
+
+    def __init__(self, sample: Sample) -> None:
+        self._design, self._schema, self._sample = None, sample.layout.schema, sample
+
+    def _estimate(self, options: Options, clusters: Any) -> Estimation:
+        return estimate_sample(self._sample, options, clusters)
+
+    def _source(self, clusters: Any = None, progress: bool | None = None) -> RowSource:
+        raise MolarError(
+            "compare holds out single rows, without regard to a survey's design or to "
+            "imputations. Compare the methods on a model without survey= and imputations=."
+        )
 
 
 class _PartitionedMOLAR(MOLAR):

@@ -25,8 +25,8 @@ PAGES = [
 ]
 LAYERS = [
     "arrays", "errors", "parallel", "progress", "design", "linalg", "groupfit", "partitioned",
-    "hierarchy", "fusion", "inference", "estimation", "storage", "results", "simulate", "sites",
-    "model", "bandit",
+    "survey", "hierarchy", "fusion", "inference", "estimation", "storage", "results", "simulate",
+    "sites", "model", "bandit",
 ]  # fmt: skip
 
 

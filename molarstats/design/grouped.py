@@ -19,7 +19,7 @@ from molarstats.design.selection import (
 )
 from molarstats.errors import MolarError, count, name_some, quote, warn
 
-_WEIGHT_ARGUMENTS = ("weights", "var_weights", "freq_weights")
+_WEIGHT_ARGUMENTS = ("weights", "var_weights", "freq_weights", "sampling_weights")
 
 
 @dataclass(frozen=True)

@@ -35,6 +35,8 @@ class Options:
         The cluster column, if it was given by name.
     cross_validated : str or None
         "threshold" or "penalty", if that is chosen by cross-validation with `seed`.
+    survey, imputations : dict or None
+        The fields of the Survey, by column name, and each imputed variable's columns.
     """
 
     method: str
@@ -44,6 +46,8 @@ class Options:
     clusters: str | None = None
     cross_validated: str | None = None
     seed: int = 0
+    survey: dict[str, Any] | None = None
+    imputations: dict[str, tuple[str, ...]] | None = None
 
 
 def check_options(

@@ -69,6 +69,12 @@ class Estimation:
         return (moderated if is_moderated else unmoderated)(self.fits)
 
     @cached_property
+    def residual_variance(self) -> Floats:
+        """The rows' own noise (M,), without any design effect of a survey or imputations."""
+        working = self.fits.working_dispersion
+        return self.noise.dispersion if working is None else working
+
+    @cached_property
     def vote_shares(self) -> Floats:
         """Each cell's share (M, d) of its term's weight in the median."""
         fits = self.fits
@@ -167,6 +173,7 @@ def warn_about_fits(schema: Schema, options: Options, fits: GroupFits) -> None:
             "their estimates from the other groups; see diagnostics()."
         )
     is_noisy = (~fits.perfect | fits.is_discrete) & (fits.rank > 0)
+    is_noisy &= options.cov_type != "nonrobust"
     if fits.noise_df is not None and (lacking := (fits.noise_df <= 0) & is_noisy).any():
         warn(
             f"{count(lacking.sum(), 'group')} with a single cluster or no residuals cannot "

@@ -1,6 +1,7 @@
 """Add groups to a finished fit, holding the shared estimate and the old groups as they are."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -22,8 +23,16 @@ from molarstats.groupfit.source import MemorySource
 _NEWCOMER_CUTOFFS = (2.5, 4.0)  # in standard errors
 
 
-def add_groups(old: Estimation, design: GroupedDesign, scale: Any) -> Estimation:
-    """Fit the groups in `design` by the old method, with its shared estimate and tuning."""
+def add_groups(
+    old: Estimation,
+    design: GroupedDesign,
+    scale: Any,
+    own_fits: Callable[[Any], GroupFits] | None = None,
+) -> Estimation:
+    """Fit the groups in `design` by the old method, with its shared estimate and tuning.
+
+    `own_fits(scale)` takes the place of fitting the rows, for a survey or imputations.
+    """
     labels, options = design.schema.labels, old.options
     if (repeated := match_labels(labels, old.schema.labels) >= 0).any():
         raise MolarError(
@@ -32,9 +41,12 @@ def add_groups(old: Estimation, design: GroupedDesign, scale: Any) -> Estimation
         )
     new_scale = _scale_of_new(options, labels, scale)
     source = MemorySource(design.rows, len(labels), old.schema.family)
-    fits = fit_groups(
-        source, old.fits.intercept, new_scale, options.cov_type, options.settings.maxiter
-    )
+    if own_fits is None:
+        fits = fit_groups(
+            source, old.fits.intercept, new_scale, options.cov_type, options.settings.maxiter
+        )
+    else:
+        fits = own_fits(new_scale)
     warn_about_fits(design.schema, options, fits)
 
     all_labels, order = _merged_labels(old.schema.labels, labels)
@@ -47,7 +59,7 @@ def add_groups(old: Estimation, design: GroupedDesign, scale: Any) -> Estimation
         threshold=_threshold(old, all_fits, is_new, order),
         penalty=old.fusion.penalty,
     )
-    relinearize_new = relinearizer(source)
+    relinearize_new = relinearizer(source) if fits.has_likelihood else None
     settled = old.fusion.quadratic or old.fits.quadratic
 
     def relinearize(params: Floats) -> Quadratic:

@@ -63,6 +63,16 @@ class GroupFits:
         The family's nominal dispersion is 1.
     may_be_noisier : bool
         The dispersion is assumed, or comes from a GLM's own fits, which understate it.
+    working_root, working_dispersion : (M, d, d) and (M,), or None
+        For a survey or imputations, the weighted fit's root and residual variance. `root` and the
+        known `dispersion` then hold a moderated inverse of `noise`, which stays as estimated.
+    own_df : (M, d) or None
+        The degrees of freedom of those fits' own errors.
+    design_df, design_effect, term_effects : (M,), (M,) and (M, d), or None
+        A survey's degrees of freedom, and its variance over that of a simple random sample: on
+        average over all directions, and for each term. NaN where the design gives no variance.
+    missing_information : (M, d) or None
+        Rubin's fraction, if imputations were combined.
     """
 
     root: Floats
@@ -86,6 +96,13 @@ class GroupFits:
     noise_df: Floats | None = None
     is_discrete: bool = False
     may_be_noisier: bool = False
+    working_root: Floats | None = None
+    working_dispersion: Floats | None = None
+    own_df: Floats | None = None
+    design_df: Floats | None = None
+    design_effect: Floats | None = None
+    term_effects: Floats | None = None
+    missing_information: Floats | None = None
 
     @classmethod
     def from_least_squares(
@@ -131,6 +148,32 @@ class GroupFits:
     @property
     def n_terms(self) -> int:
         return len(self.center)
+
+    @property
+    def is_design_based(self) -> bool:
+        return self.design_df is not None
+
+    @property
+    def is_imputed(self) -> bool:
+        return self.missing_information is not None
+
+    @property
+    def has_likelihood(self) -> bool:
+        """Whether the roots and deviances are a likelihood's: not for a survey or imputations."""
+        return self.working_root is None
+
+    @property
+    def working(self) -> "GroupFits":
+        """The weighted fits that a survey's or imputations' information was made from."""
+        if self.working_root is None or self.working_dispersion is None:
+            return self
+        turn = self.working_root @ self.inverse
+        outside = np.eye(self.n_terms) * (np.arange(self.n_terms) >= self.rank[:, None, None])
+        return replace(
+            self, root=self.working_root, inverse=self.inverse @ np.linalg.inv(turn + outside),
+            target=apply(turn, self.target), dispersion=self.working_dispersion,
+            dispersion_df=self.df_resid, noise=None, noise_df=None, working_root=None,
+        )  # fmt: skip
 
     @property
     def df_resid(self) -> Floats:

@@ -65,5 +65,9 @@ def _own(estimation: Estimation, members: list[int], used: Floats) -> tuple[Floa
                 f"{name_some(schema.terms[lacking])} alone. Use kind='calibrated'."
             )
     signs = np.array([1.0, -1.0][: len(members)])
-    covariance = own_covariances(fits, unmoderated(fits))[members].sum(axis=0)
-    return signs @ fits.solution[members], covariance, own_df(estimation)[members].min()
+    if fits.has_likelihood or fits.noise is None:
+        each = own_covariances(fits, unmoderated(fits))[members]
+    else:  # as estimated, even if singular
+        each = fits.inverse[members] @ fits.noise[members] @ fits.inverse[members].swapaxes(1, 2)
+    df = own_df(estimation)[members][:, used].min(initial=np.inf)
+    return signs @ fits.solution[members], each.sum(axis=0), df

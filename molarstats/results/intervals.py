@@ -30,10 +30,12 @@ def t_pvalues(center: Floats, error: Floats, df: Floats) -> Floats:
 
 
 def own_df(estimation: Estimation) -> Floats:
-    """As in statsmodels: t for plain OLS, normal for GLMs and robust covariances."""
+    """By cell. A design's own; else as in statsmodels: t for plain OLS, otherwise normal."""
     fits = estimation.fits
+    if fits.own_df is not None:
+        return fits.own_df
     uses_t = estimation.schema.family is None and fits.noise is None
-    return fits.dispersion_df if uses_t else np.full(fits.n_groups, np.inf)
+    return np.broadcast_to(fits.dispersion_df[:, None] if uses_t else np.inf, fits.target.shape)
 
 
 def limits(estimation: Estimation, alpha: float, kind: str) -> tuple[Floats, Floats]:
@@ -49,7 +51,7 @@ def limits(estimation: Estimation, alpha: float, kind: str) -> tuple[Floats, Flo
             "one. Use kind='calibrated' with method='adaptive'."
         )
     if kind == "individual":
-        return t_limits(fits.params, estimation.own_errors, own_df(estimation)[:, None], alpha)
+        return t_limits(fits.params, estimation.own_errors, own_df(estimation), alpha)
     if kind == "exact":
         lower, upper = exact_intervals(fits, estimation.own_errors, alpha)
     else:

@@ -59,7 +59,7 @@ def warnings(estimation: Estimation) -> list[str]:
 def _dispersion_warnings(estimation: Estimation) -> list[str]:
     fits = estimation.fits
     usable = fits.df_resid > 0
-    is_assumed = estimation.options.scale is None and fits.noise is None
+    is_assumed = estimation.options.scale is None and estimation.options.cov_type == "nonrobust"
     if not (is_assumed and families.has_unit_dispersion(estimation.schema.family) and usable.any()):
         return []
     pearson, df = fits.pearson[usable].sum(), fits.df_resid[usable].sum()

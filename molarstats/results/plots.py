@@ -99,7 +99,7 @@ def forest(
     shown = shown[np.lexsort((own[shown], final[shown]))]
     rows = np.arange(len(shown))
     figure, ax = axes_for(ax, 7.5, 2.2 + 0.2 * len(shown))
-    df = intervals.own_df(estimation)
+    df = intervals.own_df(estimation)[:, k]
     lower, upper = intervals.t_limits(own, estimation.own_errors[:, k], df, alpha)
     ax.hlines(rows + 0.18, lower[shown], upper[shown], color=GREY, linewidth=1)
     ax.plot(own[shown], rows + 0.18, "o", color=GREY, mfc="white", ms=4, label="own estimate")

@@ -82,7 +82,7 @@ def residuals(estimation: Estimation, kind: str) -> pd.Series:
             rows.weights / (1 if rows.frequencies is None else rows.frequencies)
         )
     if family is None and kind == "pearson":
-        values = values / rows.repeat(np.sqrt(estimation.noise.dispersion)[rows.groups])
+        values = values / rows.repeat(np.sqrt(estimation.residual_variance)[rows.groups])
     return design.as_series(values)
 
 
@@ -188,6 +188,7 @@ def predict_with_errors(estimation: Estimation, new: NewRows) -> Prediction:
     scatter = np.where(
         np.isfinite(fits.dispersion) & (noise.shape is not None), fits.dispersion, noise.dispersion
     )
+    scatter = scatter if fits.has_likelihood else estimation.residual_variance
     scatter = np.append(scatter, scatter.mean())[new.codes]
     family = estimation.schema.family
     return Prediction(

@@ -16,6 +16,7 @@ from molarstats.errors import MolarError, suggests_keywords
 from molarstats.estimation import transfer
 from molarstats.estimation.options import number
 from molarstats.estimation.pipeline import Estimation
+from molarstats.estimation.sampled import add_sampled_groups
 from molarstats.results import contrasts, intervals, plots, prediction, single, summary, tables
 from molarstats.results.render import Summary
 from molarstats.storage import fitted
@@ -243,7 +244,8 @@ class MOLARResults:
         DataFrame
             ``group``, ``term``, ``estimate``, the calibrated ``std_error``, ``pvalue``, ``lower``
             and ``upper`` (not for lasso methods), ``deviates``, ``shared``, ``individual`` and
-            ``individual_std_error``.
+            ``individual_std_error``. A survey adds ``individual_df`` and ``design_effect``;
+            imputations add ``individual_df`` and ``missing_information``.
         """
         table = tables.tidy(self._estimation, alpha)
         return tables.exponentiated(table, self._estimation.schema) if exponentiate else table
@@ -283,7 +285,9 @@ class MOLARResults:
         DataFrame
             Per group: ``nobs``, ``rank``, ``condition_number`` (of columns scaled to length 1),
             ``dispersion``, ``deviance``, ``rsquared`` or ``pearson_dispersion``, ``converged``,
-            ``separated``, ``weight_share``, ``n_not_estimable`` and ``n_deviating``.
+            ``separated``, ``weight_share``, ``n_not_estimable`` and ``n_deviating``. A survey adds
+            ``design_effect``, ``effective_size`` and ``design_df``; imputations add
+            ``missing_information``, the mean over terms.
         """
         return tables.diagnostics(self._estimation)
 
@@ -452,6 +456,8 @@ class MOLARResults:
         """
         old, values = self._estimation, dict(row_values or {})
         clusters = values.pop("clusters", old.options.clusters)
+        if not old.fits.has_likelihood:
+            return MOLARResults(add_sampled_groups(old, data, groups, values, clusters, scale))
         design = newdata.design_like(old.schema, data, groups, values, endog)
         warn_of_lost_groups(design.schema)
         if old.options.cov_type == "cluster":

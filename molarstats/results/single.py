@@ -9,11 +9,17 @@ from statsmodels.genmod.generalized_linear_model import GLM
 from statsmodels.regression.linear_model import OLS, WLS
 
 from molarstats.design.labels import locate
+from molarstats.errors import MolarError
 from molarstats.estimation.pipeline import Estimation
 
 
 def statsmodels_fit(estimation: Estimation, label: Any) -> Any:
     schema, options = estimation.schema, estimation.options
+    if not estimation.fits.has_likelihood:
+        raise MolarError(
+            "group_results fits with statsmodels, which knows no survey design or imputations. "
+            "Use individual_params, individual_bse, or t_test(..., kind='individual')."
+        )
     group = locate(label, schema.labels, "group")
     design = estimation.rows("group_results")
     chosen = design.rows.groups == group

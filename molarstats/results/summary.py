@@ -73,8 +73,11 @@ def _group_facts(estimation: Estimation, group: int) -> list[tuple[str, str]]:
     facts = [
         ("No. Observations", f"{fits.sizes[group]:,}"),
         ("Rank", f"{fits.rank[group]} of {fits.n_terms}"),
-        ("Dispersion", _number(fits.dispersion[group])),
+        ("Dispersion", _number(tables.own_dispersion(estimation)[group])),
     ]
+    if fits.design_effect is not None and fits.design_df is not None:
+        facts += [("Design Effect", _number(fits.design_effect[group]))]
+        facts += [("Design Df", f"{fits.design_df[group]:,.0f}")]
     if estimation.has_levels:
         facts += [("Level", _number(tables.levels(estimation).iloc[group]))]
         facts += [("Shared Level", _number(_shared_level(estimation)))]

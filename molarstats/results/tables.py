@@ -11,6 +11,7 @@ from molarstats.errors import MolarError, name_some, warn
 from molarstats.estimation.pipeline import Estimation
 from molarstats.fusion.centering import to_centered
 from molarstats.groupfit import families
+from molarstats.groupfit.fits import GroupFits
 from molarstats.groupfit.noise import unmoderated
 from molarstats.inference.calibrated import own_covariances
 from molarstats.inference.heterogeneity import cell_tests, cochran
@@ -75,6 +76,10 @@ def tidy(estimation: Estimation, alpha: float) -> pd.DataFrame:
     columns |= {"individual": estimation.fits.params, "individual_std_error": estimation.own_errors}
     if fusion.probability is not None:
         columns["deviation_probability"] = fusion.probability
+    fits = estimation.fits
+    sampled = {"individual_df": fits.own_df, "design_effect": fits.term_effects}
+    sampled |= {"missing_information": fits.missing_information}
+    columns |= {name: values for name, values in sampled.items() if values is not None}
     return by_cell(estimation.schema, columns).reset_index()
 
 
@@ -125,8 +130,16 @@ def deviation_tests(estimation: Estimation, fdr: float) -> pd.DataFrame:
     return by_cell(estimation.schema, columns)
 
 
-def diagnostics(estimation: Estimation) -> pd.DataFrame:
+def own_dispersion(estimation: Estimation) -> Floats:
+    """Each group's own (M,), without any design effect."""
     fits = estimation.fits
+    if fits.has_likelihood:
+        return fits.dispersion
+    return fits.pearson / np.where(fits.df_resid > 0, fits.df_resid, np.nan)
+
+
+def diagnostics(estimation: Estimation) -> pd.DataFrame:
+    fits = estimation.fits.working
     norms = column_norms(fits.root)
     values = np.linalg.svd(
         fits.root / np.where(norms > 0, norms, 1.0)[:, None, :], compute_uv=False
@@ -136,11 +149,11 @@ def diagnostics(estimation: Estimation) -> pd.DataFrame:
         "nobs": fits.sizes,
         "rank": fits.rank,
         "condition_number": np.where(full, values[:, 0] / np.where(full, values[:, -1], 1), np.inf),
-        "dispersion": fits.dispersion,
+        "dispersion": own_dispersion(estimation),
         "deviance": fits.deviance,
     }
     if families.is_linear(estimation.schema.family):
-        columns["rsquared"] = _r_squared(estimation)
+        columns["rsquared"] = _r_squared(fits)
     else:
         columns["pearson_dispersion"] = fits.pearson / np.where(
             fits.df_resid > 0, fits.df_resid, np.nan
@@ -153,11 +166,17 @@ def diagnostics(estimation: Estimation) -> pd.DataFrame:
         "n_not_estimable": (~fits.estimable).sum(axis=1),
         "n_deviating": estimation.fusion.deviates.sum(axis=1),
     }
+    if fits.design_effect is not None and fits.design_df is not None:
+        with np.errstate(divide="ignore"):
+            size = fits.nobs / fits.design_effect
+        columns |= {"design_effect": fits.design_effect, "effective_size": size}
+        columns["design_df"] = fits.design_df
+    if fits.missing_information is not None:
+        columns["missing_information"] = pd.DataFrame(fits.missing_information).mean(axis=1).values
     return pd.DataFrame(columns, estimation.schema.labels.copy(), copy=True)
 
 
-def _r_squared(estimation: Estimation) -> Floats:
-    fits = estimation.fits
+def _r_squared(fits: GroupFits) -> Floats:
     explained = fits.target
     if fits.intercept is not None:
         level = fits.root[:, :, fits.intercept]

@@ -1,0 +1,89 @@
+"""From a survey's or imputed data's Sample to an Estimation."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from molarstats.design.grouped import warn_of_lost_groups
+from molarstats.errors import MolarError
+from molarstats.estimation.options import Options
+from molarstats.estimation.pipeline import Estimation, fuse, without_aliased
+from molarstats.estimation.transfer import add_groups
+from molarstats.fusion.methods import METHODS
+from molarstats.groupfit.fits import GroupFits
+from molarstats.groupfit.fitting import aliased_everywhere
+from molarstats.progress import track
+from molarstats.survey import notes
+from molarstats.survey.fitting import sample_fits
+from molarstats.survey.parts import MemorySample, Sample
+from molarstats.survey.plan import Survey
+from molarstats.survey.reading import read_new_groups
+from molarstats.survey.variances import Fitting, variances, weighted_fits
+
+SURVEY = "survey"  # the cov_type of a design-based fit
+
+
+def estimate_sample(sample: Sample, options: Options, clusters: Any = None) -> Estimation:
+    """Fit the groups under the design, combine any imputations, and fuse."""
+    options = _checked(sample, options)
+    how = _fitting(options, clusters)
+    first = weighted_fits(sample, 0, how)
+    if not METHODS[options.method].is_lasso:
+        aliased = aliased_everywhere(first, sample.source(0))
+        if aliased.any():
+            schema = without_aliased(sample.layout.schema, aliased, first)
+            sample = sample.with_layout(replace(sample.layout, schema=schema))
+            first = weighted_fits(sample, 0, how)
+    layout = sample.layout
+    others = track(range(1, layout.n_imputations), "Fitting imputations", how.progress)
+    found = variances(sample, [first, *(weighted_fits(sample, k, how) for k in others)], how)
+    fits = sample_fits(sample, found, how)
+    remarks = notes.sample_notes(layout, found, fits)
+    schema = replace(layout.schema, notes=(*layout.schema.notes, *remarks))
+    design = replace(sample.design, schema=schema) if isinstance(sample, MemorySample) else None
+    return fuse(schema, options, fits, None, design)
+
+
+def add_sampled_groups(
+    old: Estimation, data: Any, groups: Any, values: Mapping[str, Any], clusters: Any, scale: Any
+) -> Estimation:
+    """Fit further groups, which are a sample of their own, as those of `old` were fitted."""
+    survey = None if old.options.survey is None else Survey(**old.options.survey)
+    sample = read_new_groups(old.schema, survey, old.options.imputations, data, groups, values)
+    warn_of_lost_groups(sample.layout.schema)
+    if old.options.cov_type == "cluster" and clusters is None:
+        raise MolarError("Clusters were an array, so pass row_values={'clusters': ...}.")
+    return add_groups(old, sample.design, scale, partial(_added_fits, sample, old, clusters))
+
+
+def _added_fits(sample: Sample, old: Estimation, clusters: Any, scale: Any) -> GroupFits:
+    how = replace(_fitting(old.options, clusters), scale=scale)
+    each = [weighted_fits(sample, k, how) for k in range(sample.layout.n_imputations)]
+    found = variances(sample, each, how)
+    notes.lost_replicates(sample.layout, found)
+    return sample_fits(sample, found, how, old.fits)
+
+
+def _fitting(options: Options, clusters: Any) -> Fitting:
+    settings = options.settings
+    return Fitting(options.scale, options.cov_type, clusters, settings.maxiter, settings.progress)
+
+
+def _checked(sample: Sample, options: Options) -> Options:
+    if options.cross_validated:
+        raise MolarError(
+            f"{options.cross_validated}='cv' holds out single rows, without regard to a survey's "
+            "design or to imputations. Leave it to the method, or give a number."
+        )
+    layout = sample.layout
+    options = replace(options, imputations=layout.imputed if layout.n_imputations > 1 else None)
+    if layout.survey is None:
+        return options
+    if options.cov_type != "nonrobust" or options.scale is not None:
+        argument = "scale" if options.cov_type == "nonrobust" else "cov_type"
+        raise MolarError(
+            f"A survey's errors come from its design, so {argument}= has no use. Remove it; "
+            "clusters belong in Survey(clusters=...)."
+        )
+    return replace(options, cov_type=SURVEY, survey=dict(vars(layout.survey)))

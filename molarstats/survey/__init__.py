@@ -1,0 +1,1 @@
+"""Complex samples and multiple imputation, from rows to GroupFits."""

@@ -1,0 +1,128 @@
+"""From a sample's covariances to GroupFits whose roots hold the design's information."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from molarstats.arrays import Floats
+from molarstats.groupfit import families
+from molarstats.groupfit.effects import sandwich_variance
+from molarstats.groupfit.fits import GroupFits
+from molarstats.groupfit.moderation import moderated
+from molarstats.survey import rubin
+from molarstats.survey.information import moderated_covariance, with_information
+from molarstats.survey.parts import Part, Sample, added
+from molarstats.survey.variances import Fitting, Variances
+
+
+def sample_fits(
+    sample: Sample, found: Variances, how: Fitting, earlier: GroupFits | None = None
+) -> GroupFits:
+    """Combine the imputations and moderate the covariances. New groups lean on `earlier` ones."""
+    combined = rubin.combined(found.each) if len(found.each) > 1 else None
+    fits = found.each[0] if combined is None else combined.fits
+    expected = dispersion = _residual_variance(fits, earlier)
+    if sample.layout.survey is not None:
+        fits = _with_design_effects(fits)
+        expected = dispersion * np.maximum(_weighting_effect(sample), _usual_effect(earlier))
+        covariance, df = found.corrected[0], _trusted_df(sample, fits, dispersion)
+        if combined is not None:
+            covariance = rubin.mean_covariance(combined.turns, np.array(found.corrected))
+        covariance = moderated_covariance(fits, covariance, df, expected)
+    elif how.cov_type == "nonrobust":
+        assert combined is not None
+        covariance = rubin.mean_covariance(
+            combined.turns, np.eye(fits.n_terms) * dispersion[:, None, None]
+        )
+    else:
+        assert fits.noise is not None and fits.noise_df is not None
+        covariance = moderated_covariance(fits, fits.noise, fits.noise_df, expected)
+    if combined is None:
+        assert fits.noise_df is not None
+        fits = replace(fits, own_df=np.repeat(fits.noise_df[:, None], fits.n_terms, axis=1))
+    else:
+        covariance = covariance + _moderated_between(combined, expected)
+        fits = _with_imputing(fits, combined)
+    return with_information(fits, covariance, dispersion)
+
+
+def _residual_variance(fits: GroupFits, earlier: GroupFits | None) -> Floats:
+    """Each group's dispersion (M,), moderated as without a design."""
+    plain = replace(fits, noise=None, noise_df=None)
+    if earlier is not None:
+        plain = plain.joined(earlier.working, np.arange(fits.n_groups + earlier.n_groups))
+    return moderated(plain).dispersion[: fits.n_groups]
+
+
+def _weighting_effect(sample: Sample) -> Floats:
+    """Kish's design effect (M,): what unequal weights alone would cost."""
+    sizes, squares = sample.total(_weight_squares, added)
+    return squares / sizes
+
+
+def _weight_squares(part: Part) -> tuple[Floats, ...]:
+    rows, means = part.design.rows, part.layout.mean_weights
+    assert means is not None
+    sums = np.zeros((2, len(means)))
+    relative = part.sampling_weights / rows.repeat(means[rows.groups])
+    sums[:, rows.groups] = rows.sizes, rows.sum(relative**2)
+    return tuple(sums)
+
+
+def _usual_effect(earlier: GroupFits | None) -> float:
+    if earlier is None or earlier.design_effect is None or np.isnan(earlier.design_effect).all():
+        return 1.0
+    return float(np.nanmedian(earlier.design_effect))
+
+
+def _trusted_df(sample: Sample, fits: GroupFits, dispersion: Floats) -> Floats:
+    """What a design's covariance is worth (M,): a few events can be fitted almost perfectly."""
+    assert fits.noise_df is not None
+    df = np.minimum(fits.noise_df, fits.df_resid) * fits.converged
+    if not fits.is_discrete:
+        return df
+    totals = sample.source(0).totals()
+    events = totals.response_sums
+    if families.is_binomial(sample.layout.schema.family):
+        events = np.minimum(events, totals.weight_sums - events)
+    return np.minimum(df, np.maximum(events / dispersion - fits.rank, 1.0))
+
+
+def _with_design_effects(fits: GroupFits) -> GroupFits:
+    """Compare the design's covariance with that of a simple random sample of as many rows."""
+    assert fits.noise is not None and fits.noise_df is not None
+    simple = np.where((fits.noise_df > 0) & (fits.rank > 0), fits.dispersion, np.nan)
+    return replace(
+        fits,
+        design_df=fits.noise_df,
+        design_effect=np.trace(fits.noise, axis1=1, axis2=2) / (fits.rank * simple),
+        term_effects=sandwich_variance(fits, fits.noise) / fits.unscaled_variance / simple[:, None],
+    )
+
+
+def _moderated_between(combined: rubin.Combined, expected: Floats) -> Floats:
+    """A group whose imputations all agree had nothing missing, and borrows nothing."""
+    rank, sizes = combined.fits.rank, np.trace(combined.added, axis1=1, axis2=2) / expected
+    varies = sizes > 1e-12
+    if not varies.any():
+        return np.zeros_like(combined.added)
+    usual = expected * sizes[varies].sum() / rank[varies].sum()
+    df = varies * (combined.n_imputations - 1.0)
+    return moderated_covariance(combined.fits, combined.added, df, usual) * varies[:, None, None]
+
+
+def _with_imputing(fits: GroupFits, combined: rubin.Combined) -> GroupFits:
+    """Add the imputations' variance to `noise`, and work out what it costs."""
+    assert fits.noise is not None and fits.noise_df is not None
+    n, complete = combined.n_imputations, fits.noise_df
+    within, between = (sandwich_variance(fits, each) for each in (fits.noise, combined.between))
+    df = rubin.degrees_of_freedom(within, between, complete[:, None], n)
+    missing = rubin.missing_information(within, between, df, n)
+    traces = np.einsum("kgii->kg", np.stack([fits.noise, combined.between]))
+    return replace(
+        fits,
+        noise=fits.noise + combined.added,
+        noise_df=rubin.degrees_of_freedom(traces[0], traces[1], complete, n),
+        own_df=np.nan_to_num(df),
+        missing_information=np.where(complete[:, None] > 0, missing, np.nan),
+    )

@@ -1,0 +1,106 @@
+"""What the summary says about a design and its imputations."""
+
+import numpy as np
+
+from molarstats.errors import count, name_some, warn
+from molarstats.groupfit.fits import GroupFits
+from molarstats.survey.parts import Layout
+from molarstats.survey.plan import METHOD_NAMES, variance_scale
+from molarstats.survey.variances import Variances
+
+_LONELY_WORDS = {
+    "adjust": "is measured from the overall mean",
+    "certainty": "adds no variance",
+    "average": "gets the other strata's mean variance",
+}
+
+
+def sample_notes(layout: Layout, found: Variances, fits: GroupFits) -> tuple[str, ...]:
+    notes = []
+    if layout.survey is not None:
+        notes += [_design(layout), *_lonely(layout), *_dependence(layout, found)]
+        notes += lost_replicates(layout, found)
+    if layout.n_imputations > 1:
+        notes.append(_imputations(layout, fits))
+    return tuple(notes)
+
+
+def lost_replicates(layout: Layout, found: Variances) -> list[str]:
+    """Warn of replicates that were left out."""
+    if found.usable is None or found.usable.all():
+        return []
+    lost = (~found.usable).sum(axis=1)
+    note = (
+        f"Up to {lost.max()} of {found.usable.shape[1]} replicates lose a term, or have no finite "
+        f"fit, in {count(np.count_nonzero(lost), 'group')}: "
+        f"{name_some(layout.schema.labels[lost > 0], 3)}. They are left out, as in R, so "
+        "individual_bse is too small there. Merge rare levels or small groups."
+    )
+    warn(note)
+    return [note]
+
+
+def _design(layout: Layout) -> str:
+    survey, structure = layout.survey, layout.structure
+    assert survey is not None
+    parts = ["equal weights" if survey.weights is None else f"weights{_named(survey.weights)}"]
+    if structure is None:
+        kind = "" if survey.method is None else f"{METHOD_NAMES[survey.method]} "
+        how = f"scale {variance_scale(survey):.4g}" if survey.rho is None else f"rho {survey.rho:g}"
+        centre = "the full-sample estimate" if survey.mse else "their mean"
+        parts.append(f"{survey.n_replicates:,} {kind}replicates ({how}), measured from {centre}")
+        return f"Survey design: {'; '.join(parts)}."
+    if survey.strata is not None:
+        noun = "stratum" if len(structure.sampled) == 1 else "strata"
+        parts.append(f"{len(structure.sampled):,} {noun}{_named(*survey.strata)}")
+    if survey.clusters is not None:
+        parts.append(count(structure.sampled.sum(), "cluster") + _named(survey.clusters))
+    if survey.fpc is not None:
+        parts.append("a finite-population correction")
+    return f"Survey design, by linearisation: {'; '.join(parts)}."
+
+
+def _named(*names: str) -> str:
+    shown = [name for name in names if not name.startswith("<")]
+    return f" ({', '.join(shown)})" if shown else ""
+
+
+def _lonely(layout: Layout) -> list[str]:
+    assert layout.survey is not None
+    if layout.structure is None or not layout.structure.lonely.any():
+        return []
+    n_lonely, n_strata = layout.structure.lonely.sum(), len(layout.structure.sampled)
+    rule = _LONELY_WORDS[layout.survey.lonely]
+    return [f"In {n_lonely:,} of {n_strata:,} strata there is only one cluster, which {rule}."]
+
+
+def _dependence(layout: Layout, found: Variances) -> list[str]:
+    if len(layout.schema.labels) == 1:
+        return []
+    if layout.structure is None:
+        return [
+            "Groups are taken to be independent samples. If clusters span groups, which replicate "
+            "weights do not show, the groups' estimates are correlated and the shared errors may "
+            "be too small."
+        ]
+    if not found.n_spanning:
+        return []
+    return [
+        f"{found.n_spanning:,} of {layout.structure.sampled.sum():,} clusters span groups, so the "
+        "groups' estimates are correlated. Each group's own errors hold; sharing takes groups to "
+        "be independent, so the shared errors may be too small. If the labels merely repeat "
+        "between groups, add the group column to strata."
+    ]
+
+
+def _imputations(layout: Layout, fits: GroupFits) -> str:
+    assert fits.missing_information is not None
+    what = f" of {', '.join(layout.imputed)}" if layout.imputed else ""
+    note = f"{layout.n_imputations} imputations{what}, combined by Rubin's rules in each group."
+    known = fits.missing_information[~np.isnan(fits.missing_information)]
+    if not known.size:
+        return note
+    return (
+        f"{note} Fraction of missing information: median {np.median(known):.2f}, "
+        f"at most {known.max():.2f}."
+    )

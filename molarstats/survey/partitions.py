@@ -1,0 +1,169 @@
+"""A Sample whose rows stay in the partitions of a Dask frame."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from molarstats.design.frames import as_numbers, find_column
+from molarstats.design.labels import encode_groups, match_labels
+from molarstats.design.newdata import design_like
+from molarstats.design.schema import Schema
+from molarstats.design.selection import NoRowsError
+from molarstats.errors import MolarError, import_extra, quote
+from molarstats.groupfit.source import RowSource
+from molarstats.partitioned import tasks
+from molarstats.partitioned.census import take_census
+from molarstats.partitioned.partitions import Partitions
+from molarstats.partitioned.source import PartitionSource
+from molarstats.survey import reading
+from molarstats.survey.imputations import Imputed, completed, with_columns
+from molarstats.survey.parts import WEIGHTS, Answer, Layout, Part, Sample
+from molarstats.survey.plan import Survey, by_name, columns_of
+
+_SCALED = "<scaled weights>"
+
+
+@dataclass(frozen=True)
+class PartitionSample:
+    """`whole` has every row, and `chosen` those in the subset. Each question is one pass."""
+
+    layout: Layout
+    whole: Partitions
+    chosen: Partitions
+
+    def with_layout(self, layout: Layout) -> "PartitionSample":
+        return replace(self, layout=layout)
+
+    def source(self, which: int, clusters: Any = None) -> RowSource:
+        others = (
+            [] if clusters is None else [self.chosen.column_name(clusters, "cov_kwds['groups']")]
+        )
+        data = self.chosen.data[self._model_columns(others)]
+        prepare = partial(_prepared, self.layout, which)
+        prepared = data.map_partitions(prepare, meta=prepare(data._meta), enforce_metadata=False)
+        schema = self.layout.schema
+        if WEIGHTS in schema.row_arguments and self.layout.mean_weights is not None:
+            schema = replace(schema, row_arguments=schema.row_arguments | {WEIGHTS: _SCALED})
+        return PartitionSource(schema, replace(self.chosen, data=prepared), clusters)
+
+    def each_frame(self, task: Callable[[pd.DataFrame], Answer]) -> list[Answer]:
+        parts = self.whole.read([], self._survey_columns())
+        return tasks.compute_all([tasks.delayed(task)(part) for part in parts])
+
+    def total(
+        self, task: Callable[[Part], Answer], merge: Callable[[Answer, Answer], Answer]
+    ) -> Answer:
+        question = tasks.constant((self.layout, task))
+        parts = self.chosen.read([], self._model_columns(self._survey_columns()))
+        answers = [tasks.delayed(_answer)(part, question) for part in parts]
+        merged: Answer = tasks.merge_all(partial(_merge, merge), answers, None)
+        return merged
+
+    def _survey_columns(self) -> list[Any]:
+        survey = self.layout.survey
+        names = [] if survey is None else columns_of(survey)
+        return list(dict.fromkeys(names or self.layout.schema.group_columns))
+
+    def _model_columns(self, others: list[Any]) -> list[Any]:
+        schema, imputed = self.layout.schema, self.layout.imputed
+        others = [*others, *schema.group_columns, *schema.row_arguments.values()]
+        empty = completed(self.chosen.empty, imputed, 0)
+        read = [
+            name for expression in reading.expressions_of(schema) for name in expression.columns
+        ]
+        needed = [find_column(empty, name) for name in [*read, *others]]
+        names = [column for name in needed for column in imputed.get(str(name), [name])]
+        return list(dict.fromkeys(names))
+
+
+def read_partitions(call: reading.Call, data: Any) -> Sample:
+    """Settle the formula, the groups and the structure across partitions."""
+    survey = None if call.survey is None else _by_name(call.survey, data._meta)
+    if call.imputations is not None and not isinstance(call.imputations, Mapping):
+        raise MolarError(
+            "With a Dask frame, imputations must name its columns, as in {'math': ['pv1', 'pv2']}."
+        )
+    imputed = {} if call.imputations is None else reading.checked_columns(call, data._meta)
+    n_imputations = reading.count_imputations(imputed)
+    whole = Partitions(data)
+    data = data if call.subset is None else whole.where(call.subset).data
+
+    def census(frame: Any) -> tuple[Schema, Partitions]:
+        return take_census(
+            call.formula, frame, call.groups, call.family, call.weighted_arguments(survey),
+            call.caller, None, call.missing, call.memory_limit,
+        )  # fmt: skip
+
+    schema, first = census(_completed(data, imputed, 0))
+    imputed = imputed and reading.used_by(schema, imputed)
+    if reading.needs_all_imputations(schema, imputed):
+        frames = [_completed(data, imputed, which) for which in range(n_imputations)]
+        stacked = import_extra("dask.dataframe", "dask", "A Dask frame").concat(frames)
+        schema = reading.with_coding(schema, census(stacked)[0])
+    layout = Layout(schema, survey, imputed, n_imputations)
+    chosen = replace(first, data=data)
+    return reading.with_design(PartitionSample(layout, replace(first, data=whole.data), chosen))
+
+
+def _by_name(survey: Any, empty: pd.DataFrame) -> Survey:
+    if isinstance(survey, Survey):
+        for argument in ("weights", "clusters", "strata", "fpc", "replicates"):
+            value = getattr(survey, argument)
+            values = value if isinstance(value, list | tuple) else [value]
+            is_share = argument == "fpc" and np.isscalar(value)
+            if not is_share and not all(isinstance(name, str | None) for name in values):
+                raise MolarError(
+                    f"With a Dask frame, Survey's {argument} must be given by column name. "
+                    "Assign it first."
+                )
+    return by_name(survey, empty)[0]
+
+
+def _completed(data: Any, imputed: Imputed, which: int) -> Any:
+    """Assigning column by column lets Dask read only the columns that are used."""
+    columns = {}
+    for variable, names in imputed.items():
+        complete = partial(_completed_column, variable=variable, names=names, which=which)
+        own = data[list(names)]
+        columns[variable] = own.map_partitions(
+            complete, meta=complete(own._meta), enforce_metadata=False
+        )
+    return data.assign(**columns) if columns else data
+
+
+def _completed_column(
+    frame: pd.DataFrame, variable: str, names: tuple[str, ...], which: int
+) -> pd.Series:
+    return completed(frame, {variable: names}, which)[variable]
+
+
+def _prepared(layout: Layout, which: int, frame: pd.DataFrame) -> pd.DataFrame:
+    """One imputation's data, with the sampling weights divided by their group's mean."""
+    frame, schema = completed(frame, layout.imputed, which), layout.schema
+    name = schema.row_arguments.get(WEIGHTS)
+    if name is None or layout.mean_weights is None:
+        return frame
+    codes, labels = encode_groups([frame[column] for column in schema.group_columns])
+    known = np.append(match_labels(labels, schema.labels), -1)[codes]
+    weights = as_numbers(frame[name], quote(name)) / np.append(layout.mean_weights, 1.0)[known]
+    return with_columns(frame, {_SCALED: weights})
+
+
+def _answer(frame: pd.DataFrame, question: tuple[Layout, Callable[[Part], Any]]) -> Any:
+    layout, task = question
+    try:
+        design = design_like(layout.schema, completed(frame, layout.imputed, 0))
+    except NoRowsError:
+        return None
+    known = match_labels(design.schema.labels, layout.schema.labels)
+    rows = replace(design.rows, groups=known[design.rows.groups])
+    return task(Part(layout, frame, replace(design, rows=rows)))
+
+
+def _merge(merge: Callable[[Any, Any], Any], *answers: Any) -> Any:
+    given = [answer for answer in answers if answer is not None]
+    return reduce(merge, given) if given else None

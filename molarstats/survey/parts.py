@@ -1,0 +1,231 @@
+"""A sample's rows, held whole or in parts. Every question about them is a sum over the parts."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from molarstats.arrays import Bools, Floats, Ints
+from molarstats.design.formula.evaluation import evaluate_complete, gather_columns
+from molarstats.design.frames import as_numbers
+from molarstats.design.newdata import design_like, read_clusters
+from molarstats.design.response import split_response
+from molarstats.design.rows import GroupedRows
+from molarstats.design.schema import GroupedDesign, Schema
+from molarstats.design.selection import RowSelection
+from molarstats.errors import MolarError, count, quote
+from molarstats.groupfit.source import MemorySource, RowSource
+from molarstats.survey.imputations import Imputed, completed
+from molarstats.survey.plan import Survey
+from molarstats.survey.structure import Structure
+
+Answer = TypeVar("Answer")
+WEIGHTS = "sampling_weights"  # among a schema's row arguments
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What every part needs to know of the whole sample.
+
+    Attributes
+    ----------
+    n_imputations : int
+        1 for data without any.
+    structure, rscales : Structure and (R,), or None
+        Whichever the survey's variance needs.
+    mean_weights : (M,) or None
+        Each group's mean sampling weight, by which its weights are divided.
+    """
+
+    schema: Schema
+    survey: Survey | None
+    imputed: Imputed
+    n_imputations: int
+    structure: Structure | None = None
+    rscales: Floats | None = None
+    mean_weights: Floats | None = None
+
+    @property
+    def shares_columns(self) -> bool:
+        """Whether the imputations differ in a one-column response alone."""
+        schema = self.schema
+        assert schema.encoder is not None and schema.response is not None
+        others = {name for f in schema.encoder.factors for name in f.expression.columns}
+        is_single = sum(factor.width for factor in schema.response.factors) == 1
+        return is_single and not self.imputed.keys() & {*others, *schema.row_arguments.values()}
+
+    def take_terms(self, keep: Bools) -> "Layout":
+        return replace(self, schema=self.schema.without(~keep))
+
+
+@dataclass(frozen=True)
+class Part:
+    """Rows in memory. `design` is the first imputation's, with the whole sample's group codes.
+
+    `arguments` holds the weights and offsets that are not columns of `frame`.
+    """
+
+    layout: Layout
+    frame: pd.DataFrame
+    design: GroupedDesign
+    arguments: Mapping[str, Any] = field(default_factory=dict)
+
+    def rows(self, which: int) -> GroupedRows:
+        """One imputation's rows. They lie in the same order in all."""
+        rows = self.design.rows
+        if which and self.layout.shares_columns:
+            rows = replace(rows, table=np.vstack([rows.exog, self.responses[which]]))
+        elif which:
+            rows = self.rebuilt(which)
+        if self.layout.mean_weights is None or rows.weights is None:
+            return rows
+        means = rows.repeat(self.layout.mean_weights[rows.groups])
+        return replace(rows, weights=rows.weights / means)
+
+    def rebuilt(self, which: int) -> GroupedRows:
+        """Build one imputation's columns anew, on the rows that `design` uses."""
+        rows, positions = self.design.rows, self.design.positions
+        groups = np.full(len(self.frame), np.nan)
+        groups[positions] = rows.repeat(rows.groups)
+        frame = completed(self.frame, self.layout.imputed, which)
+        design = design_like(self.layout.schema, frame, groups, self.arguments)
+        _check_same_rows(len(positions) - len(design.positions), which)
+        return replace(design.rows, groups=rows.groups)
+
+    @cached_property
+    def responses(self) -> Floats:
+        """The response (K, N) of every imputation, if the layout `shares_columns`."""
+        schema, positions = self.layout.schema, self.design.positions
+        assert schema.response is not None
+        left = [factor.expression for factor in schema.response.factors]
+        used = np.zeros(len(self.frame), dtype=bool)
+        used[positions] = True
+        order = np.cumsum(used)[positions] - 1
+        responses = np.tile(self.design.rows.endog, (self.layout.n_imputations, 1))
+        for which in range(1, len(responses)):
+            columns = gather_columns(left, completed(self.frame, self.layout.imputed, which), {})
+            selection = RowSelection(len(used), subset=used)
+            values = evaluate_complete(left, columns, selection, learn=False)
+            _check_same_rows(sum(selection.dropped.values()), which)
+            endog = schema.response.encode(values)
+            responses[which] = split_response(endog, schema.family, schema.response_name)[0][order]
+        return responses
+
+    @cached_property
+    def sampling_weights(self) -> Floats:
+        """Each row's sampling weight (N,), as given."""
+        name = self.layout.schema.row_arguments.get(WEIGHTS)
+        if name is None:
+            return np.ones(len(self.design.positions))
+        return as_numbers(self.frame[name], quote(name))[self.design.positions]
+
+    @cached_property
+    def units(self) -> tuple[Ints, Ints | None]:
+        """The codes of each row's stratum, and of its cluster's label."""
+        survey, structure = self.layout.survey, self.layout.structure
+        assert survey is not None and structure is not None
+        return structure.locate(survey, self.frame, self.design.positions)
+
+    def replicate_weights(self, rows: slice) -> Floats:
+        """The replicate weights (R, n) of a stretch of rows."""
+        assert self.layout.survey is not None
+        positions = self.design.positions[rows]
+        weights = np.empty((len(self._replicates), len(positions)))
+        for out, column in zip(weights, self._replicates, strict=True):
+            out[:] = column[positions]
+        if not np.isfinite(weights.sum()):
+            name = self.layout.survey.replicates[np.isfinite(weights).all(axis=1).argmin()]
+            raise MolarError(
+                f"The replicate weight {quote(name)} is missing or infinite in rows that the "
+                "model uses. Fill them, or leave them out with subset=."
+            )
+        return weights
+
+    @cached_property
+    def _replicates(self) -> list[np.ndarray]:
+        """Plain numeric columns stay as they are: widening them all would double the data."""
+        assert self.layout.survey is not None
+        return [
+            column.to_numpy()
+            if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiu"
+            else as_numbers(column, f"The replicate weight {quote(column.name)}")
+            for column in (self.frame[name] for name in self.layout.survey.replicates)
+        ]
+
+
+class Sample(Protocol):
+    """The rows of a survey or of imputed data, wherever they are."""
+
+    @property
+    def layout(self) -> Layout: ...
+
+    def with_layout(self, layout: Layout) -> "Sample":
+        """The same rows, with more known of the whole or with fewer terms."""
+
+    def source(self, which: int, clusters: Any = None) -> RowSource:
+        """One imputation's rows, with sampling weights of mean 1 in every group."""
+
+    def each_frame(self, task: Callable[[pd.DataFrame], Answer]) -> list[Answer]:
+        """Run a task on all the data, including rows that the model does not use."""
+
+    def total(
+        self, task: Callable[[Part], Answer], merge: Callable[[Answer, Answer], Answer]
+    ) -> Answer:
+        """Run a task on every part, and merge the answers."""
+
+
+@dataclass(frozen=True)
+class MemorySample:
+    """A sample that is one part."""
+
+    part: Part
+
+    @property
+    def layout(self) -> Layout:
+        return self.part.layout
+
+    @property
+    def design(self) -> GroupedDesign:
+        """The first imputation's rows without sampling weights, which are no part of a residual."""
+        design = self.part.design
+        if design.rows.weights is None:
+            return design
+        weights = design.rows.weights / self.part.sampling_weights
+        return replace(design, rows=replace(design.rows, weights=weights))
+
+    def with_layout(self, layout: Layout) -> "MemorySample":
+        design, keep = self.part.design, layout.schema.kept[self.layout.schema.kept]
+        rows = design.rows if keep.all() else design.rows.take_terms(keep)
+        design = replace(design, schema=layout.schema, rows=rows)
+        return MemorySample(replace(self.part, layout=layout, design=design))
+
+    def source(self, which: int, clusters: Any = None) -> RowSource:
+        rows, schema = self.part.rows(which), self.layout.schema
+        if clusters is not None:
+            rows = replace(rows, clusters=read_clusters(self.part.design, clusters))
+        return MemorySource(rows, len(schema.labels), schema.family)
+
+    def each_frame(self, task: Callable[[pd.DataFrame], Answer]) -> list[Answer]:
+        return [task(self.part.frame)]
+
+    def total(
+        self, task: Callable[[Part], Answer], merge: Callable[[Answer, Answer], Answer]
+    ) -> Answer:
+        return task(self.part)
+
+
+def added(left: tuple[Floats, ...], right: tuple[Floats, ...]) -> tuple[Floats, ...]:
+    """Merge answers that are sums."""
+    return tuple(a + b for a, b in zip(left, right, strict=True))
+
+
+def _check_same_rows(n_lost: int, which: int) -> None:
+    if n_lost:
+        raise MolarError(
+            f"The formula has no value for {count(n_lost, 'row')} of imputation {which + 1}, as "
+            "with the log of a negative number, though it has one in imputation 1. Mend those "
+            "rows, or leave them out with subset=."
+        )

@@ -1,0 +1,219 @@
+"""From a formula, a frame, a Survey and imputations to a Sample."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from molarstats.arrays import Floats
+from molarstats.design.formula.build import design_from_formula
+from molarstats.design.formula.evaluation import gather_columns
+from molarstats.design.formula.expressions import Expression
+from molarstats.design.frames import as_frame, find_column, take_rows
+from molarstats.design.newdata import design_like
+from molarstats.design.response import Family
+from molarstats.design.schema import Schema
+from molarstats.errors import MolarError, name_some, quote
+from molarstats.survey import imputations as imputing
+from molarstats.survey.imputations import Imputed, completed, with_columns
+from molarstats.survey.parts import WEIGHTS, Layout, MemorySample, Part, Sample, added
+from molarstats.survey.plan import Survey, by_name, columns_of
+from molarstats.survey.replicates import replicate_scales
+from molarstats.survey.structure import learn_structure, list_units
+
+_MAY_BE_IMPUTED = ("offset", "exposure")
+
+
+@dataclass(frozen=True)
+class Call:
+    """The arguments of `ols` or `glm`, but for the data."""
+
+    formula: str
+    groups: Any
+    family: Family | None
+    arguments: Mapping[str, Any]
+    caller: Mapping[str, Any]
+    subset: Any
+    missing: str
+    memory_limit: float | None
+    survey: Any = None
+    imputations: Any = None
+
+    def weighted_arguments(self, survey: Survey | None) -> dict[str, Any]:
+        if survey is None:
+            return dict(self.arguments)
+        if self.arguments.get("freq_weights") is not None:
+            raise MolarError(
+                "freq_weights cannot be used with a survey, whose rows are sampled one by one. "
+                "Multiply them into the Survey's weights."
+            )
+        return {**self.arguments, WEIGHTS: survey.weights}
+
+    def fixed_columns(self) -> set[Hashable]:
+        """The columns that choose, group or weigh the rows, and so cannot be imputed."""
+        values = [value for name, value in self.arguments.items() if name not in _MAY_BE_IMPUTED]
+        values += [self.groups, self.subset]
+        if isinstance(survey := self.survey, Survey):
+            values += [survey.weights, survey.clusters, survey.strata, survey.fpc]
+            values += [survey.replicates]
+        listed = [value if isinstance(value, list | tuple) else [value] for value in values]
+        return {name for names in listed for name in names if isinstance(name, str)}
+
+
+def read_sample(call: Call, data: Any) -> Sample:
+    """Build the first imputation's design, and learn the structure of the whole sample."""
+    frame, imputed, n_imputations = _read_imputations(call, data)
+    survey = None
+    if call.survey is not None:
+        survey, arrays = by_name(call.survey, frame)
+        frame = with_columns(frame, arrays)
+    arguments = call.weighted_arguments(survey)
+    design = design_from_formula(
+        call.formula, completed(frame, imputed, 0), call.groups, call.family, arguments,
+        call.caller, call.subset, call.missing, call.memory_limit,
+    )  # fmt: skip
+    schema = design.schema
+    if isinstance(call.imputations, Mapping):
+        imputed = used_by(schema, imputed)
+    assert design.frame is not None
+    read = gather_columns(expressions_of(schema), design.frame, call.caller)
+    borrowed = {name: read[name] for name in read if find_column(design.frame, name) is None}
+    frame = with_columns(frame, {name: _flat(name, value) for name, value in borrowed.items()})
+    part = Part(Layout(schema, survey, imputed, n_imputations), frame, design, arguments)
+    if needs_all_imputations(schema, imputed):
+        part = _coded_on_all(part, call, list(read))
+    return with_design(MemorySample(part))
+
+
+def read_new_groups(
+    schema: Schema,
+    survey: Survey | None,
+    imputations: Imputed | None,
+    data: Any,
+    groups: Any,
+    values: Mapping[str, Any],
+) -> MemorySample:
+    """Read further rows with the coding, the survey and the imputations of an earlier fit."""
+    frame, imputed = as_frame(data), imputations or {}
+    names = [*(columns_of(survey) if survey else ()), *(n for c in imputed.values() for n in c)]
+    if any(str(name).startswith("<") for name in names) or imputations == {}:
+        raise MolarError(
+            "add_group needs the survey and the imputations to have been given as column names, "
+            "not as arrays or frames. Refit with the new rows included."
+        )
+    survey = survey and by_name(survey, frame)[0]
+    imputed = imputing.read_columns(imputed, frame) if imputed else {}
+    design = design_like(schema, completed(frame, imputed, 0), groups, values)
+    layout = Layout(design.schema, survey, imputed, count_imputations(imputed))
+    sample = with_design(MemorySample(Part(layout, frame, design, values)))
+    assert isinstance(sample, MemorySample)
+    return sample
+
+
+def with_design(sample: Sample) -> Sample:
+    """Learn what the survey's variance needs from the whole sample."""
+    layout, survey = sample.layout, sample.layout.survey
+    if survey is None:
+        return sample
+    if survey.replicates is None:
+        units = sample.each_frame(partial(list_units, survey))
+        layout = replace(layout, structure=learn_structure(survey, units))
+    else:
+        layout = replace(layout, rscales=replicate_scales(sample))
+    sizes, sums = sample.total(_weight_sums, added)
+    return sample.with_layout(replace(layout, mean_weights=sums / sizes))
+
+
+def checked_columns(call: Call, frame: pd.DataFrame) -> Imputed:
+    """Check imputations that are given as columns of `frame`."""
+    imputed = imputing.read_columns(call.imputations, frame)
+    if fixed := sorted(imputed.keys() & call.fixed_columns()):
+        raise MolarError(
+            f"{name_some(fixed)} chooses, groups or weighs the rows, so it cannot be imputed. "
+            "Remove it from imputations."
+        )
+    return imputed
+
+
+def count_imputations(imputed: Imputed) -> int:
+    return max(map(len, imputed.values()), default=1)
+
+
+def expressions_of(schema: Schema) -> list[Expression]:
+    assert schema.encoder is not None and schema.response is not None
+    return [factor.expression for factor in (*schema.response.factors, *schema.encoder.factors)]
+
+
+def used_by(schema: Schema, imputed: Imputed) -> Imputed:
+    """Keep the imputed variables that the model reads, of which there must be one."""
+    read = {name for expression in expressions_of(schema) for name in expression.columns}
+    read |= set(schema.row_arguments.values())
+    if not imputed.keys() & read:
+        raise MolarError(
+            f"The formula {schema.formula!r} does not use {name_some(imputed)}. The keys of "
+            "imputations are the names that the formula calls the imputed variables by."
+        )
+    return {name: columns for name, columns in imputed.items() if name in read}
+
+
+def needs_all_imputations(schema: Schema, imputed: Imputed) -> bool:
+    """Whether levels, centres or knots are learned from an imputed variable."""
+    assert schema.encoder is not None and schema.response is not None
+    return any(
+        factor.expression.passes or factor.levels not in (None, (False, True))
+        for factor in (*schema.response.factors, *schema.encoder.factors)
+        if imputed.keys() & set(factor.expression.columns)
+    )
+
+
+def with_coding(schema: Schema, other: Schema) -> Schema:
+    return replace(schema, columns=other.columns, encoder=other.encoder, response=other.response)
+
+
+def _read_imputations(call: Call, data: Any) -> tuple[pd.DataFrame, Imputed, int]:
+    if call.imputations is None:
+        return as_frame(data), {}, 1
+    if isinstance(call.imputations, Mapping):
+        frame = as_frame(data)
+        imputed = checked_columns(call, frame)
+        return frame, imputed, count_imputations(imputed)
+    named = [value for value in call.arguments.values() if isinstance(value, str)]
+    wanted = " ".join([str(call.formula), *named])
+    frame, imputed = imputing.read_frames(call.imputations, data, wanted, call.fixed_columns())
+    return frame, imputed, len(call.imputations)
+
+
+def _coded_on_all(part: Part, call: Call, names: list[Hashable]) -> Part:
+    """Learn one coding from all imputations together, so that a term means the same in each."""
+    layout, design = part.layout, part.design
+    frames = [completed(part.frame, layout.imputed, k) for k in range(layout.n_imputations)]
+    found = [find_column(frames[0], name) for name in names]
+    stacked = {
+        name: pd.concat([take_rows(f[name], design.positions) for f in frames], ignore_index=True)
+        for name in found
+    }
+    groups = np.tile(design.rows.repeat(design.rows.groups), len(frames))
+    learned = design_from_formula(
+        call.formula, pd.DataFrame(stacked), groups, call.family, {}, call.caller,
+        memory_limit=call.memory_limit,
+    ).schema  # fmt: skip
+    part = replace(part, layout=replace(layout, schema=with_coding(layout.schema, learned)))
+    return replace(part, design=replace(design, schema=part.layout.schema, rows=part.rebuilt(0)))
+
+
+def _flat(name: Hashable, value: Any) -> Any:
+    if not isinstance(value, pd.Series):
+        raise MolarError(
+            f"With survey= or imputations=, the matrix {quote(name)} must be columns of the data. "
+            "Add them, and name them in the formula."
+        )
+    return value.array
+
+
+def _weight_sums(part: Part) -> tuple[Floats, ...]:
+    rows, sums = part.design.rows, np.zeros((2, len(part.layout.schema.labels)))
+    sums[:, rows.groups] = rows.sizes, rows.sum(part.sampling_weights)
+    return tuple(sums)
