@@ -5,13 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 from molarstats.design.response import Family
-from molarstats.design.schema import Schema
-from molarstats.errors import MolarError, name_some
+from molarstats.errors import MolarError, check_choice, name_some
 from molarstats.estimation.options import check_options
 from molarstats.estimation.pipeline import fuse
-from molarstats.estimation.reports import read_estimates, read_fits
+from molarstats.estimation.reports.assembly import Reading
+from molarstats.estimation.reports.results import read_fits
+from molarstats.estimation.reports.tables import read_estimates
 from molarstats.fusion.methods import METHODS, MethodName
-from molarstats.groupfit.fits import GroupFits
 from molarstats.linalg.roots import stacked_root
 from molarstats.linalg.solve import aliased_columns
 from molarstats.results.results import MOLARResults
@@ -42,8 +42,9 @@ class FusedResults(MOLARResults):
         FusedResults
         """
         old = self._estimation
+        reading = Reading(old.schema, old.fits, old.options.cov_type, old.options.scale)
         return _fused(
-            old.schema, old.fits, old.options.cov_type, method, threshold=threshold,
+            reading, method, threshold=threshold,
             fusion_weights=fusion_weights, penalty=penalty, trim=trim, maxiter=maxiter,
         )  # fmt: skip
 
@@ -51,10 +52,11 @@ class FusedResults(MOLARResults):
 def from_fits(
     fits: Mapping[Hashable, Any], method: MethodName = "molar", threshold: Any = "auto"
 ) -> FusedResults:
-    """Fuse statsmodels results. Their rows are not read.
+    """Fuse statsmodels results. They need not hold their rows.
 
-    Terms are matched by name, and a term that a group lacks is not estimable there. Every site
-    must code factors with the same reference level, and centre columns at the same values.
+    Results of formulas are recoded to common levels, contrasts and centres. Otherwise terms are
+    matched by name, and a term that a group lacks is not estimable there. Whatever differs between
+    sites and cannot be mended gets a warning.
 
     Parameters
     ----------
@@ -66,8 +68,19 @@ def from_fits(
     Returns
     -------
     FusedResults
+
+    Examples
+    --------
+    >>> import statsmodels.formula.api as smf
+    >>> import molarstats as ms
+    >>> data = ms.simulate.regression(n_groups=6, n_rows=40, n_terms=1, sparsity=0, seed=0).data
+    >>> fits = {site: smf.ols("y ~ x1", rows).fit() for site, rows in data.groupby("group")}
+    >>> ms.from_fits(fits).params.shape
+    (6, 2)
     """
-    return _fused(*read_fits(fits), method, threshold=threshold)
+    check_choice("method", method, METHODS)
+    reading = read_fits(fits, drops_aliased=not METHODS[method].is_lasso)
+    return _fused(reading, method, threshold=threshold)
 
 
 def from_estimates(
@@ -105,13 +118,12 @@ def from_estimates(
     -------
     FusedResults
     """
-    schema, fits = read_estimates(params, bse, cov, nobs, scale, family)
-    return _fused(schema, fits, "nonrobust", method, threshold=threshold)
+    reading = read_estimates(params, bse, cov, nobs, scale, family)
+    return _fused(reading, method, threshold=threshold)
 
 
-def _fused(
-    schema: Schema, fits: GroupFits, cov_type: str, method: str, **tuning: Any
-) -> FusedResults:
+def _fused(reading: Reading, method: str, **tuning: Any) -> FusedResults:
+    schema, fits = reading.schema, reading.fits
     options = check_options(schema.labels, method, **tuning)
     if options.cross_validated:
         raise MolarError(f"{options.cross_validated}='cv' needs the rows. Give a number instead.")
@@ -122,4 +134,5 @@ def _fused(
                 f"{name_some(schema.terms[aliased])} is aliased with other terms at every site. "
                 "Refit without it."
             )
-    return FusedResults(fuse(schema, replace(options, cov_type=cov_type), fits))
+    options = replace(options, cov_type=reading.cov_type, scale=reading.scale)
+    return FusedResults(fuse(schema, options, fits))

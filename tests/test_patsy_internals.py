@@ -63,3 +63,9 @@ def test_no_other_file_reaches_into_patsy():
                 assert not node.module.startswith("patsy."), source
             elif isinstance(node, ast.Attribute) and getattr(node.value, "id", "") == "patsy":
                 assert node.attr in (*patsy.__all__, "builtins"), source
+
+
+def test_the_transforms_behind_a_design():
+    [info] = patsy.dmatrix("center(x)", {"x": [1.0, 5.0]}).design_info.factor_infos.values()
+    found = patsy_internals.transforms_of(info)
+    assert [transform.transform(np.zeros(1))[0] for transform in found] == [-3], CHANGED

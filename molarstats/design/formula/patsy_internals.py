@@ -48,6 +48,11 @@ def state_of(transform: Any) -> dict[str, Any]:
     return dict(vars(transform))
 
 
+def transforms_of(info: Any) -> list[Any]:
+    """Return the stateful transforms behind a FactorInfo of a design that patsy itself built."""
+    return list(info.state.get("transforms", {}).values())
+
+
 def restore(transform: Any, state: dict[str, Any]) -> None:
     vars(transform).update(state)
 

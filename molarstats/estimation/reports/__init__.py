@@ -1,0 +1,1 @@
+"""Read and check fits made elsewhere: statsmodels results, or tables of estimates."""

@@ -1,0 +1,79 @@
+"""From the sites' reports, in one coding, to a schema and GroupFits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from molarstats.arrays import Floats
+from molarstats.design.grouped import warn_about_groups
+from molarstats.design.response import Family
+from molarstats.design.schema import Schema
+from molarstats.errors import ConvergenceWarning, MolarError, name_some, warn
+from molarstats.estimation.pipeline import without_aliased
+from molarstats.groupfit import separation
+from molarstats.groupfit.families import is_linear
+from molarstats.groupfit.fits import GroupFits
+from molarstats.groupfit.reported import Report, aliased_at_all_sites, fits_from_reports
+from molarstats.linalg.roots import column_norms
+
+INTERCEPT_NAMES = ("Intercept", "const", "(Intercept)")
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What the sites sent, and the `cov_type` and `scale` that they used."""
+
+    schema: Schema
+    fits: GroupFits
+    cov_type: str = "nonrobust"
+    scale: str | Floats | None = None
+
+
+def site_schema(
+    labels: pd.Index, terms: Sequence[str], response: str, family: Family | None
+) -> Schema:
+    intercepts = [name for name in INTERCEPT_NAMES if name in terms]
+    if len(intercepts) > 1:
+        raise MolarError(f"The intercept is named both {name_some(intercepts)}. Use one name.")
+    note = "Fused from estimates made elsewhere" + (
+        "." if is_linear(family) else ", with a normal approximation to each group's likelihood."
+    )
+    schema = Schema(
+        labels, tuple(terms), next(iter(intercepts), None), response, family, notes=(note,)
+    )
+    warn_about_groups(schema)
+    return schema
+
+
+def assemble(schema: Schema, reports: Sequence[Report], drops_aliased: bool) -> Reading:
+    """Do as the fit from rows does: set separated directions aside, and drop aliased terms."""
+    reports = [report.over(schema.columns) for report in reports]
+    intercept = schema.intercept_position
+    if not is_linear(schema.family):
+        reports = separation.set_aside(reports, intercept)
+    scale = column_norms(np.vstack([report.root for report in reports]))
+    reports = [report.sharpened(scale) for report in reports]
+    aliased = aliased_at_all_sites(
+        [r.root if r.design is None else r.design for r in reports], intercept
+    )
+    if drops_aliased and aliased.any():
+        fits = fits_from_reports(reports, intercept, schema.family)
+        schema = without_aliased(schema, aliased, fits)
+        reports = [report.without(aliased) for report in reports]
+        intercept = schema.intercept_position
+    fits = fits_from_reports(reports, intercept, schema.family)
+    if not drops_aliased or not fits.separated.any():
+        return Reading(schema, fits)
+    unbounded = aliased_at_all_sites([report.root for report in reports], intercept)
+    if not unbounded.any():
+        return Reading(schema, fits)
+    note = (
+        f"All groups together are separated on {name_some(schema.terms[unbounded])}: the true "
+        "maximum is infinite, and the values shown are arbitrary. Merge the level or drop the term."
+    )
+    warn(note, ConvergenceWarning)
+    reports = separation.held_far_out(reports, np.flatnonzero(unbounded))
+    held = replace(fits_from_reports(reports, intercept, schema.family), estimable=fits.estimable)
+    return Reading(replace(schema, notes=(*schema.notes, note)), held)
