@@ -157,5 +157,5 @@ class LinUCBBandit(Bandit):
             Learner(),
             "ucb" if alpha else "greedy",
             alpha,
+            variance=1 / ridge,
         )
-        self._state.beliefs.covariances /= ridge

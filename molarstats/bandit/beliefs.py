@@ -6,11 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from molarstats.arrays import Floats
-from molarstats.bandit.history import grown
 from molarstats.design.response import Family
-from molarstats.groupfit.families import row_terms
+from molarstats.groupfit.families import is_binomial, row_terms
 
 NEWCOMER = -1  # the last slot holds the belief about an instance with no rows yet
+
+# Beyond these linear predictors a reward's weight is too near 0 or infinity to expand there.
+_WIDEST_BINARY_PREDICTOR = 6.0
+_WIDEST_COUNT_PREDICTOR = 30.0
+_LONGEST_STEP = 1.0  # of the predictor: a weight changes by a factor of about e over it
+_MOST_STEPS = 64  # enough to cross the whole range
 
 
 @dataclass
@@ -25,54 +30,83 @@ class Beliefs:
     noise: Floats
 
     @classmethod
-    def vague(cls, n_vectors: int, n_features: int) -> "Beliefs":
-        covariances = np.tile(np.eye(n_features), (1, n_vectors, 1, 1))
+    def vague(cls, n_vectors: int, n_features: int, variance: float = 1.0) -> "Beliefs":
+        covariances = np.tile(variance * np.eye(n_features), (1, n_vectors, 1, 1))
         return cls(np.zeros((1, n_vectors, n_features)), covariances, np.ones((1, n_vectors)))
+
+    def copy(self) -> "Beliefs":
+        return Beliefs(self.means.copy(), self.covariances.copy(), self.noise.copy())
 
     def reserve(self, instance: int) -> None:
         """Make sure that `instance` has a slot of its own."""
-        if instance + 1 < len(self.means):
-            return
+        if instance + 1 >= len(self.means):
+            for name, array in vars(self).items():
+                setattr(self, name, reserve_slot(array, instance))
+
+    def add_vector(self, variance: float) -> None:
+        blank = Beliefs.vague(1, self.means.shape[2], variance)
         for name, array in vars(self).items():
-            longer = grown(array, instance + instance // 4 + 2)
-            longer[len(array) :] = array[NEWCOMER]
-            setattr(self, name, longer)
+            new = getattr(blank, name).repeat(len(array), axis=0)
+            setattr(self, name, np.concatenate([array, new], axis=1))
 
     def observe(
         self, instance: int, vector: int, context: Floats, reward: float, family: Family | None
     ) -> None:
-        """Take one step of the Kalman filter; with a `family`, of the extended one."""
+        """Take one step of the Kalman filter; with a `family`, of the iterated extended one."""
         mean, covariance = self.means[instance, vector], self.covariances[instance, vector]
-        surprise = reward - context @ mean
+        gain, noise = covariance.dot(context), self.noise.item(instance, vector)
+        predicted, variance = float(context.dot(mean)), max(float(context.dot(gain)), 0.0)
         if family is not None:
-            terms = row_terms(family, np.array([reward]), np.clip([context @ mean], -4.0, 4.0))
-            context, surprise = context * terms.root_weight[0], terms.pearson[0]
-        gain = covariance @ context
-        total = max(context @ gain, 0.0) + self.noise[instance, vector]
-        mean += gain * (surprise / total)
+            reward, noise = _working_reward(family, reward, noise, predicted, variance)
+        total = variance + noise
+        mean += gain * ((reward - predicted) / total)
         gain /= math.sqrt(total)
-        covariance -= gain[:, None] * gain
+        covariance -= gain[:, None].dot(gain[None])
 
-    def scores(
-        self,
-        instance: int,
-        contexts: Floats,
-        exploration: str,
-        width: float,
-        generator: np.random.Generator,
-    ) -> Floats:
-        """Score the arms from contexts (K, d) under Model C, or (d,) under Model P."""
-        means, covariances = self.means[instance], self.covariances[instance]
-        one_vector = contexts.ndim == 2
-        scores = contexts @ means[0] if one_vector else means @ contexts
-        if exploration == "greedy":
-            return scores
-        spread = contexts @ covariances[0] if one_vector else covariances @ contexts
-        if exploration == "thompson" and one_vector:  # the arms share one draw of the vector
-            values, vectors = np.linalg.eigh(spread @ contexts.T)
-            draws = np.sqrt(np.abs(values)) * generator.standard_normal(len(scores))
-            return scores + width * (vectors @ draws)
-        errors = np.sqrt(np.abs(np.add.reduce(spread * contexts, axis=1)))
-        if exploration == "thompson":
-            errors *= generator.standard_normal(len(scores))
-        return scores + width * errors
+    def predictors(self, instance: int, contexts: Floats) -> Floats:
+        """Each arm's linear predictor, from contexts (K, d) under Model C or (d,) under Model P."""
+        means = self.means[instance]
+        return contexts.dot(means[0]) if contexts.ndim == 2 else means.dot(contexts)
+
+    def errors(self, instance: int, contexts: Floats) -> Floats:
+        """The standard errors (K,) of the predictors."""
+        covariances = self.covariances[instance]
+        if contexts.ndim == 1:
+            return np.sqrt(np.abs((covariances @ contexts).dot(contexts)))
+        return np.sqrt(np.abs(np.add.reduce(contexts.dot(covariances[0]) * contexts, axis=1)))
+
+    def error_root(self, instance: int, contexts: Floats) -> Floats:
+        """F (K, K) such that the predictors' errors are F times a standard normal vector."""
+        if contexts.ndim == 1:
+            return np.diag(self.errors(instance, contexts))
+        values, vectors = np.linalg.eigh(contexts @ self.covariances[instance, 0] @ contexts.T)
+        return vectors * np.sqrt(np.abs(values))
+
+
+def reserve_slot(array: Floats, instance: int) -> Floats:
+    """Extend `array` with copies of the newcomer's slot, until `instance` has its own."""
+    if instance + 1 < len(array):
+        return array
+    n_more = instance + instance // 4 + 2 - len(array)
+    return np.concatenate([array, array[NEWCOMER:].repeat(n_more, axis=0)])
+
+
+def _working_reward(
+    family: Family, reward: float, dispersion: float, predicted: float, variance: float
+) -> tuple[float, float]:
+    """A normal reward, and its variance, that stand in for this one near the posterior mode.
+
+    Expanding at `predicted` alone would let one large count throw the predictor far too high.
+    """
+    widest = _WIDEST_BINARY_PREDICTOR if is_binomial(family) else _WIDEST_COUNT_PREDICTOR
+    point = min(max(predicted, -widest), widest)
+    for _ in range(_MOST_STEPS):
+        terms = row_terms(family, np.array([reward]), np.array([point]))
+        root_weight = terms.root_weight.item()
+        working, noise = point + terms.pearson.item() / root_weight, dispersion / root_weight**2
+        mode = predicted + (working - predicted) * variance / (variance + noise)
+        step = min(max(mode, -widest), widest) - point
+        if abs(step) < _LONGEST_STEP / 2:
+            break
+        point += min(max(step, -_LONGEST_STEP), _LONGEST_STEP)
+    return working, noise

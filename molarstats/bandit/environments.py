@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import count
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import patsy
+from statsmodels.genmod.families import Poisson
 
 from molarstats.arrays import Floats, Ints
 from molarstats.design.formula.build import design_from_formula
@@ -38,11 +40,15 @@ class Synthetic:
     noise : float
         The standard deviation of Gaussian rewards.
     family : statsmodels family, optional
-        ``Binomial()`` for rewards of 0 and 1.
+        ``Binomial()`` for rewards of 0 and 1, or ``Poisson()`` for counts.
     activation : float or array, optional
         Each instance's probability of acting in a round. By default uniform, drawn per run.
     intercept : bool
         Make the first feature the constant 1.
+    dense : float
+        The standard deviation of a further small deviation in every coefficient.
+    change_at : int, optional
+        After this many rounds, all coefficients are drawn afresh.
 
     Attributes
     ----------
@@ -64,6 +70,8 @@ class Synthetic:
         family: Family | None = None,
         activation: Any = None,
         intercept: bool = False,
+        dense: float = 0.0,
+        change_at: int | None = None,
     ) -> None:
         check_choice("model", model, ("C", "P"))
         coefficients(n_instances, n_features, sparsity)  # checks them
@@ -73,24 +81,32 @@ class Synthetic:
         self._sparsity, self._intercept = sparsity, intercept
         self._noise = number("noise", noise, 0, np.inf, "[)")
         self._family = family and check_family(family)
-        if not is_linear(self._family) and not is_binomial(self._family):
-            raise MolarError("family must be Gaussian or Binomial.")
+        self._is_count = isinstance(self._family, Poisson)
+        if not (is_linear(self._family) or is_binomial(self._family) or self._is_count):
+            raise MolarError("family must be Gaussian, Binomial or Poisson.")
+        self._dense = number("dense", dense, 0, np.inf, "[)")
+        self._change_at = None if change_at is None else whole_number("change_at", change_at, 1)
         self._activation = None if activation is None else _probabilities(activation, self.labels)
 
-    def _play(self, generator: np.random.Generator) -> tuple[Floats, Iterator[Round]]:
-        size = len(self.labels)
+    def _draw_params(self, generator: np.random.Generator) -> Floats:
+        shape = len(self.labels), self.n_features, self._sparsity
         n_vectors = self.n_arms if self.model == "P" else 1
         params = np.stack(
-            [
-                coefficients(size, self.n_features, self._sparsity, seed=generator)[1]
-                for _ in range(n_vectors)
-            ],
-            axis=1,
+            [coefficients(*shape, seed=generator)[1] for _ in range(n_vectors)], axis=1
         )
+        if self._dense:
+            params += self._dense * generator.standard_normal(params.shape)
+        return params
+
+    def _play(self, generator: np.random.Generator) -> tuple[Floats, Iterator[Round]]:
+        size, first = len(self.labels), self._draw_params(generator)
         activation = generator.random(size) if self._activation is None else self._activation
 
         def rounds() -> Iterator[Round]:
-            while True:
+            params = first
+            for now in count():
+                if now == self._change_at:
+                    params = self._draw_params(generator)
                 active = np.flatnonzero(generator.random(size) < activation)
                 n_contexts = self.n_arms if self.model == "C" else 1
                 contexts = generator.standard_normal((len(active), n_contexts, self.n_features))
@@ -99,6 +115,8 @@ class Synthetic:
                 expected = mean_of(self._family, (contexts * params[active]).sum(axis=2))
                 if is_binomial(self._family):
                     rewards = 1.0 * (generator.random(expected.shape) < expected)
+                elif self._is_count:
+                    rewards = 1.0 * generator.poisson(expected)
                 else:
                     rewards = expected + self._noise * generator.standard_normal(expected.shape)
                 yield Round(

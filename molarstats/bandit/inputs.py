@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from molarstats.arrays import Floats, Ints
+from molarstats.arrays import Bools, Floats, Ints
 from molarstats.design import limits
 from molarstats.design.formula import syntax
 from molarstats.design.formula.build import learn_encoder, resolve_expressions
@@ -15,8 +15,10 @@ from molarstats.design.formula.encoder import Encoder
 from molarstats.design.formula.evaluation import evaluate_complete, gather_columns
 from molarstats.design.frames import as_frame
 from molarstats.design.newdata import encode_predictors
+from molarstats.design.response import Family
 from molarstats.design.selection import RowSelection
-from molarstats.errors import MolarError
+from molarstats.errors import MolarError, name_some
+from molarstats.groupfit.families import is_binomial
 
 BATCH_TYPES = (list, np.ndarray, pd.Series, pd.Index, range)
 _LARGEST = 1e100
@@ -35,6 +37,34 @@ def encoder_for(formula: str, data: Any, caller: Mapping[str, Any]) -> Encoder:
     return learn_encoder(terms, expressions, values, columns, size)[0]
 
 
+def check_available(available: Any, n_arms: int, n_rows: int | None) -> Bools:
+    """A mask (K,) of the arms on offer; for `n_rows` choices (n, K), from one mask or from n."""
+    shape = (n_arms,) if n_rows is None else (n_rows, n_arms)
+    try:
+        mask = np.asarray(available, dtype=np.float64)
+    except (TypeError, ValueError):
+        mask = np.array(np.nan)
+    # Whole numbers could be meant as the arms themselves: [0, 1] would then withhold arm 0.
+    if mask.ndim == 0 or not all(isinstance(v, bool | np.bool_) for v in _distinct(available)):
+        raise MolarError(
+            "available must hold True or False for each arm, and nothing else. For a list of arms "
+            f"use np.isin(range({n_arms}), arms); for flags of 0 and 1, .astype(bool)."
+        )
+    if mask.shape not in (shape, (n_arms,)):
+        raise MolarError(f"available has shape {mask.shape}, but should have {shape}.")
+    is_on_offer = np.broadcast_to(mask > 0, shape)
+    if not is_on_offer.any(axis=-1).all():
+        rows = np.flatnonzero(~is_on_offer.any(axis=-1))
+        where = "" if n_rows is None else f" at position {name_some(rows)}"
+        raise MolarError(f"available leaves no arm to choose{where}. Allow at least one.")
+    return is_on_offer
+
+
+def _distinct(values: Any) -> Any:
+    array = np.asarray(values)
+    return array.flat if array.dtype == object else array.flat[:1]
+
+
 @dataclass(frozen=True)
 class Inputs:
     """The shapes and values that one bandit accepts."""
@@ -42,7 +72,7 @@ class Inputs:
     model: str
     n_features: int
     n_arms: int | None
-    is_binary: bool
+    family: Family | None
     encoder: Encoder | None
 
     def choices(self, contexts: Any, n_instances: int | None) -> Floats:
@@ -59,6 +89,10 @@ class Inputs:
             raise MolarError(f"contexts has shape {array.shape}, but Model C needs ({wanted}).")
         return array
 
+    def count_arms(self, contexts: Floats) -> int:
+        """Among how many arms checked contexts choose."""
+        return self.n_arms or contexts.shape[-2]
+
     def played(self, context: Any, n_rows: int | None) -> Floats:
         """The contexts of the arms played: (d,), or (n, d) for a batch."""
         shape = (self.n_features,) if n_rows is None else (n_rows, self.n_features)
@@ -71,8 +105,12 @@ class Inputs:
             value = np.nan
         if not abs(value) < _LARGEST or isinstance(reward, str):
             raise MolarError(f"reward must be one finite number, not {reward!r}.")
-        if self.is_binary and not 0 <= value <= 1:
+        if self.family is None:
+            return value
+        if is_binomial(self.family) and not 0 <= value <= 1:
             raise MolarError(f"A Binomial reward must be between 0 and 1, not {reward!r}.")
+        if value < 0:
+            raise MolarError(f"A count reward must be 0 or more, not {reward!r}.")
         return value
 
     def vector(self, arm: Any) -> int:

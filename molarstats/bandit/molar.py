@@ -6,8 +6,9 @@ from typing import Any, Literal
 import numpy as np
 import patsy
 
+from molarstats.bandit.default import AdaptiveLearner
 from molarstats.bandit.inputs import encoder_for
-from molarstats.bandit.learners import AdaptiveLearner, BatchedLearner, Learner
+from molarstats.bandit.learners import BatchedLearner, Learner
 from molarstats.bandit.policy import Bandit
 from molarstats.design.response import Family, check_family
 from molarstats.errors import MolarError, check_choice, suggests_keywords
@@ -20,9 +21,9 @@ from molarstats.simulate import Seed
 class MOLARBandit(Bandit):
     """A contextual bandit whose instances learn from each other.
 
-    By default it keeps all history, starts every instance from the shared estimate, updates an
-    instance after each of its rewards, and refits ``adaptive`` whenever the data have grown by a
-    quarter. Call `end_round` regularly: that is when it refits.
+    By default it learns from all rewards, starts every instance from the shared estimate, and
+    updates an instance after each of its rewards. Call `end_round` regularly: that is when
+    instances learn from each other, under a prior that ``adaptive`` refits as the data grow.
 
     Parameters
     ----------
@@ -39,8 +40,13 @@ class MOLARBandit(Bandit):
         By default ``"ucb"``. Greedy play can stall for good if contexts are not diverse.
     exploration_scale : float
         Multiplies the standard errors that exploration uses.
+    min_probability : float, optional
+        Every available arm is chosen at least this often, which `evaluate` needs of a log.
+    half_life : float, optional
+        The rounds after which a reward counts half as much. By default nothing fades.
     family : statsmodels family, optional
-        ``Binomial()`` for rewards between 0 and 1. By default rewards are Gaussian.
+        ``Binomial()`` for rewards between 0 and 1; ``Poisson()`` or ``NegativeBinomial()`` for
+        counts. By default rewards are Gaussian.
     scale : float, optional
         The variance of the reward noise, if it is known.
     formula, data : str and frame, optional
@@ -57,6 +63,16 @@ class MOLARBandit(Bandit):
     keep_history : bool
         For the paper's preset: shrink each instance's fit to all its rows, not just the batch's.
     seed : int or Generator, optional
+
+    Examples
+    --------
+    >>> policy = MOLARBandit(n_features=2, half_life=100, min_probability=0.02, seed=0)
+    >>> offers = [[1.0, 0.0], [0.0, 1.0]]
+    >>> arm, probability = policy.select("north", offers, return_probability=True)
+    >>> policy.update("north", offers[arm], reward=1.5)
+    >>> policy.end_round()
+    >>> probability
+    0.5
     """
 
     @suggests_keywords
@@ -69,6 +85,8 @@ class MOLARBandit(Bandit):
         preset: Literal["default", "paper"] = "default",
         exploration: Literal["ucb", "thompson", "greedy"] | None = None,
         exploration_scale: float = 1.0,
+        min_probability: float | None = None,
+        half_life: float | None = None,
         family: Family | None = None,
         scale: float | None = None,
         formula: str | None = None,
@@ -91,8 +109,12 @@ class MOLARBandit(Bandit):
             n_features = len(encoder.column_names)
         elif data is not None:
             raise MolarError("data goes with formula=. To learn from logged rows, use warm_start.")
-        family = _reward_family(family)
+        family = reward_family(family)
         scale = None if scale is None else number("scale", scale, 0, np.inf, "()")
+        if min_probability is not None:
+            min_probability = number("min_probability", min_probability, 0, 0.5, "[]")
+        if half_life is not None:
+            half_life = number("half_life", half_life, 0, np.inf, "(]")
         batching = {
             "method": method,
             "threshold": threshold,
@@ -103,6 +125,10 @@ class MOLARBandit(Bandit):
             if exploration not in (None, "greedy"):
                 raise MolarError(
                     "preset='paper' plays greedily. Remove exploration, or the preset."
+                )
+            if half_life is not None:
+                raise MolarError(
+                    "preset='paper' learns from each batch alone. Remove half_life, or the preset."
                 )
             check_choice("method", method or "hard", ("hard", "soft"))
             if threshold is not None:
@@ -122,12 +148,13 @@ class MOLARBandit(Bandit):
         arguments = {
             "n_features": n_features, "model": model, "n_arms": n_arms, "preset": preset,
             "exploration": rule, "exploration_scale": width, "family": family, "scale": scale,
-            "keep_history": keep_history, "seed": seed,
+            "keep_history": keep_history, "min_probability": min_probability,
+            "half_life": half_life, "seed": seed,
         }  # fmt: skip
         self._begin(arguments | batching, learner, rule, width, encoder)
 
     def _optimism(self) -> float:
-        if self._exploration != "ucb":
+        if self._chooser.exploration != "ucb":
             return self._width
         # It must grow, however slowly, or an unlucky arm would never be tried again.
         per_instance = self._state.n_seen / (len(self._slots) or 1)
@@ -145,10 +172,15 @@ def check_batching(n_features: Any, first_batch: int | None, entry_size: int | N
     return whole_number("entry_size", entry_size, 1)
 
 
-def _reward_family(family: Any) -> Family | None:
+def reward_family(family: Any) -> Family | None:
+    """Check a family of rewards; None stands for Gaussian ones."""
     family = None if family is None else check_family(family)
     if families.is_linear(family):
         return None
-    if not families.is_binomial(family) or families.link_name(family) not in ("logit", "probit"):
-        raise MolarError("family must be Gaussian, or Binomial with a logit or probit link.")
+    links = ("logit", "probit") if families.is_binomial(family) else ("log",)
+    if not families.has_unit_dispersion(family) or families.link_name(family) not in links:
+        raise MolarError(
+            "family must be Gaussian, Binomial with a logit or probit link, or Poisson or "
+            "NegativeBinomial with a log link."
+        )
     return family
