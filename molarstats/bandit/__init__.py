@@ -8,12 +8,14 @@ from molarstats.bandit.baselines import (
     TraceNormBandit,
 )
 from molarstats.bandit.environments import Replay, Synthetic
+from molarstats.bandit.evaluation import Evaluation, evaluate
 from molarstats.bandit.experiments import plot_regret, simulate
 from molarstats.bandit.molar import MOLARBandit
 from molarstats.bandit.policy import Bandit
 
 __all__ = [
     "Bandit",
+    "Evaluation",
     "LassoBandit",
     "LinUCBBandit",
     "MOLARBandit",
@@ -22,6 +24,7 @@ __all__ = [
     "RobustBandit",
     "Synthetic",
     "TraceNormBandit",
+    "evaluate",
     "plot_regret",
     "simulate",
 ]

@@ -19,7 +19,7 @@ from molarstats.groupfit.moderation import moderated
 from molarstats.linalg.roots import group_roots
 
 # docs/bandits.md gives the reason for each of these.
-_GROWTH_BETWEEN_REFITS = 3.0
+_GROWTH_BETWEEN_REFITS = 2.0
 _GROWTH_BETWEEN_SHARING = 1.2
 _HALF_LIVES_BETWEEN_REFITS = 0.5
 _LEAST_WEIGHT = 0.01
@@ -135,11 +135,10 @@ def _joint(
     covariance, root = fusion.covariance, (fusion.quadratic or fits.quadratic).root
     assert covariance is not None
     # An instance may differ in a way that no other has shown yet, so none is ever certain.
-    information = add_diagonal(root.swapaxes(1, 2) @ root, squares)
+    ridge = fits.n_terms * squares
+    information = add_diagonal(root.swapaxes(1, 2) @ root, ridge)
     doubt = _OWN_DOUBT * dispersion[:, None, None] * np.linalg.pinv(information, hermitian=True)
-    newcomer = add_diagonal(
-        _prior_covariance(fits, fusion), _OWN_DOUBT * np.median(dispersion) / squares
-    )
+    newcomer = _prior_covariance(fits, fusion) + np.diag(_OWN_DOUBT * np.median(dispersion) / ridge)
     means, loading, own = (
         np.repeat(value[None], instances.max() + 2, axis=0)
         for value in (fusion.shared, np.eye(fits.n_terms), newcomer)

@@ -37,18 +37,35 @@ def encoder_for(formula: str, data: Any, caller: Mapping[str, Any]) -> Encoder:
     return learn_encoder(terms, expressions, values, columns, size)[0]
 
 
+def as_contexts(contexts: Any) -> Floats:
+    try:
+        array = np.asarray(contexts, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise MolarError(
+            "contexts must be a rectangular array of numbers. For factors, make the bandit "
+            "with formula= and data=."
+        ) from error
+    flat = array.ravel()
+    if not np.vdot(flat, flat) < _LARGEST:
+        raise MolarError("contexts holds NaN, infinite or enormous values. Mend them.")
+    return array
+
+
 def check_available(available: Any, n_arms: int, n_rows: int | None) -> Bools:
     """A mask (K,) of the arms on offer; for `n_rows` choices (n, K), from one mask or from n."""
     shape = (n_arms,) if n_rows is None else (n_rows, n_arms)
     try:
-        mask = np.asarray(available, dtype=np.float64)
-    except (TypeError, ValueError):
-        mask = np.array(np.nan)
-    # Whole numbers could be meant as the arms themselves: [0, 1] would then withhold arm 0.
-    if mask.ndim == 0 or not all(isinstance(v, bool | np.bool_) for v in _distinct(available)):
+        mask = np.asarray(available)
+        if mask.dtype == object:
+            mask = np.array(mask.tolist())
+    except ValueError:
+        mask = np.array(None)
+    # With two arms, [0, 1] could as well be meant as the list of both.
+    is_flags = mask.dtype.kind in "iuf" and n_arms > 2 and np.isin(mask, (0, 1)).all()
+    if mask.dtype != bool and not is_flags:
         raise MolarError(
             "available must hold True or False for each arm, and nothing else. For a list of arms "
-            f"use np.isin(range({n_arms}), arms); for flags of 0 and 1, .astype(bool)."
+            f"use np.isin(range({n_arms}), arms)."
         )
     if mask.shape not in (shape, (n_arms,)):
         raise MolarError(f"available has shape {mask.shape}, but should have {shape}.")
@@ -58,11 +75,6 @@ def check_available(available: Any, n_arms: int, n_rows: int | None) -> Bools:
         where = "" if n_rows is None else f" at position {name_some(rows)}"
         raise MolarError(f"available leaves no arm to choose{where}. Allow at least one.")
     return is_on_offer
-
-
-def _distinct(values: Any) -> Any:
-    array = np.asarray(values)
-    return array.flat if array.dtype == object else array.flat[:1]
 
 
 @dataclass(frozen=True)
@@ -147,16 +159,7 @@ class Inputs:
                     f"The contexts are incomplete ({', '.join(selection.dropped)}). Fill them."
                 )
             return array, True
-        try:
-            array = np.asarray(contexts, dtype=np.float64)
-        except (TypeError, ValueError) as error:
-            raise MolarError(
-                "contexts must be a rectangular array of numbers. For factors, make the bandit "
-                "with formula= and data=."
-            ) from error
-        flat = array.ravel()
-        if not np.vdot(flat, flat) < _LARGEST:
-            raise MolarError("contexts holds NaN, infinite or enormous values. Mend them.")
+        array = as_contexts(contexts)
         return array, is_table and array.ndim == 2
 
     @staticmethod

@@ -99,4 +99,4 @@ class BatchedLearner(Learner):
 def _own_covariances(fits: GroupFits) -> Floats:
     unscaled = fits.inverse @ fits.inverse.swapaxes(1, 2)
     covariances = unscaled * unmoderated(fits).dispersion[:, None, None]
-    return np.where(fits.estimable.all(axis=1)[:, None, None], covariances, np.eye(fits.n_terms))
+    return np.where((fits.rank == fits.n_terms)[:, None, None], covariances, np.eye(fits.n_terms))

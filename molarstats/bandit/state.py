@@ -68,7 +68,7 @@ class State:
             vector: Refit(**refit | {"joint": Joint(**refit["joint"])})
             for vector, refit in stored.get("refits", {}).items()
         }
-        parts = {
+        parts: dict[str, Any] = {
             "beliefs": Beliefs(**stored["beliefs"]),
             "history": _history(stored["history"]),
             "batch": stored["batch"] and _history(stored["batch"]),
