@@ -37,12 +37,24 @@ def apply(symbol: ast.AST, *operands: Any) -> Any:
         return function(*operands)
     if not all(isinstance(x, int) or _kind(x) in "iub" for x in operands):
         return function(*operands)
-    floats = [_as_floats(x) for x in operands]
-    rough = floats[0] * 2.0 ** floats[1] if isinstance(symbol, ast.LShift) else function(*floats)
-    is_fraction = isinstance(symbol, ast.Pow) and _reach(np.minimum(floats[1], 0)) > 0
-    if is_fraction or max(map(_reach, [rough, *floats])) >= _LARGEST:
-        return rough
-    return function(*map(_widened, operands))
+    if _fits_64_bits(symbol, [np.asarray(x, np.float64) for x in operands]):
+        return function(*map(_widened, operands))
+    return _in_floats(symbol, [_as_floats(x) for x in operands])
+
+
+def _fits_64_bits(symbol: ast.AST, floats: list[Any]) -> bool:
+    if isinstance(symbol, ast.Pow) and (floats[1] < 0).any():
+        return False  # a fraction
+    try:
+        return max(map(_reach, [_in_floats(symbol, floats), *floats])) < _LARGEST
+    except ValueError:  # pandas aligns by label what numpy cannot by shape
+        return False
+
+
+def _in_floats(symbol: ast.AST, floats: list[Any]) -> Any:
+    if isinstance(symbol, ast.LShift):
+        return floats[0] * 2.0 ** floats[1]
+    return FUNCTIONS[type(symbol)](*floats)
 
 
 def call(function: Any, args: Sequence[Any], keywords: dict[str, Any]) -> tuple[Any, bool]:
@@ -136,7 +148,7 @@ def _floated(value: Any) -> Any:
 
 
 def _widened(value: Any) -> Any:
-    if not _is_fixed_width(value):
+    if not _is_fixed_width(value) or getattr(value, "dtype", None) == np.int64:
         return value
     is_nullable = not isinstance(getattr(value, "dtype", np.dtype(int)), np.dtype)
     return value.astype("Int64" if is_nullable else np.int64)
