@@ -1,5 +1,6 @@
 """Groups that cannot estimate everything alone."""
 
+import dask.dataframe as dd
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
@@ -156,6 +157,16 @@ def test_a_combination_that_no_row_has_is_not_predicted(data, cell, coding, tmp_
         assert_same(table["mean"][~empty], result.fittedvalues)
     with pytest.warns(ms.MolarWarning, match="not estimable in .* new rows"):
         result.add_group(data.assign(g="new"))
+
+
+@pytest.mark.parametrize("is_lazy", [False, True])
+@pytest.mark.parametrize("survey", [None, ms.Survey(weights="w")])
+def test_surveys_and_partitions_find_the_empty_cell_too(data, survey, is_lazy):
+    empty = (data.f == "a") & (data.k == 1)
+    rows = dd.from_pandas(data[~empty], npartitions=2) if is_lazy else data[~empty]
+    with quietly():
+        predicted = fit(rows, "y ~ f * C(k)", survey=survey).predict(data)
+    assert predicted.isna().equals(empty)
 
 
 def test_a_lasso_warns_of_an_empty_cell_and_keeps_its_value(data):

@@ -7,6 +7,7 @@ from typing import Any
 
 from molarstats.design.grouped import warn_of_lost_groups
 from molarstats.errors import MolarError
+from molarstats.estimation.aliasing import with_null_directions
 from molarstats.estimation.options import Options
 from molarstats.estimation.pipeline import Estimation, fuse, without_aliased
 from molarstats.estimation.transfer import add_groups
@@ -32,7 +33,8 @@ def estimate_sample(sample: Sample, options: Options, clusters: Any = None) -> E
     if not METHODS[options.method].is_lasso:
         aliased = aliased_everywhere(first, sample.source(0))
         if aliased.any():
-            schema = without_aliased(sample.layout.schema, aliased, first)
+            schema = with_null_directions(sample.layout.schema, aliased, first, sample.source(0))
+            schema = without_aliased(schema, aliased, first)
             sample = sample.with_layout(replace(sample.layout, schema=schema))
             first = weighted_fits(sample, 0, how)
     layout = sample.layout
