@@ -97,7 +97,7 @@ class AdaptiveLearner(Learner):
         # The next refit corrects an unconverged one, so it is used without a warning.
         settings = Settings(
             shared_precision=n_features / signal * firmness,
-            maxiter=_MOST_ITERATIONS,
+            maxiter=_MOST_ITERATIONS if self.family is None else 50,
             progress=False,
         )
         fusion = finitely_fused("adaptive", fits, settings, relinearize)
@@ -120,11 +120,14 @@ def _kept(state: State, since: int) -> float:
 
 def _is_stale(state: State, vector: int) -> bool:
     last = state.refits.get(vector)
+    if last is None or state.history.weights[:, vector].max() < _LEAST_WEIGHT:
+        return True
+    n_own = _n_own(state, vector)
+    has_aged = _kept(state, last.round) <= 0.5**_HALF_LIVES_BETWEEN_REFITS
     return (
-        last is None
-        or _n_own(state, vector) >= _GROWTH_BETWEEN_REFITS * last.n_own
+        n_own >= _GROWTH_BETWEEN_REFITS * last.n_own
         or state.n_seen >= _GROWTH_BETWEEN_REFITS * last.n_seen
-        or _kept(state, last.round) <= 0.5**_HALF_LIVES_BETWEEN_REFITS
+        or (has_aged and n_own != last.n_own)
     )
 
 

@@ -10,7 +10,7 @@ from molarstats.arrays import Floats, Ints
 from molarstats.bandit.logs import Log, read_log
 from molarstats.bandit.molar import MOLARBandit, reward_family
 from molarstats.bandit.offpolicy import ESTIMATORS, Terms, effective_sizes, values
-from molarstats.bandit.policy import Bandit
+from molarstats.bandit.policy import Bandit, by_instance
 from molarstats.design.response import Family
 from molarstats.errors import count, name_some, suggests_keywords, warn
 from molarstats.estimation.options import number, whole_number
@@ -136,10 +136,10 @@ def evaluate(
     terms = Terms(
         weights, rows.rewards, predictions[each, rows.arms], (rows.target * predictions).sum(axis=1)
     )
-    overall, by_instance = (_table(terms, codes, alpha) for codes in (0 * rows.codes, rows.codes))
-    by_instance.index = pd.MultiIndex.from_product([rows.labels, overall.index])
+    overall, separate = (_table(terms, codes, alpha) for codes in (0 * rows.codes, rows.codes))
+    separate.index = by_instance(rows.labels, overall.index)
     _warn_of_poor_overlap(rows, weights)
-    return Evaluation(overall, by_instance, weights, predictions)
+    return Evaluation(overall, separate, weights, predictions)
 
 
 def _cross_fitted(

@@ -112,9 +112,7 @@ class Bandit:
             labels, order = self._labels()
             means = self._state.beliefs.means[order]
         if self._inputs.model == "P":
-            labels = pd.MultiIndex.from_product(
-                [labels, range(means.shape[1])], names=["instance", "arm"]
-            )
+            labels = by_instance(labels, pd.RangeIndex(means.shape[1], name="arm"))
         return pd.DataFrame(means.reshape(-1, means.shape[2]), labels, self._feature_names())
 
     def select(
@@ -231,8 +229,7 @@ class Bandit:
             errors = errors * np.abs(family.link.inverse_deriv(predictors))
         index: pd.Index = pd.RangeIndex(len(pairs[0][0]) if pairs else 0, name="arm")
         if isinstance(instance, BATCH_TYPES):
-            labels = pd.Index(list(instance), tupleize_cols=False)
-            index = pd.MultiIndex.from_product([labels, index], names=["instance", "arm"])
+            index = by_instance(instance, index)
         return pd.DataFrame({"estimate": mean_of(family, predictors), "std_error": errors}, index)
 
     def update(self, instance: Any, context: Any, reward: Any, arm: Any = None) -> None:
@@ -497,3 +494,10 @@ class Bandit:
         if self._inputs.encoder is not None:
             return list(self._inputs.encoder.column_names)
         return [f"x{k + 1}" for k in range(self._inputs.n_features)]
+
+
+def by_instance(labels: Any, inner: pd.Index) -> pd.MultiIndex:
+    """Each label with each of `inner`, in the order given. Labels need not be comparable."""
+    codes, distinct = pd.Index(list(labels), tupleize_cols=False).factorize()
+    pairs = [codes.repeat(len(inner)), np.tile(np.arange(len(inner)), len(codes))]
+    return pd.MultiIndex([distinct, inner], pairs, names=["instance", inner.name])
