@@ -51,6 +51,7 @@ def write_pisa_lookalike(path):
         {name: rng.choice(["no", "yes, 1", None], n, p=[0.5, 0.4, 0.1]) for name in answers.split()}
     )
     data = data.assign(country=rng.choice(list("ABCDEF"), n), escs=rng.normal(size=n))
+    data = data.assign(stu_wgt=rng.uniform(5, 50, n), school_id=rng.integers(0, 100, n))
     data.assign(math=500 + 30 * data.escs + 20 * (data.desk == "no") + rng.normal(0, 80, n)).to_csv(
         path
     )

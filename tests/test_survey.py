@@ -126,6 +126,23 @@ def test_clustering_does_not_pass_for_differences_between_groups():
     assert sum(found["design"]) <= 2 and sum(found["ignored"]) >= 10
 
 
+@pytest.mark.parametrize("imputations", [None, {"x": ["x", "near"]}], ids=["observed", "imputed"])
+def test_groups_with_few_or_no_events_are_not_biased_upward(imputations):
+    """A normal approximation at the own fits puts these levels 0.6 too high."""
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(100), 40)
+    levels, x = rng.normal(-2.8, 0.5, 100), rng.normal(size=len(g))
+    data = pd.DataFrame({"g": g, "x": x, "near": x + 0.1 * rng.normal(size=len(g))})
+    data["y"] = 1 * (rng.logistic(size=len(g)) < levels[g] + 0.5 * x)
+    survey = ms.Survey(rng.lognormal(0, 0.5, len(g)), clusters=data.index // 5, strata="g")
+    with pytest.warns(ms.MolarWarning, match="separated"):
+        result = ms.glm(
+            "y ~ x", data, "g", families.Binomial(), survey=survey, imputations=imputations
+        ).fit()
+    assert abs(np.mean(result.params.Intercept - levels)) < 0.25
+    no_events = data.groupby("g").y.sum() == 0
+    assert no_events.any() and (result.levels[no_events] <= result.levels.median()).all()
+
+
 def test_a_group_in_one_cluster_borrows_a_design_effect():
     data = DATA[(DATA.g > 0) | (DATA.school == 0)]
     with pytest.warns(ms.MolarWarning, match="single cluster"):

@@ -1,9 +1,7 @@
 # %% [markdown]
 # # Mathematics scores in PISA
 #
-# The paper's protocol on the PISA 2003 student file. The paper used PISA 2012 with about 500
-# columns, where its errors relative to OLS were LASSO 85.7%, Pool 106.1%, RM 81.3% and MOLAR 76.9%.
-# This is a different data set with far fewer columns, not a replication.
+# A survey-weighted regression, and then the paper's protocol, on the PISA 2003 student file.
 #
 # The data are the OECD's Programme for International Student Assessment (PISA), in the form
 # published by the authors of the R package learningtower. Get them in R with
@@ -35,14 +33,61 @@ if not Path(PATH).exists():
 OUTPUT.mkdir(exist_ok=True)
 
 # %% [markdown]
-# ## Columns
+# ## The social gradient, by the survey's design
+#
+# Students are weighted by `stu_wgt`, and schools are the clusters. School numbers start afresh in
+# each country, so countries are the strata. A country counts by its precision, not its population.
+
+# %%
+students = pd.read_csv(PATH)
+design = ms.Survey(weights="stu_wgt", clusters="school_id", strata="country")
+weighted = ms.ols("math ~ escs + gender", students, "country", survey=design).fit()
+print(weighted.summary())
+weighted.plot_forest("escs").savefig(OUTPUT / "pisa_gradient.png")
+
+# %% [markdown]
+# Ignoring the design moves the slopes, and makes their errors far too small.
+
+# %%
+unweighted = ms.ols("math ~ escs + gender", students, "country").fit("individual")
+gradients = pd.DataFrame(
+    {
+        "unweighted": unweighted.individual_params["escs"],
+        "its error": unweighted.individual_bse["escs"],
+        "by design": weighted.individual_params["escs"],
+        "design error": weighted.individual_bse["escs"],
+        "sharing": weighted.params["escs"],
+    }
+).join(weighted.diagnostics()[["nobs", "design_effect", "effective_size"]])
+print(gradients.nlargest(8, "design_effect").round(1).to_string())
+
+# %% [markdown]
+# This file has one score for each student and no replicate weights, so these errors leave out the
+# test's measurement error and the gain from stratifying schools. The OECD's own files have both.
+# From 2015 on, the call for them is:
+#
+# ```python
+# replicates = [f"W_FSTURWT{r}" for r in range(1, 81)]
+# design = ms.Survey(weights="W_FSTUWT", replicates=replicates, method="fay", rho=0.5)
+# scores = {"math": [f"PV{k}MATH" for k in range(1, 11)]}
+# ms.ols("math ~ ESCS + C(ST004D01T)", oecd, "CNT", survey=design, imputations=scores).fit()
+# ```
+#
+# Up to 2012 there are five plausible values, and the replicates are `W_FSTR1` to `W_FSTR80`.
+
+# %% [markdown]
+# ## The paper's protocol
+#
+# From here on rows are unweighted, as in the paper. It used PISA 2012 with about 500 columns, where
+# its errors relative to OLS were LASSO 85.7%, Pool 106.1%, RM 81.3% and MOLAR 76.9%. This is a
+# different data set with far fewer columns, not a replication.
 #
 # Keep the 15 largest countries. Give each column with gaps an indicator of them, select columns by
 # a lasso with 10-fold cross-validation, and drop any that correlates above 0.6 with an earlier one.
 
 # %%
 PREDICTORS = "escs gender mother_educ father_educ computer internet desk room dishwasher book"
-students = pd.read_csv(PATH).dropna(subset="math")
+students = students.dropna(subset="math")
 students = students[students["country"].isin(students["country"].value_counts().index[:15])]
 raw = students[PREDICTORS.split()]
 columns = pd.get_dummies(raw, drop_first=True).fillna(0).join(raw.isna().add_suffix("_missing"))

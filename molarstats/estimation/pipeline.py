@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from molarstats.arrays import Floats
+from molarstats.arrays import Bools, Floats
 from molarstats.design.schema import GroupedDesign, Schema
 from molarstats.errors import ConvergenceWarning, MolarError, count, name_some, warn
 from molarstats.estimation import aliasing, crossvalidation
@@ -104,14 +104,10 @@ def estimate(
         )  # fmt: skip
 
     fits = own_fits(schema, source)
-    if not METHODS[options.method].is_lasso:
-        aliased = aliased_everywhere(fits, source)
-        if aliased.any():
-            schema = aliasing.with_null_directions(schema, aliased, fits, source)
-            schema, source = without_aliased(schema, aliased, fits), source.take_terms(~aliased)
-            fits = own_fits(schema, source)
-    else:
-        schema = aliasing.with_empty_cells(schema, fits, source)
+    schema, kept = estimable_schema(schema, options, fits, source)
+    if not kept.all():
+        source = source.take_terms(kept)
+        fits = own_fits(schema, source)
     if design is not None:
         assert isinstance(source, MemorySource)
         design = replace(design, schema=schema, rows=source.rows)
@@ -124,7 +120,7 @@ def estimate(
         shared = pooled_sandwich(source, fits, fusion.params, root, options.cov_type)
         fusion = replace(fusion, covariance=Covariance.common(shared, fits.n_groups))
         estimation = replace(estimation, fusion=fusion)
-    return _with_common_separation(estimation, source)
+    return with_common_separation(estimation, source)
 
 
 def fuse(
@@ -138,6 +134,19 @@ def fuse(
     warn_about_fits(schema, options, fits)
     fusion = checked_fusion(options.method, fits, options.settings, relinearize)
     return Estimation(schema, options, fits, fusion, design)
+
+
+def estimable_schema(
+    schema: Schema, options: Options, fits: GroupFits, source: RowSource
+) -> tuple[Schema, Bools]:
+    """Drop the terms that nothing can estimate, unless under a lasso, and say which are kept."""
+    if METHODS[options.method].is_lasso:
+        return aliasing.with_empty_cells(schema, fits, source), np.ones(fits.n_terms, dtype=bool)
+    aliased = aliased_everywhere(fits, source)
+    if aliased.any():
+        schema = aliasing.with_null_directions(schema, aliased, fits, source)
+        schema = without_aliased(schema, aliased, fits)
+    return schema, ~aliased
 
 
 def without_aliased(schema: Schema, aliased: Floats, fits: GroupFits) -> Schema:
@@ -196,7 +205,7 @@ def checked_fusion(
     return fusion
 
 
-def _with_common_separation(estimation: Estimation, source: RowSource) -> Estimation:
+def with_common_separation(estimation: Estimation, source: RowSource) -> Estimation:
     """Report terms that are separated in all rows together, which no sharing can mend."""
     fits, schema = estimation.fits, estimation.schema
     if not fits.separated.any() or fits.estimable.any(axis=0).all() or not estimation.has_intervals:

@@ -7,16 +7,19 @@ from typing import Any
 
 from molarstats.design.grouped import warn_of_lost_groups
 from molarstats.errors import MolarError
-from molarstats.estimation.aliasing import with_null_directions
 from molarstats.estimation.options import Options
-from molarstats.estimation.pipeline import Estimation, fuse, without_aliased
+from molarstats.estimation.pipeline import (
+    Estimation,
+    estimable_schema,
+    fuse,
+    with_common_separation,
+)
 from molarstats.estimation.transfer import add_groups
-from molarstats.fusion.methods import METHODS
-from molarstats.groupfit.fits import GroupFits
-from molarstats.groupfit.fitting import aliased_everywhere
+from molarstats.groupfit.fits import GroupFits, Relinearize
 from molarstats.progress import track
 from molarstats.survey import notes
 from molarstats.survey.fitting import sample_fits
+from molarstats.survey.likelihood import adjusted_likelihood
 from molarstats.survey.parts import MemorySample, Sample
 from molarstats.survey.plan import Survey
 from molarstats.survey.reading import read_new_groups
@@ -30,13 +33,10 @@ def estimate_sample(sample: Sample, options: Options, clusters: Any = None) -> E
     options = _checked(sample, options)
     how = _fitting(options, clusters)
     first = weighted_fits(sample, 0, how)
-    if not METHODS[options.method].is_lasso:
-        aliased = aliased_everywhere(first, sample.source(0))
-        if aliased.any():
-            schema = with_null_directions(sample.layout.schema, aliased, first, sample.source(0))
-            schema = without_aliased(schema, aliased, first)
-            sample = sample.with_layout(replace(sample.layout, schema=schema))
-            first = weighted_fits(sample, 0, how)
+    schema, kept = estimable_schema(sample.layout.schema, options, first, sample.source(0))
+    sample = sample.with_layout(replace(sample.layout, schema=schema))
+    if not kept.all():
+        first = weighted_fits(sample, 0, how)
     layout = sample.layout
     others = track(range(1, layout.n_imputations), "Fitting imputations", how.progress)
     found = variances(sample, [first, *(weighted_fits(sample, k, how) for k in others)], how)
@@ -44,7 +44,10 @@ def estimate_sample(sample: Sample, options: Options, clusters: Any = None) -> E
     remarks = notes.sample_notes(layout, found, fits)
     schema = replace(layout.schema, notes=(*layout.schema.notes, *remarks))
     design = replace(sample.design, schema=schema) if isinstance(sample, MemorySample) else None
-    return fuse(schema, options, fits, None, design)
+    relinearize = adjusted_likelihood(sample, fits)
+    return with_common_separation(
+        fuse(schema, options, fits, relinearize, design), sample.source(0)
+    )
 
 
 def add_sampled_groups(
@@ -59,12 +62,15 @@ def add_sampled_groups(
     return add_groups(old, sample.design, scale, partial(_added_fits, sample, old, clusters))
 
 
-def _added_fits(sample: Sample, old: Estimation, clusters: Any, scale: Any) -> GroupFits:
+def _added_fits(
+    sample: Sample, old: Estimation, clusters: Any, scale: Any
+) -> tuple[GroupFits, Relinearize | None]:
     how = replace(_fitting(old.options, clusters), scale=scale)
     each = [weighted_fits(sample, k, how) for k in range(sample.layout.n_imputations)]
     found = variances(sample, each, how)
     notes.lost_replicates(sample.layout, found)
-    return sample_fits(sample, found, how, old.fits)
+    fits = sample_fits(sample, found, how, old.fits)
+    return fits, adjusted_likelihood(sample, fits)
 
 
 def _fitting(options: Options, clusters: Any) -> Fitting:

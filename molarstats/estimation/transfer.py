@@ -16,7 +16,7 @@ from molarstats.estimation.options import Options, per_group
 from molarstats.estimation.pipeline import Estimation, checked_fusion, warn_about_fits
 from molarstats.fusion.base import Covariance, Fusion
 from molarstats.fusion.molar.evidence import standard_cutoffs
-from molarstats.groupfit.fits import GroupFits, Quadratic
+from molarstats.groupfit.fits import GroupFits, Quadratic, Relinearize
 from molarstats.groupfit.fitting import fit_groups, relinearizer
 from molarstats.groupfit.source import MemorySource
 
@@ -27,7 +27,7 @@ def add_groups(
     old: Estimation,
     design: GroupedDesign,
     scale: Any,
-    own_fits: Callable[[Any], GroupFits] | None = None,
+    own_fits: Callable[[Any], tuple[GroupFits, Relinearize | None]] | None = None,
 ) -> Estimation:
     """Fit the groups in `design` by the old method, with its shared estimate and tuning.
 
@@ -45,8 +45,9 @@ def add_groups(
         fits = fit_groups(
             source, old.fits.intercept, new_scale, options.cov_type, options.settings.maxiter
         )
+        relinearize_new = relinearizer(source)
     else:
-        fits = own_fits(new_scale)
+        fits, relinearize_new = own_fits(new_scale)
     warn_about_fits(design.schema, options, fits)
 
     all_labels, order = _merged_labels(old.schema.labels, labels)
@@ -59,7 +60,6 @@ def add_groups(
         threshold=_threshold(old, all_fits, is_new, order),
         penalty=old.fusion.penalty,
     )
-    relinearize_new = relinearizer(source) if fits.has_likelihood else None
     settled = old.fusion.quadratic or old.fits.quadratic
 
     def relinearize(params: Floats) -> Quadratic:

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from molarstats.arrays import Floats
-from molarstats.groupfit import families
 from molarstats.groupfit.effects import sandwich_variance
 from molarstats.groupfit.fits import GroupFits
 from molarstats.groupfit.moderation import moderated
 from molarstats.survey import rubin
 from molarstats.survey.information import moderated_covariance, with_information
+from molarstats.survey.likelihood import events
 from molarstats.survey.parts import Part, Sample, added
 from molarstats.survey.variances import Fitting, Variances
 
@@ -79,13 +79,7 @@ def _trusted_df(sample: Sample, fits: GroupFits, dispersion: Floats) -> Floats:
     """What a design's covariance is worth (M,): a few events can be fitted almost perfectly."""
     assert fits.noise_df is not None
     df = np.minimum(fits.noise_df, fits.df_resid) * fits.converged
-    if not fits.is_discrete:
-        return df
-    totals = sample.source(0).totals()
-    events = totals.response_sums
-    if families.is_binomial(sample.layout.schema.family):
-        events = np.minimum(events, totals.weight_sums - events)
-    return np.minimum(df, np.maximum(events / dispersion - fits.rank, 1.0))
+    return np.minimum(df, np.maximum(events(sample, fits, dispersion) - fits.rank, 1.0))
 
 
 def _with_design_effects(fits: GroupFits) -> GroupFits:

@@ -56,7 +56,7 @@ def with_information(fits: GroupFits, covariance: Floats, dispersion: Floats) ->
     relative = covariance / dispersion[:, None, None] + np.eye(fits.n_terms) * ~inside[:, None, :]
     precision = np.linalg.inv(relative)
     mean = np.einsum("gii,gi->g", precision, inside) / np.maximum(fits.rank, 1)
-    mean[fits.rank == 0] = 1.0
+    mean[fits.rank == 0] = np.median(mean[fits.rank > 0]) if fits.rank.any() else 1.0
     turn = np.linalg.cholesky(precision / mean[:, None, None]).swapaxes(1, 2)
     return replace(
         fits.with_known_dispersion(dispersion / mean),

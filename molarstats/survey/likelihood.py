@@ -1,0 +1,71 @@
+"""A GLM's weighted likelihood, stretched to have the design's curvature at each group's own fit.
+
+A normal approximation is poor where a group has few events, and says nothing of a group with none.
+The weighted likelihood has the right shape there but the wrong width, which the dispersion and a
+linear map of the coefficients correct (after Chandler and Bate, 2007). Imputations are averaged.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from molarstats.arrays import Floats
+from molarstats.groupfit import families
+from molarstats.groupfit.fits import GroupFits, Quadratic
+from molarstats.groupfit.fitting import relinearizer
+from molarstats.linalg.roots import apply, householder
+from molarstats.survey.parts import Sample
+
+
+@dataclass(frozen=True)
+class Adjusted:
+    """Coefficients b stand for `stretch` (M, d, d) times b, plus `shift` (M, d)."""
+
+    sample: Sample
+    stretch: Floats
+    shift: Floats
+
+    def __call__(self, params: Floats) -> Quadratic:
+        each = []
+        for which in range(self.sample.layout.n_imputations):
+            relinearize = relinearizer(self.sample.source(which))
+            assert relinearize is not None
+            each.append(relinearize(apply(self.stretch, params) + self.shift))
+        tables = [
+            np.dstack([at.root @ self.stretch, at.target - apply(at.root, self.shift)])
+            for at in each
+        ]
+        table = householder(np.concatenate(tables, axis=1) / np.sqrt(len(each)))
+        floor, pearson, scatter = (
+            np.mean([getattr(at, name) for at in each], axis=0)
+            for name in ("floor", "pearson", "scatter")
+        )
+        root, target, rest = table[:, :-1, :-1], table[:, :-1, -1], table[:, -1, -1] ** 2
+        return Quadratic(root, target, floor + rest, pearson, scatter)
+
+
+def adjusted_likelihood(sample: Sample, fits: GroupFits) -> Adjusted | None:
+    """For fits from `sample_fits`; None if their roots are exact already."""
+    if families.is_linear(sample.layout.schema.family):
+        return None
+    working = fits.working
+    # The symmetric root is the one that does not depend on the order of the columns.
+    _, values, right = np.linalg.svd(fits.root @ working.inverse)
+    # With hardly more events than terms the own fit lies far out, and is no point to stretch from.
+    spare = np.maximum(events(sample, working, working.dispersion) - fits.rank, 0.0)
+    values **= (spare / (spare + np.maximum(fits.rank, 1)))[:, None]
+    change = working.inverse @ right.swapaxes(1, 2) @ ((values - 1)[:, :, None] * right)
+    return Adjusted(
+        sample, np.eye(fits.n_terms) + change @ working.root, -apply(change, working.target)
+    )
+
+
+def events(sample: Sample, fits: GroupFits, dispersion: Floats) -> Floats:
+    """How many independent events (M,) a group has: of the rarer outcome, or else rows."""
+    if not fits.is_discrete:
+        return fits.nobs
+    totals = sample.source(0).totals()
+    found = totals.response_sums
+    if families.is_binomial(sample.layout.schema.family):
+        found = np.minimum(found, totals.weight_sums - found)
+    return found / dispersion
