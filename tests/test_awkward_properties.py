@@ -1,5 +1,6 @@
 """On generated awkward frames, whatever can be fitted is, and alike by every route."""
 
+import tempfile
 import warnings
 
 import dask
@@ -70,6 +71,9 @@ def fit_or_refusal(case, make, method, **options):
                 raise
             return None
         assert np.isfinite(result.params).all(axis=None)
+        with tempfile.TemporaryDirectory() as folder:  # the checks at load must let it through
+            result.save(f"{folder}/fit")
+            assert ms.load(f"{folder}/fit").params.equals(result.params)
         assert np.isfinite(result.predict(which="linear")).all()
         assert "nan" not in str(result.summary()).split()
         if method in SCRIPTED_METHODS:

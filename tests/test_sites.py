@@ -286,6 +286,7 @@ def with_dummies(rows):
         (ols_of("y ~ bs(x, df=4)"), None, "'bs.x, df=4.' from its own rows"),
         (ols_of("y ~ I(center(x) ** 2)"), None, "from its own rows"),
         (ols_of("y ~ I(x - x.mean())"), None, "from its own rows"),
+        (ols_of("y ~ pd.cut(z, 2, labels=False)"), None, "from its own rows"),
         (ols_of("y ~ 0 + center(x)"), None, "too few terms to be recoded"),
         (ols_of("y ~ x + z"), ols_of("y ~ x"), "'g0' fitted no 'z'"),
         (ols_of("y ~ x"), ols_of("y ~ 0 + x"), "'g0' fitted no 'Intercept'"),

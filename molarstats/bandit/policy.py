@@ -28,6 +28,7 @@ from molarstats.fusion.methods import MethodName
 from molarstats.groupfit.families import mean_of
 from molarstats.results.results import MOLARResults
 from molarstats.storage import archive
+from molarstats.storage.coherence import check_bandit
 from molarstats.storage.schemas import SchemaReader, pack_encoder, pack_family, unpack_family
 
 # One choice to make: the instance's slot, the contexts, and the arms on offer.
@@ -406,14 +407,12 @@ class Bandit:
                 raise ValueError("it has a formula among its arguments")
             if "family" in arguments:
                 arguments["family"] = unpack_family(arguments["family"])
-            # Checked first, since the constructor allocates whatever the arguments ask for.
-            n_vectors = arguments["n_arms"] if arguments["model"] == "P" else 1
-            state = State.unpacked(content["state"], n_vectors, arguments["n_features"])
             bandit = policies[content["policy"]](**arguments)
             encoder = SchemaReader(trust, functions or {}).encoder(content["encoder"])
+            check_bandit(content, encoder)
             bandit._inputs = replace(bandit._inputs, encoder=encoder)
             bandit._slots = {label: slot for slot, label in enumerate(content["instances"])}
-            bandit._state = state
+            bandit._state = State.unpacked(content["state"])
             kinds = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
             bits = getattr(np.random, kinds[kinds.index(content["random"]["bit_generator"])])()
             bits.state = content["random"]

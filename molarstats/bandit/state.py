@@ -3,8 +3,6 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from molarstats.bandit.beliefs import Beliefs
 from molarstats.bandit.digest import Digest
 from molarstats.bandit.history import Fading, History
@@ -63,7 +61,7 @@ class State:
         return pack(self) | {"refits": {key: pack(refit) for key, refit in self.refits.items()}}
 
     @classmethod
-    def unpacked(cls, stored: dict[str, Any], n_vectors: int, n_features: int) -> "State":
+    def unpacked(cls, stored: dict[str, Any]) -> "State":
         refits = {
             vector: Refit(**refit | {"joint": Joint(**refit["joint"])})
             for vector, refit in stored.get("refits", {}).items()
@@ -74,18 +72,7 @@ class State:
             "batch": stored["batch"] and _history(stored["batch"]),
             "refits": refits,
         }
-        state = cls(**stored | parts)
-        beliefs, width = state.beliefs, n_features + 1
-        expected = [
-            (beliefs.means, (n_vectors, n_features)),
-            (beliefs.covariances, (n_vectors, n_features, n_features)),
-            (state.history.roots, (n_vectors, width, width)),
-            (state.history.rows, (width,)),
-            *((refit.joint.own, (n_features, n_features)) for refit in refits.values()),
-        ]
-        if not len(beliefs.means) or any(np.shape(a)[1:] != shape for a, shape in expected):
-            raise ValueError("its arrays do not match its arguments")
-        return state
+        return cls(**stored | parts)
 
 
 def _history(stored: dict[str, Any]) -> History:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from molarstats.arrays import Bools
+from molarstats.arrays import Bools, Floats
 from molarstats.design.schema import Schema
 from molarstats.groupfit.fits import GroupFits
 from molarstats.groupfit.fitting import aliased_everywhere, root_of_all_rows
@@ -19,7 +19,11 @@ def with_null_directions(
     schema: Schema, aliased: Bools, fits: GroupFits, source: RowSource
 ) -> Schema:
     """Express each aliased column by the kept ones."""
-    root = root_of_all_rows(fits, source)
+    return with_null_directions_of(schema, aliased, root_of_all_rows(fits, source))
+
+
+def with_null_directions_of(schema: Schema, aliased: Bools, root: Floats) -> Schema:
+    """The same, from a `root` (any, d) of the whole design."""
     norms = column_norms(root)
     scale = np.where(norms > 0, norms, 1.0)
     weights = np.linalg.lstsq((root / scale)[:, ~aliased], root[:, aliased], rcond=None)[0]

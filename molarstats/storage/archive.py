@@ -1,24 +1,28 @@
 """The container: a zip file with one JSON manifest and any number of .npy arrays."""
 
 import contextlib
-import io
 import json
 import math
 import os
+import tokenize
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
+from molarstats.design import limits
 from molarstats.errors import MolarError
-from molarstats.storage import values
+from molarstats.storage import shapes, values
 
 VERSION = 1
 _MANIFEST = "manifest.json"
+_ALWAYS_PLAUSIBLE = 2**24  # bytes
+_USUAL_INFLATION = 50  # times the file's size; only arrays that are nearly all zero go beyond it
+_UNLISTED_SHARE = 3  # contrasts and knots are smaller than the arrays that the layout lists
 _READERS = {"results": "molarstats.load", "bandit": "molarstats.bandit.MOLARBandit.load"}
 
 
@@ -53,20 +57,50 @@ def read(path: str | os.PathLike[str], kind: str) -> Iterator[dict[str, Any]]:
     with Path(path).expanduser().open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                manifest = json.loads(archive.read(_MANIFEST))
-                _check_header(manifest, path, kind)
-                content = values.decode(manifest["content"], lambda n: _read_array(archive, n))
+                content = _read_content(archive, os.fstat(file.fileno()).st_size, path, kind)
             yield content
         except MolarError:
             raise
+        except MemoryError as error:
+            raise _too_large(path) from error
         except (
             zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, ValueError, TypeError,
-            AttributeError, RuntimeError, ArithmeticError,
+            AttributeError, RuntimeError, ArithmeticError, SyntaxError, tokenize.TokenError,
         ) as error:  # fmt: skip
             raise MolarError(
-                f"'{path}' is not a molarstats file, or is truncated or damaged ({error}). "
+                f"'{path}' is not a molarstats file, or is truncated or damaged "
+                f"({str(error)[:300]}). "
                 "Copy or save it again."
             ) from error
+
+
+def _read_content(
+    archive: zipfile.ZipFile, file_size: int, path: str | os.PathLike[str], kind: str
+) -> dict[str, Any]:
+    """Inflate nothing large before the rest of the file has shown that it belongs there."""
+    plausible = max(_ALWAYS_PLAUSIBLE, _USUAL_INFLATION * file_size)
+    if (size := archive.getinfo(_MANIFEST).file_size) > plausible:
+        raise ValueError("its manifest is far larger than the file")
+    with _open(archive, _MANIFEST) as member:
+        manifest = json.loads(member.read(size))
+    _check_header(manifest, path, kind)
+    total = sum(info.file_size for info in archive.infolist())
+    if total > plausible:
+        outlines = values.decode(manifest["content"], _each_once(archive, _outline))
+        if total > plausible + _UNLISTED_SHARE * shapes.check(kind, outlines):
+            raise ValueError("its arrays are far larger than its model")
+    if total > _ALWAYS_PLAUSIBLE and total > limits.allowed_memory():
+        raise _too_large(path)
+    content: dict[str, Any] = values.decode(manifest["content"], _each_once(archive, _array))
+    shapes.check(kind, content)
+    return content
+
+
+def _too_large(path: str | os.PathLike[str]) -> MolarError:
+    return MolarError(
+        f"'{path}' needs more memory than this process may use. Load it on a larger machine; if "
+        "the model is small, the file is damaged."
+    )
 
 
 def _check_header(manifest: Any, path: str | os.PathLike[str], kind: str) -> None:
@@ -81,11 +115,43 @@ def _check_header(manifest: Any, path: str | os.PathLike[str], kind: str) -> Non
         raise MolarError(f"'{path}' holds {manifest['kind']}. Use {_READERS[manifest['kind']]}.")
 
 
-def _read_array(archive: zipfile.ZipFile, n: int) -> np.ndarray:
-    stream = io.BytesIO(archive.read(f"arrays/{int(n)}.npy"))
-    np.lib.format.read_magic(stream)
-    shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
-    if dtype.kind not in "biuf" or math.prod(shape) * dtype.itemsize > len(stream.getbuffer()):
+def _each_once(
+    archive: zipfile.ZipFile, read_member: Callable[[IO[bytes], int], Any]
+) -> Callable[[int], Any]:
+    unread = set(archive.namelist())
+
+    def read_array(n: int) -> Any:
+        if (name := f"arrays/{int(n)}.npy") not in unread:
+            raise ValueError(f"{name} is missing, or is used twice")
+        unread.remove(name)
+        with _open(archive, name) as member:
+            return read_member(member, archive.getinfo(name).file_size)
+
+    return read_array
+
+
+def _open(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
+    # The other methods inflate without bound in a single step.
+    if archive.getinfo(name).compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError(f"{name} is not compressed by deflate")
+    return archive.open(name)
+
+
+def _outline(member: IO[bytes], size: int) -> shapes.Outline:
+    np.lib.format.read_magic(member)
+    shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+    is_whole = math.prod(shape) * dtype.itemsize == size - member.tell()
+    # An empty array could claim any other lengths for free.
+    if (
+        dtype.kind not in "biuf"
+        or not is_whole
+        or not all(0 <= n <= max(size, 10**6) for n in shape)
+    ):
         raise ValueError("an array is not the numbers that it claims to be")
-    stream.seek(0)
-    return np.lib.format.read_array(stream, allow_pickle=False)
+    return shapes.Outline(shape, dtype)
+
+
+def _array(member: IO[bytes], size: int) -> np.ndarray:
+    _outline(member, size)
+    member.seek(0)
+    return np.lib.format.read_array(member, allow_pickle=False)

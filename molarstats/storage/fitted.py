@@ -3,16 +3,14 @@
 import os
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass, replace
-from typing import Any
-
-import numpy as np
+from typing import Any, get_args, get_type_hints
 
 from molarstats.estimation.options import Options
 from molarstats.estimation.pipeline import Estimation
-from molarstats.fusion.base import Covariance, Fusion, Settings
-from molarstats.fusion.methods import METHODS
-from molarstats.groupfit.fits import GroupFits, Quadratic
+from molarstats.fusion.base import Fusion
+from molarstats.groupfit.fits import GroupFits
 from molarstats.storage import archive
+from molarstats.storage.coherence import check_estimation
 from molarstats.storage.schemas import SchemaReader, pack_schema
 
 
@@ -30,14 +28,13 @@ def save(estimation: Estimation, path: str | os.PathLike[str]) -> None:
 def load(path: str | os.PathLike[str], trust: bool, functions: Mapping[str, Any]) -> Estimation:
     reader = SchemaReader(trust, functions)
     with archive.read(path, "results") as content:
-        options = content["options"] | {"settings": Settings(**content["options"]["settings"])}
         estimation = Estimation(
             reader.schema(content["schema"]),
-            Options(**options),
-            GroupFits(**content["fits"]),
-            _unpack_fusion(content["fusion"]),
+            unpack(Options, content["options"]),
+            unpack(GroupFits, content["fits"]),
+            unpack(Fusion, content["fusion"]),
         )
-        _check_shapes(estimation)
+        check_estimation(estimation)
     return estimation
 
 
@@ -48,22 +45,12 @@ def pack(value: Any) -> Any:
     return {field.name: pack(getattr(value, field.name)) for field in fields(value)}
 
 
-def _unpack_fusion(packed: dict[str, Any]) -> Fusion:
-    quadratic = packed["quadratic"] and Quadratic(**packed["quadratic"])
-    covariance = packed["covariance"] and Covariance(**packed["covariance"])
-    return replace(Fusion(**packed), quadratic=quadratic, covariance=covariance)
-
-
-def _check_shapes(estimation: Estimation) -> None:
-    fits, fusion = estimation.fits, estimation.fusion
-    groups, terms = len(estimation.schema.labels), len(estimation.schema.terms)
-    expected = [
-        ((groups, terms, terms), (fits.root, fits.inverse)),
-        ((groups, terms), (fits.target, fits.estimable, fusion.params, fusion.deviates)),
-        ((groups,), (fits.sizes, fits.nobs, fits.rank, fits.dispersion, fits.dispersion_df)),
-        ((terms,), (fits.center, fusion.shared)),
-    ]
-    if any(np.shape(array) != shape for shape, arrays in expected for array in arrays):
-        raise ValueError("its arrays do not match its labels")
-    if estimation.options.method not in METHODS or not np.isfinite(fusion.params).all():
-        raise ValueError("its estimates are not valid")
+def unpack(kind: Any, packed: dict[str, Any]) -> Any:
+    """Invert `pack`. The annotations of `kind` say which fields are dataclasses themselves."""
+    nested = {
+        name: unpack(inner, packed[name])
+        for name, hint in get_type_hints(kind).items()
+        for inner in (hint, *get_args(hint))
+        if is_dataclass(inner) and packed.get(name) is not None
+    }
+    return kind(**packed | nested)

@@ -117,7 +117,7 @@ class SchemaReader:
         if packed is None:
             return None
         factors = tuple(map(self._factor, packed["factors"]))
-        blocks = tuple(Block(**block) for block in packed["blocks"])
+        blocks = tuple(map(_block, packed["blocks"]))
         return Encoder(factors, blocks, packed["column_names"], packed["numeric_columns"])
 
     def _factor(self, packed: dict[str, Any]) -> Factor:
@@ -155,6 +155,11 @@ class SchemaReader:
                 "operations. A formula is code: if you trust whoever made this file, load it "
                 f"with trust=True{functions}."
             )
+
+
+def _block(packed: dict[str, Any]) -> Block:
+    contrasts = tuple(c if c is None else c.astype(float, copy=False) for c in packed["contrasts"])
+    return replace(Block(**packed), contrasts=contrasts)
 
 
 def _check_null_directions(schema: Schema) -> None:

@@ -98,6 +98,8 @@ def decode(stored: Any, read_array: Callable[[int], np.ndarray]) -> Any:
         "interval": lambda parts: pd.Interval(*parts),
     }
     build = builders[tag] if tag in builders else _FROM_TEXT[tag][1]
+    if isinstance(payload, dict):  # an array would be turned into as many Python objects
+        raise ValueError(f"its {tag} is not one")
     return build(decode(payload, read_array))
 
 

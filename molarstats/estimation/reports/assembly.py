@@ -11,6 +11,7 @@ from molarstats.design.grouped import warn_about_groups
 from molarstats.design.response import Family
 from molarstats.design.schema import Schema
 from molarstats.errors import ConvergenceWarning, MolarError, name_some, warn
+from molarstats.estimation.aliasing import with_null_directions_of
 from molarstats.estimation.pipeline import without_aliased
 from molarstats.groupfit import separation
 from molarstats.groupfit.families import is_linear
@@ -55,11 +56,11 @@ def assemble(schema: Schema, reports: Sequence[Report], drops_aliased: bool) -> 
         reports = separation.set_aside(reports, intercept)
     scale = column_norms(np.vstack([report.root for report in reports]))
     reports = [report.sharpened(scale) for report in reports]
-    aliased = aliased_at_all_sites(
-        [r.root if r.design is None else r.design for r in reports], intercept
-    )
+    designs = [report.root if report.design is None else report.design for report in reports]
+    aliased = aliased_at_all_sites(designs, intercept)
     if drops_aliased and aliased.any():
         fits = fits_from_reports(reports, intercept, schema.family)
+        schema = with_null_directions_of(schema, aliased, np.vstack(designs))
         schema = without_aliased(schema, aliased, fits)
         reports = [report.without(aliased) for report in reports]
         intercept = schema.intercept_position

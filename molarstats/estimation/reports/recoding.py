@@ -20,6 +20,7 @@ from molarstats.groupfit.reported import Report
 
 _SUMMARY = re.compile(
     r"\b(nan)?(mean|median|std|var|min|max|sum|quantile|percentile|rank|rankdata|zscore|qcut)\("
+    r"|\bcut\([^,]*, (bins=)?\d+[,)]"
 )
 
 
