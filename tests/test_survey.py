@@ -328,6 +328,7 @@ def test_bad_imputations_are_refused(imputations, message):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
+        (lambda: model(DATA.assign(pv3=np.nan), imputations=PLAUSIBLE), "'pv3', with no values"),
         (lambda: model(survey="w"), "must be a molarstats.Survey"),
         (lambda: model().fit(cov_type="HC1"), "cov_type= has no use"),
         (lambda: model().fit(scale=1.0), "scale= has no use"),
@@ -338,7 +339,7 @@ def test_bad_imputations_are_refused(imputations, message):
         (lambda: ms.glm(FORMULA, DATA, "g", freq_weights="w", survey=BY_CLUSTERS), "freq_weights"),
         (
             lambda: model(formula="np.log(y) ~ x1", imputations=PLAUSIBLE).fit(),
-            "no value for .* of imputation 2",
+            "In imputation 2 .'pv2'.: The formula has no value",
         ),
     ],
 )

@@ -26,7 +26,10 @@ def read_columns(imputations: Mapping[Any, Any], frame: pd.DataFrame) -> Imputed
             )
         if len(set(names)) < len(names):
             raise MolarError(f"{what} names a column twice. List each imputation once.")
-        imputed[variable] = tuple(get_column(frame, name, what).name for name in names)
+        columns = [get_column(frame, name, what) for name in names]
+        if len(frame) and (empty := [column.name for column in columns if column.isna().all()]):
+            raise MolarError(f"{what} names {name_some(empty)}, with no values. Leave that out.")
+        imputed[variable] = tuple(column.name for column in columns)
     if not imputed:
         raise MolarError("imputations is empty. Name a variable and its columns, or remove it.")
     if len({len(names) for names in imputed.values()}) > 1:

@@ -1,6 +1,7 @@
 """A sample's rows, held whole or in parts. Every question about them is a sum over the parts."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol, TypeVar
@@ -16,7 +17,7 @@ from molarstats.design.response import split_response
 from molarstats.design.rows import GroupedRows
 from molarstats.design.schema import GroupedDesign, Schema
 from molarstats.design.selection import RowSelection
-from molarstats.errors import MolarError, count, quote
+from molarstats.errors import MolarError, count, name_some, quote
 from molarstats.groupfit.source import MemorySource, RowSource
 from molarstats.survey.imputations import Imputed, completed
 from molarstats.survey.plan import Survey
@@ -91,8 +92,9 @@ class Part:
         groups = np.full(len(self.frame), np.nan)
         groups[positions] = rows.repeat(rows.groups)
         frame = completed(self.frame, self.layout.imputed, which)
-        design = design_like(self.layout.schema, frame, groups, self.arguments)
-        _check_same_rows(len(positions) - len(design.positions), which)
+        with _naming(self.layout.imputed, which):
+            design = design_like(self.layout.schema, frame, groups, self.arguments)
+            _check_same_rows(len(positions) - len(design.positions))
         return replace(design.rows, groups=rows.groups)
 
     @cached_property
@@ -108,10 +110,12 @@ class Part:
         for which in range(1, len(responses)):
             columns = gather_columns(left, completed(self.frame, self.layout.imputed, which), {})
             selection = RowSelection(len(used), subset=used)
-            values = evaluate_complete(left, columns, selection, learn=False)
-            _check_same_rows(sum(selection.dropped.values()), which)
-            endog = schema.response.encode(values)
-            responses[which] = split_response(endog, schema.family, schema.response_name)[0][order]
+            with _naming(self.layout.imputed, which):
+                values = evaluate_complete(left, columns, selection, learn=False)
+                _check_same_rows(sum(selection.dropped.values()))
+                endog = schema.response.encode(values)
+                endog, _ = split_response(endog, schema.family, schema.response_name)
+            responses[which] = endog[order]
         return responses
 
     @cached_property
@@ -222,10 +226,19 @@ def added(left: tuple[Floats, ...], right: tuple[Floats, ...]) -> tuple[Floats, 
     return tuple(a + b for a, b in zip(left, right, strict=True))
 
 
-def _check_same_rows(n_lost: int, which: int) -> None:
+@contextmanager
+def _naming(imputed: Imputed, which: int) -> Iterator[None]:
+    """An error speaks of the formula's variable, so say which columns stood for it."""
+    try:
+        yield
+    except MolarError as error:
+        columns = name_some(names[which] for names in imputed.values())
+        raise MolarError(f"In imputation {which + 1} ({columns}): {error}") from error
+
+
+def _check_same_rows(n_lost: int) -> None:
     if n_lost:
         raise MolarError(
-            f"The formula has no value for {count(n_lost, 'row')} of imputation {which + 1}, as "
-            "with the log of a negative number, though it has one in imputation 1. Mend those "
-            "rows, or leave them out with subset=."
+            f"The formula has no value for {count(n_lost, 'row')}, as with the log of a negative "
+            "number, though it has one in imputation 1. Mend them, or leave them out with subset=."
         )
