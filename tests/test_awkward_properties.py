@@ -71,9 +71,6 @@ def fit_or_refusal(case, make, method, **options):
                 raise
             return None
         assert np.isfinite(result.params).all(axis=None)
-        with tempfile.TemporaryDirectory() as folder:  # the checks at load must let it through
-            result.save(f"{folder}/fit")
-            assert ms.load(f"{folder}/fit").params.equals(result.params)
         assert np.isfinite(result.predict(which="linear")).all()
         assert "nan" not in str(result.summary()).split()
         if method in SCRIPTED_METHODS:
@@ -140,6 +137,13 @@ def model_of(formula, rows, family):
     return ms.glm(formula, rows, "g", family, var_weights="w")
 
 
+def reloaded(result):
+    """The checks at load must let every sound file through."""
+    with tempfile.TemporaryDirectory() as folder:
+        result.save(f"{folder}/fit")
+        return ms.load(f"{folder}/fit")
+
+
 def assert_same_route(other, result, family):
     """Coefficients are compared in standard errors, since the columns come in any units."""
     assert list(other.params.index) == list(result.params.index)
@@ -176,7 +180,7 @@ def test_partitions_agree_with_rows(case, family, cov_type, seed):
             model_of(formula, rows, family).fit("individual", cov_type=cov_type, **options)
             for rows in (frame, data)
         )
-        assert_same_route(spread, local, family)
+        assert_same_route(reloaded(spread), local, family)
 
 
 @settings(max_examples=40)
@@ -207,4 +211,4 @@ def test_sites_agree_with_rows(case, family, cov_type, seed):
             assume(False)
         local = model_of(formula, data, family).fit("individual", cov_type=cov_type, **options)
         fused = ms.from_fits(fits, "individual")
-        assert_same_route(fused, local, family)
+        assert_same_route(reloaded(fused), local, family)

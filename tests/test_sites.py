@@ -163,6 +163,15 @@ def test_a_runaway_coefficient_has_no_vote(data, keeps_rows, where, fitter):
     assert_same(fused.params, expected.params, 1e-3 if keeps_rows else 0.1)
 
 
+def test_a_loose_optimiser_cannot_hide_separation(data):
+    data.loc[(data.g < "g5") & (data.f == "c"), "binary"] = 0
+    fits = at_sites(
+        data, lambda r: smf.logit("binary ~ f", r).fit(disp=0, method="bfgs", gtol=1e-4), False
+    )
+    with pytest.warns(ms.MolarWarning, match="'g0', 'g1', 'g2', 'g3', 'g4' may be separated"):
+        ms.from_fits(fits, "hard")
+
+
 def test_a_runaway_in_a_table_has_no_vote():
     params = pd.DataFrame({"Intercept": -2.0, "rare": [-17.6, -18.1, -16.9, 0.7, 0.9]})
     errors = pd.DataFrame({"Intercept": 0.2, "rare": [1400, 2100, 980, 0.8, 0.8]})

@@ -17,7 +17,7 @@ from molarstats.linalg.roots import column_norms, stacked_root
 _LEAST_INFORMATION = 1e-3
 # An imprecise estimate is still about one standard error from 0. A runaway's is far nearer.
 _LEAST_SQUARED_Z = 1e-2
-_FAR_OUT = 5.0  # a coefficient that may have run away
+FAR_OUT = 5.0  # a coefficient that may have run away
 _MOST_BLUR = 1e-2
 
 
@@ -45,7 +45,7 @@ def set_aside(reports: Sequence[Report], intercept: int | None) -> list[Report]:
 def held_far_out(reports: Sequence[Report], columns: Ints) -> list[Report]:
     """Give terms that run away at every site one large value, with next to no precision."""
     runaways = np.array([report.runaway for report in reports if report.runaway is not None])
-    values = np.ma.median(np.ma.masked_equal(runaways[:, columns], 0), axis=0).filled(_FAR_OUT)
+    values = np.ma.median(np.ma.masked_equal(runaways[:, columns], 0), axis=0).filled(FAR_OUT)
     rows = np.eye(runaways.shape[1])[columns] * (1e-2 / np.abs(values))[:, None]
     held = []
     for report in reports:
@@ -72,7 +72,7 @@ def _lost_everywhere(
     weak = right[values**2 < _LEAST_INFORMATION * unit]
     along = np.array([weak @ report.params for report in reports])
     precisions = np.array([column_norms(root @ weak.T) for root in roots])
-    has_run = np.abs(along).max(axis=0) > _FAR_OUT
+    has_run = np.abs(along).max(axis=0) > FAR_OUT
     return weak[has_run & (((along * precisions) ** 2).max(axis=0) < _LEAST_SQUARED_Z * unit)]
 
 

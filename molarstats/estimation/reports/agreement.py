@@ -6,6 +6,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from molarstats.arrays import Bools
 from molarstats.design import ranges
 from molarstats.design.response import Family
 from molarstats.errors import MolarError, name_some, quote, warn
@@ -87,6 +88,18 @@ def check_settings(sites: Sequence[Site]) -> tuple[str, ...]:
     if given := sorted({name for site in sites for name in site.offsets}):
         return (f"The sites gave {' and '.join(given)}, which predict leaves out unless passed.",)
     return ()
+
+
+def check_optimizers(sites: Sequence[Site], reports: Sequence[Report], separated: Bools) -> None:
+    found = zip(sites, reports, separated, strict=True)
+    doubtful = [
+        s.label for s, report, known in found if not known and s.may_hide_separation(report)
+    ]
+    if doubtful:
+        warn(
+            f"{name_some(doubtful)} may be separated: a large coefficient has a larger error, and "
+            "the optimiser stops too early to tell. It still votes. Refit with the default method."
+        )
 
 
 def check_terms(

@@ -48,7 +48,9 @@ def read_fits(results: Any, drops_aliased: bool) -> Reading:
         dropped_rows=dict(sum((Counter(site.dropped_rows) for site in sites), Counter[str]())),
         notes=schema.notes + notes,
     )
-    return _with_settings(assemble(schema, reports, drops_aliased), sites, reports)
+    reading = assemble(schema, reports, drops_aliased)
+    agreement.check_optimizers(sites, reports, reading.fits.separated)
+    return _with_settings(reading, sites, reports)
 
 
 def _with_one_intercept(reports: Sequence[Report]) -> list[Report]:

@@ -17,6 +17,7 @@ from molarstats.groupfit.families import has_unit_dispersion, is_linear
 from molarstats.groupfit.fitting import fit_groups
 from molarstats.groupfit.reported import Report, information_root
 from molarstats.groupfit.robust import COV_TYPES
+from molarstats.groupfit.separation import FAR_OUT
 from molarstats.groupfit.source import MemorySource, Request
 from molarstats.linalg.roots import stacked_root
 
@@ -106,6 +107,15 @@ class Site:
         """Whether a penalty or a constraint kept the estimates from the likelihood's maximum."""
         marks = ("constraints", "trimmed", "regularized")
         return any(getattr(self.result, mark, None) is not None for mark in marks)
+
+    def may_hide_separation(self, report: Report) -> bool:
+        """Whether a loose optimiser may have stopped too early for a runaway to be recognised."""
+        optimizer = (getattr(self.result, "mle_settings", None) or {}).get("optimizer")
+        optimizer = getattr(self.result, "method", optimizer)
+        if report.is_checked or is_linear(self.family) or optimizer in ("IRLS", "newton"):
+            return False
+        size, variances = np.abs(self._params), np.diag(self.result.normalized_cov_params)
+        return bool(((size > FAR_OUT) & (size**2 < variances)).any())
 
     @property
     def dropped_rows(self) -> dict[str, int]:
