@@ -204,3 +204,16 @@ def test_a_cluster_survives_losing_a_worker(tmp_path):
     assert_same_fit(
         spread, ms.glm("binary ~ center(x) + f", pd.concat(parts), "g", families.Binomial()).fit()
     )
+
+
+@pytest.mark.parametrize("drift", ["float", "categories", "dates"])
+@pytest.mark.parametrize(
+    "roles", [{"clusters": "k"}, {"clusters": "school", "strata": "k"}], ids=["clusters", "strata"]
+)
+def test_a_surveys_labels_survive_dtypes_that_drift(data, drift, roles):
+    data["school"] += 100 * data.k
+    spread, local = (
+        ms.ols("y ~ x", rows, "g", survey=ms.Survey(weights="w", **roles)).fit("hard")
+        for rows in (in_parts(drifting(data, "k", DRIFTS[drift])), data)
+    )
+    assert_same(spread.individual_bse, local.individual_bse)
