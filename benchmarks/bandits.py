@@ -1,6 +1,8 @@
-"""Regret on the paper's simulation and on PISA, and the cost of a decision, beside MABWiser.
+"""Regret beside other policies, the size of the state, and the cost of a decision.
 
-python benchmarks/bandits.py [--seeds 20] [--pisa pisa2003.csv.gz] [--only regret|cost]
+python benchmarks/bandits.py [--seeds 20] [--only SETTING ...] [--policies NAME ...] [--pisa FILE]
+
+The peers' settings are the best that a search found, in hindsight, on the first seeds.
 """
 
 import argparse
@@ -12,40 +14,89 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from mabwiser.mab import MAB, LearningPolicy
-from real_data import PISA_FORMULA
+from bandit_peers import Mabwiser, SharedRidge, VowpalWabbit
+from statsmodels.genmod.families import Binomial
 
 from molarstats import bandit
 from molarstats.bandit import LinUCBBandit, MOLARBandit, Replay, Synthetic
+from molarstats.bandit.history import History
 
 ROUNDS = 2000
-RIDGE = partial(LinUCBBandit, alpha=0)
+Setting = tuple[Any, dict[str, Any]]  # a world, and policies; the first is the base of the ratios
 
 
-class Mabwiser:
-    """One of MABWiser's LinUCB policies for each instance, under Model P."""
+class EveryRow(History):
+    """Never has to condense, so the likelihood stays exact."""
 
-    def __init__(self, n_features: int, model: str, n_arms: int, seed: int) -> None:
-        self.arms, self.seed, self.policies = list(range(n_arms)), seed, {}
-
-    def select(self, instances: Any, contexts: np.ndarray) -> np.ndarray:
-        pairs = zip(instances, contexts, strict=True)
-        return np.array(
-            [self.policies[m].predict(x[None]) if m in self.policies else 0 for m, x in pairs]
-        )
-
-    def update(self, instances: Any, contexts: np.ndarray, rewards: Any, arms: Any) -> None:
-        for m, context, reward, arm in zip(instances, contexts, rewards, arms, strict=True):
-            if m not in self.policies:
-                self.policies[m] = MAB(self.arms, LearningPolicy.LinUCB(), seed=self.seed % 2**31)
-            self.policies[m].partial_fit([int(arm)], [reward], context[None])
-
-    def end_round(self) -> None:
-        pass
+    is_full = False
 
 
-def report(title: str, policies: dict[str, Any], environment: Any, seeds: int) -> None:
-    """Print mean final regret per instance, and its ratio to the last policy's."""
+def keeping_every_row(**arguments: Any) -> MOLARBandit:
+    policy = MOLARBandit(family=Binomial(), **arguments)
+    policy._state.history = EveryRow(**vars(policy._state.history))
+    return policy
+
+
+def settings(pisa: Path | None) -> dict[str, Setting]:
+    default, fading = {"default": MOLARBandit}, partial(MOLARBandit, half_life=100)
+    ridge, separate = partial(SharedRidge, shared=7.5, own=60), partial(LinUCBBandit, alpha=0)
+    steps = "--adaptive --invariant --learning_rate"
+    wabbit = partial(VowpalWabbit, options=f"--squarecb --gamma_scale 1000 {steps} 0.1", cross=0.6)
+    table = {
+        "sparse": (
+            Synthetic(),
+            default | {"shared ridge": ridge, "Vowpal Wabbit": wabbit, "separate ridge": separate},
+        ),
+        "options": (
+            Synthetic(),
+            default
+            | {
+                "greedy": partial(MOLARBandit, exploration="greedy"),
+                "thompson": partial(MOLARBandit, exploration="thompson"),
+                "half-life": fading,
+                "floor": partial(MOLARBandit, min_probability=0.02),
+            },
+        ),
+        "paper": (
+            Synthetic(),
+            {
+                "paper": partial(MOLARBandit, preset="paper"),
+                "OLS": bandit.OLSBandit,
+                "lasso": bandit.LassoBandit,
+                "trace norm": bandit.TraceNormBandit,
+                "robust": bandit.RobustBandit,
+            },
+        ),
+        "change": (
+            Synthetic(change_at=ROUNDS // 2),
+            default | {"half-life": fading, "shared ridge": partial(ridge, half_life=100)},
+        ),
+        "binary": (
+            Synthetic(family=Binomial()),
+            {
+                "default": partial(MOLARBandit, family=Binomial()),
+                "every row": keeping_every_row,
+                "Vowpal Wabbit": partial(wabbit, options=f"--epsilon 0 {steps} 0.04", cross=0.2),
+            },
+        ),
+        "dense": (
+            Synthetic(sparsity=0, dense=0.05),
+            default | {"shared ridge": partial(ridge, own=100)},
+        ),
+        "unshared": (Synthetic(sparsity=30), default | {"separate ridge": separate}),
+        "arms": (Synthetic(model="P", intercept=True), default | {"MABWiser": Mabwiser}),
+    }
+    if pisa:
+        from real_data import PISA_FORMULA
+
+        formula = PISA_FORMULA.replace("math", "standardize(math)")
+        replay = Replay(formula, pd.read_csv(pisa), "country")
+        table["pisa"] = (replay, default | {"LinUCB": LinUCBBandit})
+    return table
+
+
+def report(title: str, environment: Any, policies: dict[str, Any], seeds: int) -> None:
+    """Print mean final regret per instance, and its ratio to the first policy's."""
     regret = bandit.simulate(policies, environment, ROUNDS, seeds, checkpoints=1)
     runs = (
         regret.groupby(["policy", "seed"], sort=False)["regret"]
@@ -53,75 +104,67 @@ def report(title: str, policies: dict[str, Any], environment: Any, seeds: int) -
         .groupby("policy", sort=False)
     )
     table = pd.DataFrame({"regret": runs.mean(), "std_error": runs.sem()})
-    table["ratio"] = table["regret"] / table["regret"].iloc[-1]
+    table["ratio"] = table["regret"] / table["regret"].iloc[0]
     print(title, table.round(3).to_string(), "", sep="\n", flush=True)
 
 
-def regrets(seeds: int, pisa: Path | None) -> None:
-    everything = {
-        "default": MOLARBandit,
-        "greedy": partial(MOLARBandit, exploration="greedy"),
-        "thompson": partial(MOLARBandit, exploration="thompson"),
-        "paper": partial(MOLARBandit, preset="paper"),
-        "OLS": bandit.OLSBandit,
-        "lasso": bandit.LassoBandit,
-        "trace norm": bandit.TraceNormBandit,
-        "robust": bandit.RobustBandit,
-        "ridge": RIDGE,
-    }
-    report("Model C", everything, Synthetic(), seeds)
-    report(
-        "Nothing shared", {"default": MOLARBandit, "ridge": RIDGE}, Synthetic(sparsity=30), seeds
-    )
-    world = Synthetic(model="P", intercept=True)
-    report(
-        "Model P, with an intercept", {"default": MOLARBandit, "MABWiser": Mabwiser}, world, seeds
-    )
-    if pisa:
-        formula = PISA_FORMULA.replace("math", "standardize(math)")
-        replay = Replay(formula, pd.read_csv(pisa), "country")
-        report("PISA replay", {"default": MOLARBandit, "LinUCB": LinUCBBandit}, replay, seeds)
+def size() -> None:
+    """Of the pickled bandit, as rewards arrive."""
+    for name, family in (("Gaussian", None), ("binary", Binomial())):
+        generator, sizes = np.random.default_rng(0), []
+        policy = MOLARBandit(30, family=family)
+        for n_rounds in (10, 90):
+            for _ in range(n_rounds):
+                contexts = generator.standard_normal((200, 30))
+                rewards = contexts[:, 0] + generator.logistic(size=200) > 0
+                policy.update(np.arange(200) % 20, contexts, 1.0 * rewards)
+                policy.end_round()
+            sizes.append(f"{len(pickle.dumps(policy)) / 1e3:.1f} kB after {policy.nobs:,}")
+        print(f"State with {name} rewards:", " and ".join(sizes))
 
 
 def cost() -> None:
-    """Serve one decision at a time under Model P, 20 to a round."""
+    """Serve 20,000 single decisions under Model P, 20 to a round, beside MABWiser."""
+    from mabwiser.mab import MAB, LearningPolicy
+
     generator = np.random.default_rng(0)
     contexts = generator.standard_normal((ROUNDS * 10, 30))
     rewards = contexts[:, :3] + 0.5 * generator.standard_normal((len(contexts), 3))
-    ours, seconds, sizes = MOLARBandit(30, "P", 3, seed=0), np.zeros(3), []
+    ours, seconds = MOLARBandit(30, "P", 3, seed=0), np.zeros(3)
     theirs = [MAB([0, 1, 2], LearningPolicy.LinUCB()) for _ in range(20)]
     for peer in theirs:
         peer.fit([0, 1, 2], rewards[0], contexts[:3])
     for first in range(0, len(contexts), 20):
         rows = list(zip(range(20), contexts[first:], rewards[first:], strict=False))
-        marks = [time.perf_counter()]
+        marks = [time.process_time()]
         for m, context, reward in rows:
             arm = ours.select(m, context)
             ours.update(m, context, reward[arm], arm)
-        marks.append(time.perf_counter())
+        marks.append(time.process_time())
         ours.end_round()
-        marks.append(time.perf_counter())
+        marks.append(time.process_time())
         for m, context, reward in rows:
             arm = theirs[m].predict(context[None])
             theirs[m].partial_fit([arm], [reward[arm]], context[None])
-        seconds += np.diff([*marks, time.perf_counter()])
-        if first in (len(contexts) // 10, len(contexts) - 20):
-            sizes.append(len(pickle.dumps(ours)))
+        seconds += np.diff([*marks, time.process_time()])
     print(f"MABWiser's time over select plus update: {seconds[2] / seconds[0]:.1f}")
     print(f"The same, with the refits in end_round: {seconds[2] / seconds[:2].sum():.1f}")
-    print(f"Size of the state after ten times the rounds: {sizes[1] / sizes[0]:.4f}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--pisa", type=Path, help="the PISA 2003 student file, as CSV")
-    parser.add_argument("--only", choices=["regret", "cost"])
+    parser.add_argument("--only", nargs="+", choices=[*settings(None), "pisa", "size", "cost"])
+    parser.add_argument("--policies", nargs="+", help="run only the policies of these names")
     options = parser.parse_args()
-    if options.only != "cost":
-        regrets(options.seeds, options.pisa)
-    if options.only != "regret":
-        cost()
+    for title, (environment, policies) in settings(options.pisa).items():
+        chosen = {n: make for n, make in policies.items() if n in (options.policies or policies)}
+        if chosen and title in (options.only or [title]):
+            report(title, environment, chosen, options.seeds)
+    for measure in (size, cost):
+        if measure.__name__ in (options.only or [measure.__name__]):
+            measure()
 
 
 if __name__ == "__main__":

@@ -71,9 +71,9 @@ class Beliefs:
     def errors(self, instance: int, contexts: Floats) -> Floats:
         """The standard errors (K,) of the predictors."""
         covariances = self.covariances[instance]
-        if contexts.ndim == 1:
-            return np.sqrt(np.abs((covariances @ contexts).dot(contexts)))
-        return np.sqrt(np.abs(np.add.reduce(contexts.dot(covariances[0]) * contexts, axis=1)))
+        spread = contexts @ covariances[0] if contexts.ndim == 2 else covariances @ contexts
+        # Not a dot product: BLAS rounds equal rows differently, which would decide their ties.
+        return np.sqrt(np.abs(np.add.reduce(spread * contexts, axis=1)))
 
     def error_root(self, instance: int, contexts: Floats) -> Floats:
         """F (K, K) such that the predictors' errors are F times a standard normal vector."""
