@@ -76,7 +76,7 @@ def test_what_is_shared_fades_too_and_idle_instances_follow():
 
 
 @pytest.mark.parametrize("family", [None, families.Binomial()])
-def test_a_long_pause_or_an_unused_feature_is_forgotten_cleanly(family):
+def test_a_long_pause_or_an_unused_feature_is_forgotten_cleanly(family, tmp_path):
     policy, errors = MOLARBandit(3, half_life=2, family=family, seed=0), []
     feed(policy, 2, 600, family)
     for n_rounds in (0, 4, 2500):
@@ -85,12 +85,16 @@ def test_a_long_pause_or_an_unused_feature_is_forgotten_cleanly(family):
         errors.append(policy.scores(0, np.eye(3)).std_error.to_numpy())
     assert (np.diff(errors, axis=0) > 0).all() and np.isfinite(errors).all()
     assert not policy.params.to_numpy().any()
+    policy.save(tmp_path / "bandit")
+    policy = MOLARBandit.load(tmp_path / "bandit")
     _, exog, endog = feed(policy, 1, 300, family)
     for _ in range(12):
         policy.update([0] * 300, exog * [1, 1, 0], endog)
         for _ in range(6):
             policy.end_round()
     assert 0.1 < policy.scores(0, np.eye(3)).std_error[2] < 100
+    with quietly():
+        assert list(policy.results().params.index) == [0]
 
 
 def test_forgetting_lowers_regret_after_a_change():

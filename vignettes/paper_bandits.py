@@ -68,3 +68,14 @@ run(
 run("First batch", {f"{size} rounds": partial(paper, first_batch=size) for size in (1, 5, 10)})
 run("Threshold", {f"c = {c}": partial(paper, threshold=c) for c in (0.35, 0.7, 1.0, 2.0)})
 run("History", {"last batch": paper, "all history": partial(paper, keep_history=True)})
+
+# %% [markdown]
+# ## Beyond the paper: coefficients that change
+#
+# At half time all coefficients are drawn afresh. The default then fits a mixture of two worlds
+# for as long again. With a half-life it recovers, at some cost while nothing changes.
+
+# %%
+world = bandit.Synthetic(M, D, sparsity=2, activation=activation, change_at=ROUNDS // 2)
+fading = partial(MOLARBandit, half_life=100 if FULL else 15)
+run("One change", {"default": MOLARBandit, "with a half-life": fading})

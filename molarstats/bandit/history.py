@@ -12,10 +12,10 @@ from molarstats.groupfit.families import is_linear
 from molarstats.groupfit.source import MemorySource, RootSource, RowSource, Totals
 from molarstats.linalg.roots import group_roots, householder
 
+# The buffer holds this many rows, or this many for each coefficient of an instance if that is
+# more: enough that folding costs less than the decisions did.
 _BUFFER_ROWS = 512
-# Binary and count rewards: how many rows are held. Half of them must give a usable estimate.
-_FEWEST_ROWS_HELD = 1024
-_ROWS_HELD_PER_COEFFICIENT = 32
+_BUFFER_ROWS_PER_COEFFICIENT = 16
 _FORGOTTEN = 1e-6  # of one reward's weight: dropped from there, long before it would underflow
 
 
@@ -88,16 +88,19 @@ class History:
         return history
 
     @property
+    def window(self) -> int:
+        """How many rows arrive between foldings, and how many `condense` leaves exact."""
+        _, n_vectors, width = self.sums.shape
+        return max(_BUFFER_ROWS, _BUFFER_ROWS_PER_COEFFICIENT * n_vectors * (width - 1))
+
+    @property
     def limit(self) -> int:
-        """How many rows may wait in the buffer."""
-        if not self.keeps_rows:
-            return _BUFFER_ROWS
-        n_coefficients = self.sums.shape[1] * (self.sums.shape[2] - 1)
-        return max(_FEWEST_ROWS_HELD, _ROWS_HELD_PER_COEFFICIENT * n_coefficients)
+        """How many rows the buffer is meant to hold."""
+        return (2 if self.keeps_rows else 1) * self.window
 
     @property
     def is_full(self) -> bool:
-        return self.n_rows >= self.limit
+        return self.n_rows >= _BUFFER_ROWS and self.n_rows >= self.limit
 
     @property
     def weights(self) -> Floats:
@@ -141,18 +144,19 @@ class History:
 
         The totals must be up to date.
         """
-        old = np.arange(self.n_rows - self.limit // 2)
+        old = np.arange(self.n_rows - self.window)
         if self.digest is None:
             self.digest = Digest.empty(*self.sums.shape)
         self.digest.add(self._laid_out(old, self.units[old]), params, family)
         self._keep_rows(np.arange(len(old), self.n_rows))
         self._resize_buffer(self.limit)
 
-    def forget(self, units: Bools) -> None:
-        """Drop all about some instances (M,) or units (M, V). The totals must be up to date."""
+    def forget(self, instances: Bools) -> None:
+        """Drop everything about some of the M instances. The totals must be up to date."""
         for owner, name in self._totals():
-            getattr(owner, name)[units] = 0
-        self._keep_rows(np.flatnonzero(self.counts.ravel()[self.units[: self.n_rows]]))
+            getattr(owner, name)[instances] = 0
+        owners = self.units[: self.n_rows] // self.counts.shape[1]
+        self._keep_rows(np.flatnonzero(~instances[owners]))
 
     def source(self, vector: int, instances: Ints, family: Family | None) -> RowSource:
         """One vector's rows, with `instances` as its groups. The totals must be up to date."""
@@ -212,7 +216,7 @@ class History:
 
     def _drop_forgotten(self, fading: Fading) -> None:
         self._keep_rows(np.flatnonzero(fading.of_rows(slice(self.n_rows)) >= _FORGOTTEN))
-        self.forget(fading.weights < _FORGOTTEN)
+        fading.weights[fading.weights < _FORGOTTEN] = 0.0
         # A column that has long been zero would otherwise pass for one with tiny units.
         in_use = fading.support >= _FORGOTTEN
         self.roots *= in_use[:, :, None, :]

@@ -338,9 +338,9 @@ class Bandit:
             history = deepcopy(self._state.history)  # looking must not change later rounding
             now, (labels, order) = self._state.rounds, self._labels()
         history.fold(now)
-        has_rows = history.counts[order, vector] > 0
+        has_rows = history.weights[order, vector] > 0
         if not has_rows.any():
-            raise MolarError("There are no rewards to fit yet. Call update first.")
+            raise MolarError("There are no rewards to fit yet, or all have faded. Call update.")
         names, intercept = self._feature_names(), history.intercept()
         schema = Schema(
             labels[has_rows], tuple(names), None if intercept is None else names[intercept],
