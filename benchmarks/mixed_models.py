@@ -22,6 +22,7 @@ def lme4(
     family: str = "gaussian",
     intercept: bool = True,
     cache: Path | None = None,
+    variation: str = "diagonal",
 ) -> tuple[np.ndarray, float]:
     """Return every row's linear predictor and the seconds that the fit took."""
     rows = pd.DataFrame(columns).add_prefix("x")
@@ -29,10 +30,11 @@ def lme4(
     text = (rows.assign(constant=1) if intercept else rows).to_csv(index=False)
     with tempfile.TemporaryDirectory() as folder:
         source = Path(folder, "rows.csv")
-        answer = Path(cache or folder, hashlib.sha256(text.encode()).hexdigest()[:20] + ".csv")
+        name = f"{hashlib.sha256(text.encode()).hexdigest()[:20]}-{variation}.csv"
+        answer = Path(cache or folder, name)
         if not answer.exists():
             source.write_text(text)
-            subprocess.run(["Rscript", SCRIPT, source, family, answer], check=True)
+            subprocess.run(["Rscript", SCRIPT, source, family, variation, answer], check=True)
         found = pd.read_csv(answer)
     return found["predictor"].to_numpy(), float(found["seconds"].iloc[0])
 

@@ -124,6 +124,9 @@ class MOLAR:
         penalty: float | Literal["theory", "cv"] = "theory",
         trim: float | None = None,
         deviation_bound: float | None = None,
+        variation: Literal["auto", "level", "diagonal", "full"] | None = None,
+        varying: Sequence[str] | None = None,
+        reml: bool | None = None,
         scale: float | Literal["X2", "dev"] | PerGroup | None = None,
         cov_type: Literal["nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster"] = "nonrobust",
         cov_kwds: Mapping[str, Any] | None = None,
@@ -136,9 +139,10 @@ class MOLAR:
         Parameters
         ----------
         method : str
-            ``"molar"``: weighted median, thresholding, then re-estimation. ``"adaptive"``:
-            empirical-Bayes shrinkage. ``"hard"``, ``"soft"``: the paper's estimator. ``"lasso"``:
-            lasso debiasing, for more terms than rows. Baselines: ``"individual"``, ``"pooled"``,
+            ``"molar"``: weighted median, thresholding, then re-estimation around a normal part.
+            ``"adaptive"``: empirical-Bayes shrinkage. ``"mixed"``: the plain mixed model, as in
+            lme4. ``"hard"``, ``"soft"``: the paper's estimator. ``"lasso"``: lasso debiasing, for
+            more terms than rows. Baselines: ``"individual"``, ``"pooled"``,
             ``"individual_lasso"``, ``"trimmed"``.
         threshold : float, "auto", "cv", or one value per group
             The constant c under Notes. ``"auto"`` is 1 for ``hard`` and ``soft``, and is chosen
@@ -153,6 +157,16 @@ class MOLAR:
         deviation_bound : float, optional
             For ``lasso``, a bound on the Euclidean norm of each group's standardised deviation in
             the l1 program. Needs the extra ``conic``.
+        variation : {"auto", "level", "diagonal", "full"}, optional
+            For ``molar``, ``adaptive`` and ``mixed``, how groups vary normally: in their level
+            alone, in every term independently (on centred columns), or with correlations. By
+            default ``"auto"``, which lets the data say; but ``"level"`` if `threshold` is a number
+            or ``"cv"``.
+        varying : list of str, optional
+            Only these terms, and the level, may differ between groups; the others are common. A
+            factor or spline can be named as a whole.
+        reml : bool, optional
+            For ``mixed``, use the restricted likelihood. By default only for least squares.
         scale : "X2", "dev", float, or one value per group, optional
             Estimate each group's dispersion from Pearson's statistic or the deviance, or give the
             known noise variance. By default 1 for the Binomial, Poisson and NegativeBinomial
@@ -178,10 +192,13 @@ class MOLAR:
         a cell deviates from the weighted median when
 
         .. math:: |b - \mathrm{median}| > c \, \sqrt{\ln \min(N / n_m, d)} \; se.
+
+        Where slopes vary normally, se includes their spread.
         """
         options = check_options(
             self._schema.labels, method, threshold=threshold, fusion_weights=fusion_weights,
             penalty=penalty, trim=trim, deviation_bound=deviation_bound, scale=scale,
+            variation=variation, varying=varying, reml=reml,
             cov_type=cov_type, cov_kwds=cov_kwds, maxiter=maxiter, seed=seed, progress=progress,
         )  # fmt: skip
         return MOLARResults(self._estimate(options, cov_kwds["groups"] if cov_kwds else None))

@@ -10,7 +10,7 @@ from statsmodels.genmod import families
 from molarstats.arrays import Floats, Ints
 from molarstats.design.response import Family, check_family
 from molarstats.errors import MolarError, check_choice
-from molarstats.estimation.options import number, whole_number
+from molarstats.estimation.arguments import number, whole_number
 from molarstats.groupfit.families import mean_of
 
 __all__ = ["Simulation", "coefficients", "regression"]

@@ -28,13 +28,16 @@ class FusedResults(MOLARResults):
         fusion_weights: Any = "size",
         penalty: Any = "theory",
         trim: float | None = None,
+        variation: str | None = None,
+        varying: Any = None,
+        reml: bool | None = None,
         maxiter: int = 100,
     ) -> "FusedResults":
         """Fuse the same fits with another method or tuning.
 
         Parameters
         ----------
-        method, threshold, fusion_weights, penalty, trim, maxiter
+        method, threshold, fusion_weights, penalty, trim, variation, varying, reml, maxiter
             As in `MOLAR.fit`, except that nothing can be cross-validated.
 
         Returns
@@ -46,6 +49,7 @@ class FusedResults(MOLARResults):
         return _fused(
             reading, method, threshold=threshold,
             fusion_weights=fusion_weights, penalty=penalty, trim=trim, maxiter=maxiter,
+            variation=variation, varying=varying, reml=reml,
         )  # fmt: skip
 
 

@@ -124,9 +124,8 @@ def test_clusters_are_carried_through_to_the_final_intervals(method):
         clustered = model.fit(method, cov_type="cluster", cov_kwds={"groups": school})
         for found, result in ((naive, model.fit(method)), (robust, clustered)):
             limits = result.conf_int()
-            found.append(
-                (((limits.lower < 1) & (limits.upper > 1)).mean(), result.deviates.mean(axis=None))
-            )
+            differences = (result.params - result.shared_params).abs().mean(axis=None)
+            found.append((((limits.lower < 1) & (limits.upper > 1)).mean(), differences))
     assert np.mean(robust, axis=0)[0] > 0.92
     assert np.mean(robust, axis=0)[1] < 0.7 * np.mean(naive, axis=0)[1]
 

@@ -190,18 +190,23 @@ def test_accuracy_against_separate_fits(method, arguments, limit):
     assert relative_error(method, **arguments) < limit
 
 
-def test_adaptive_also_wins_when_small_differences_are_everywhere():
-    assert relative_error("adaptive", sparsity=0, dense=0.005) < 0.76
-    assert relative_error("adaptive", dense=0.005) < 0.8 * relative_error("molar", dense=0.005)
+@pytest.mark.parametrize(("method", "limit"), [("molar", 0.8), ("adaptive", 0.76)])
+def test_sharing_also_wins_when_small_differences_are_everywhere(method, limit):
+    assert relative_error(method, sparsity=0, dense=0.005) < limit
+    assert relative_error(method, dense=0.005) < limit + 0.03
 
 
-def test_adaptive_learns_that_only_some_terms_vary():
+@pytest.mark.parametrize("method", ["molar", "adaptive"])
+def test_only_the_terms_that_vary_get_a_spread(method):
     rng, groups = np.random.default_rng(0), np.repeat(np.arange(60), 100)
     exog, params = rng.normal(size=(6000, 8)), np.ones((60, 8))
     params[:, 0] += 0.3 * rng.normal(size=60)
     endog = (exog * params[groups]).sum(axis=1) + rng.normal(size=6000)
-    probability = ms.MOLAR(endog, exog, groups).fit("adaptive").deviation_probability.mean()
-    assert probability.iloc[0] > 0.8 > 0.3 > probability.iloc[1:].median()
+    result = ms.MOLAR(endog, exog, groups).fit(method)
+    spreads = result.variance_components()
+    assert spreads.lower.iloc[0] < 0.3 < spreads.upper.iloc[0] < 0.4
+    assert spreads.sd.iloc[1:].median() == 0
+    assert result.deviates.to_numpy().sum() <= 1
 
 
 def test_adaptive_finds_the_deviating_cell(data):

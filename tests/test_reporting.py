@@ -52,7 +52,9 @@ def test_summary_shows_the_results(result):
         *result.shared_conf_int().loc["x"],
         1,
     ]
-    assert np.allclose(np.array(row[1:], float), expected, atol=1e-4)
+    assert np.allclose(np.array(row[1:6] + row[7:], float), expected, atol=1e-4)
+    assert row[6] == "common"
+    assert f"slopes are common; {result.deviates.to_numpy().sum()} cells stand out" in text
     assert any(line.split()[:2] == ["g1", "x"] for line in text.splitlines())
     assert "calibrated" in text
     assert "Warning" not in text

@@ -7,7 +7,7 @@ import numpy as np
 from molarstats.bandit.learners import BatchedLearner, Learner
 from molarstats.bandit.molar import check_batching
 from molarstats.bandit.policy import Bandit
-from molarstats.estimation.options import number
+from molarstats.estimation.arguments import number
 from molarstats.fusion.base import Settings
 from molarstats.simulate import Seed
 

@@ -11,12 +11,11 @@ from molarstats.bandit.digest import expanded
 from molarstats.bandit.joint import Joint
 from molarstats.bandit.learners import Learner
 from molarstats.bandit.state import Refit, State
-from molarstats.fusion.base import Fusion, Settings, add_diagonal
+from molarstats.fusion.base import Fusion, Settings
 from molarstats.fusion.centering import to_user_matrix
 from molarstats.fusion.methods import finitely_fused
 from molarstats.groupfit.fits import GroupFits
-from molarstats.groupfit.moderation import moderated
-from molarstats.linalg.roots import group_roots
+from molarstats.linalg.roots import add_diagonal, group_roots
 
 # docs/bandits.md gives the reason for each of these.
 _GROWTH_BETWEEN_REFITS = 2.0
@@ -101,7 +100,8 @@ class AdaptiveLearner(Learner):
             progress=False,
         )
         fusion = finitely_fused("adaptive", fits, settings, relinearize)
-        dispersion = moderated(fits).dispersion * fusion.noise_factor
+        assert fusion.normal is not None
+        dispersion = fusion.normal.dispersions.variances
         beliefs.noise[:, vector] = np.median(dispersion)
         beliefs.noise[instances, vector] = dispersion
         joint = _joint(fits, fusion, instances, dispersion, squares[:-1])

@@ -14,7 +14,7 @@ from molarstats.arrays import Floats, Ints
 from molarstats.design.formula.build import design_from_formula
 from molarstats.design.response import Family, check_family
 from molarstats.errors import MolarError, check_choice
-from molarstats.estimation.options import number, per_group, whole_number
+from molarstats.estimation.arguments import number, per_group, whole_number
 from molarstats.groupfit.families import is_binomial, is_linear, mean_of
 from molarstats.simulate import coefficients
 

@@ -13,7 +13,7 @@ from molarstats.bandit.offpolicy import ESTIMATORS, Terms, effective_sizes, valu
 from molarstats.bandit.policy import Bandit, by_instance
 from molarstats.design.response import Family
 from molarstats.errors import count, name_some, suggests_keywords, warn
-from molarstats.estimation.options import number, whole_number
+from molarstats.estimation.arguments import number, whole_number
 from molarstats.simulate import Seed
 
 # Overlap is poor below these effective sample sizes: overall, as a share, and in one instance.

@@ -11,7 +11,7 @@ from scipy import stats
 from molarstats.bandit.environments import Replay, Synthetic
 from molarstats.design.labels import locate
 from molarstats.errors import MolarError
-from molarstats.estimation.options import whole_number
+from molarstats.estimation.arguments import whole_number
 from molarstats.progress import track
 from molarstats.results.plots import as_label, axes_for
 

@@ -12,7 +12,7 @@ from molarstats.bandit.learners import BatchedLearner, Learner
 from molarstats.bandit.policy import Bandit
 from molarstats.design.response import Family, check_family
 from molarstats.errors import MolarError, check_choice, suggests_keywords
-from molarstats.estimation.options import number, whole_number
+from molarstats.estimation.arguments import number, whole_number
 from molarstats.fusion.base import Settings
 from molarstats.groupfit import families
 from molarstats.simulate import Seed

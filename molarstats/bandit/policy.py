@@ -22,7 +22,8 @@ from molarstats.design.frames import as_frame, get_column
 from molarstats.design.labels import sort_order
 from molarstats.design.schema import Schema
 from molarstats.errors import MolarError, check_choice
-from molarstats.estimation.options import check_options, whole_number
+from molarstats.estimation.arguments import whole_number
+from molarstats.estimation.options import check_options
 from molarstats.estimation.pipeline import estimate
 from molarstats.fusion.methods import MethodName
 from molarstats.groupfit.families import mean_of

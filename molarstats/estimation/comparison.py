@@ -9,11 +9,16 @@ import pandas as pd
 from molarstats.arrays import Floats
 from molarstats.design.schema import Schema
 from molarstats.errors import ConvergenceWarning, MolarError, check_choice, name_some, warn
+from molarstats.estimation.arguments import whole_number
 from molarstats.estimation.crossvalidation import compare_methods
-from molarstats.estimation.options import check_options, whole_number
+from molarstats.estimation.options import check_options
+from molarstats.estimation.terms import for_terms
 from molarstats.groupfit.source import MemorySource
 
-_TUNING = ("method", "threshold", "fusion_weights", "penalty", "trim", "deviation_bound", "maxiter")
+_TUNING = (
+    "method", "threshold", "fusion_weights", "penalty", "trim", "deviation_bound", "maxiter",
+    "variation", "varying", "reml",
+)  # fmt: skip
 
 
 def comparison_table(
@@ -29,7 +34,10 @@ def comparison_table(
     for arguments in methods.values():
         for argument in arguments:
             check_choice("a tuning argument in methods", argument, _TUNING)
-    candidates = [check_options(schema.labels, **given, **common) for given in methods.values()]
+    candidates = [
+        for_terms(check_options(schema.labels, **given, **common), schema)
+        for given in methods.values()
+    ]
     if any(options.cross_validated for options in candidates):
         raise MolarError("compare does not nest 'cv'. List the values to try as separate methods.")
     folds = whole_number("folds", folds, 2)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +11,7 @@ from molarstats.design.rows import GroupedRows
 from molarstats.errors import MolarError
 from molarstats.estimation.options import Options
 from molarstats.fusion.base import Fusion
-from molarstats.fusion.methods import fused
-from molarstats.fusion.molar.search import threshold_grid
+from molarstats.fusion.methods import METHODS, fused
 from molarstats.groupfit import families
 from molarstats.groupfit.fits import GroupFits, Relinearize
 from molarstats.groupfit.fitting import fit_groups, relinearizer
@@ -19,8 +19,6 @@ from molarstats.groupfit.source import MemorySource, RowSource
 from molarstats.progress import track
 
 _FOLDS = 5
-_PAPER_THRESHOLDS = (np.inf, 3.0, 2.0, 1.5, 1.0, 0.7, 0.35, 0.05, 0.0)
-_PENALTIES = (4.0, 2.0, 1.4, 1.0, 0.7, 0.35, 0.15, 0.05)
 
 
 @dataclass(frozen=True)
@@ -38,11 +36,10 @@ def tuned(options: Options, source: RowSource, fits: GroupFits) -> Options:
         raise MolarError(
             f"{options.cross_validated}='cv' needs the rows in memory. Give a number instead."
         )
-    if options.cross_validated == "penalty":
-        candidates = [replace(options.settings, penalty=value) for value in _PENALTIES]
-    else:
-        grid = threshold_grid(fits) if options.method == "molar" else _PAPER_THRESHOLDS
-        candidates = [replace(options.settings, threshold=float(value)) for value in grid]
+    grid, name = METHODS[options.method].grid, options.cross_validated
+    assert grid is not None and name is not None
+    changes: list[dict[str, Any]] = [{name: float(value)} for value in grid(fits)]
+    candidates = [replace(options.settings, **change) for change in changes]
 
     def fuse_all(training: GroupFits, relinearize: Relinearize | None) -> Iterator[Fusion]:
         held = None

@@ -1,16 +1,16 @@
 """The options of `fit`: checked, and resolved from group labels to arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from molarstats.arrays import Floats
-from molarstats.design.labels import match_labels
-from molarstats.errors import MolarError, check_choice, name_some, quote
+from molarstats.errors import MolarError, check_choice, name_some
+from molarstats.estimation.arguments import as_scalar, number, per_group, whole_number
 from molarstats.fusion.base import Settings
 from molarstats.fusion.methods import METHODS
 from molarstats.groupfit.robust import COV_TYPES
@@ -21,6 +21,9 @@ _DEFAULTS = {
     "penalty": "theory",
     "trim": None,
     "deviation_bound": None,
+    "variation": "auto",
+    "varying": None,
+    "reml": None,
 }
 
 
@@ -37,6 +40,8 @@ class Options:
         "threshold" or "penalty", if that is chosen by cross-validation with `seed`.
     survey, imputations : dict or None
         The fields of the Survey, by column name, and each imputed variable's columns.
+    varying : tuple of str or None
+        The terms that may differ between groups, as the user named them.
     """
 
     method: str
@@ -48,6 +53,7 @@ class Options:
     seed: int = 0
     survey: dict[str, Any] | None = None
     imputations: dict[str, tuple[str, ...]] | None = None
+    varying: tuple[str, ...] | None = None
 
 
 def check_options(
@@ -59,6 +65,9 @@ def check_options(
     penalty: Any = "theory",
     trim: Any = None,
     deviation_bound: Any = None,
+    variation: Any = None,
+    varying: Any = None,
+    reml: Any = None,
     scale: Any = None,
     cov_type: Any = "nonrobust",
     cov_kwds: Any = None,
@@ -70,9 +79,9 @@ def check_options(
     check_choice("method", method, METHODS)
     if METHODS[method].is_lasso and _is(threshold, "cv") and _is(penalty, "theory"):
         threshold, penalty = "auto", "cv"  # the penalty is a lasso's threshold
-    given = dict(
-        zip(_DEFAULTS, (threshold, fusion_weights, penalty, trim, deviation_bound), strict=True)
-    )
+    threshold, penalty = as_scalar(threshold), as_scalar(penalty)
+    values = (threshold, fusion_weights, penalty, trim, deviation_bound, variation, varying, reml)
+    given = dict(zip(_DEFAULTS, values, strict=True))
     for name, value in given.items():
         if (
             value is not None
@@ -99,6 +108,13 @@ def check_options(
     if deviation_bound is not None:
         bound = number("deviation_bound", deviation_bound, 0, np.inf, "()")
         settings = replace(settings, deviation_bound=bound)
+    if variation is not None:
+        check_choice("variation", variation, ("auto", "level", "diagonal", "full"))
+        settings = replace(settings, variation=str(variation))
+    if reml is not None:
+        if not isinstance(reml, bool | np.bool_):
+            raise MolarError(f"reml={reml!r} must be True or False.")
+        settings = replace(settings, reml=bool(reml))
     tuned = next((name for name in ("threshold", "penalty") if _is(given[name], "cv")), None)
     return Options(
         method,
@@ -107,63 +123,25 @@ def check_options(
         *_check_covariance(cov_type, cov_kwds),
         tuned,
         whole_number("seed", seed, 0),
+        varying=_check_varying(varying),
     )
-
-
-def number(argument: str, value: Any, lowest: float, highest: float, ends: str) -> float:
-    """Check a number against an interval whose `ends` are written as in mathematics."""
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Real)
-        or not _within(float(value), lowest, highest, ends)
-    ):
-        raise MolarError(
-            f"{argument}={value!r} must be a number in {ends[0]}{lowest:g}, {highest:g}{ends[1]}."
-        )
-    return float(value)
-
-
-def whole_number(argument: str, value: Any, lowest: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < lowest:
-        raise MolarError(f"{argument}={value!r} must be a whole number of at least {lowest}.")
-    return int(value)
-
-
-def per_group(argument: str, value: Any, labels: pd.Index, ends: str) -> Floats:
-    """Resolve a number, a mapping by label, or an array in the groups' order to (M,)."""
-    if isinstance(value, Mapping | pd.Series):
-        keys, numbers = list(value.keys()), [number for _, number in value.items()]
-        position = match_labels(labels, keys)
-        if (position < 0).any():
-            raise MolarError(
-                f"{argument} has no value for {name_some(labels[position < 0])}. "
-                "Give one for every group."
-            )
-        value = [numbers[i] for i in position]
-    try:
-        values = np.array(np.broadcast_to(np.asarray(value, dtype=float), len(labels)))
-        if np.shape(value) == (1,) != values.shape:
-            raise ValueError
-    except (TypeError, ValueError) as error:
-        raise MolarError(
-            f"{argument} must be numbers: a dict or Series by group, or one value for each of "
-            f"the {len(labels):,} groups."
-        ) from error
-    if (wrong := np.flatnonzero(~_within(values, 0, np.inf, ends))).size:
-        raise MolarError(
-            f"{argument} is {values[wrong[0]]:g} for group {quote(labels[wrong[0]])}, "
-            f"but must be in {ends[0]}0, inf{ends[1]}."
-        )
-    return values
-
-
-def _within(value: Any, lowest: float, highest: float, ends: str) -> Any:
-    above = value >= lowest if ends[0] == "[" else value > lowest
-    return above & (value <= highest if ends[1] == "]" else value < highest)
 
 
 def _is(value: Any, word: str | None) -> bool:
     return isinstance(value, str) and value == word
+
+
+def _check_varying(varying: Any) -> tuple[str, ...] | None:
+    if varying is None:
+        return None
+    names = (
+        tuple(varying)
+        if isinstance(varying, Iterable) and not isinstance(varying, str)
+        else (varying,)
+    )
+    if not all(isinstance(name, str) for name in names):
+        raise MolarError(f"varying={varying!r} must be a list of the terms' names, such as ['x'].")
+    return tuple(map(str, names))
 
 
 def _check_fusion_weights(weights: Any, labels: pd.Index) -> str | Floats:

@@ -10,9 +10,12 @@ from molarstats.design.schema import GroupedDesign, Schema
 from molarstats.errors import ConvergenceWarning, MolarError, count, name_some, warn
 from molarstats.estimation import aliasing, crossvalidation
 from molarstats.estimation.options import Options
+from molarstats.estimation.terms import for_terms
 from molarstats.fusion.base import Covariance, Fusion, Settings
+from molarstats.fusion.entry import Method
 from molarstats.fusion.median import votes
-from molarstats.fusion.methods import METHODS, finitely_fused
+from molarstats.fusion.methods import METHODS, finitely_fused, fused
+from molarstats.fusion.uncertainty import Uncertainty
 from molarstats.groupfit.effects import Noise
 from molarstats.groupfit.fits import GroupFits, Relinearize
 from molarstats.groupfit.fitting import (
@@ -21,12 +24,12 @@ from molarstats.groupfit.fitting import (
     pooled_sandwich,
     relinearizer,
 )
-from molarstats.groupfit.moderation import moderated
-from molarstats.groupfit.noise import own_variance, unmoderated
+from molarstats.groupfit.noise import own_variance
 from molarstats.groupfit.source import MemorySource, Request, RowSource
-from molarstats.inference.calibrated import Uncertainty, calibrated
 from molarstats.linalg.roots import stacked_root
 from molarstats.linalg.solve import solve_roots
+
+_SUSPICIOUS_ROW, _SATURATED_ROW = 1e-2, 1e-7
 
 
 @dataclass(frozen=True)
@@ -40,8 +43,12 @@ class Estimation:
     design: GroupedDesign | None = None
 
     @property
+    def method(self) -> Method:
+        return METHODS[self.options.method]
+
+    @property
     def has_intervals(self) -> bool:
-        return not METHODS[self.options.method].is_lasso
+        return self.method.uncertainty is not None
 
     @property
     def has_levels(self) -> bool:
@@ -50,13 +57,14 @@ class Estimation:
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
-        if not self.has_intervals:
+        if self.method.uncertainty is None:
             raise MolarError(
                 f"method={self.options.method!r} has no calibrated standard errors, intervals or "
                 "tests: a lasso estimate is biased by an unknown amount. Use method='adaptive', "
                 "or conf_int(kind='individual') where groups have enough rows."
             )
-        return calibrated(self.options.method, self.fits, self.fusion, self.noise, self.vote_shares)
+        with np.errstate(all="ignore"):
+            return self.method.uncertainty(self.fits, self.fusion, self.noise, self.vote_shares)
 
     @cached_property
     def own_errors(self) -> Floats:
@@ -65,8 +73,7 @@ class Estimation:
     @cached_property
     def noise(self) -> Noise:
         """The noise levels that the method worked with."""
-        is_moderated = self.options.method in ("molar", "adaptive")
-        return (moderated if is_moderated else unmoderated)(self.fits)
+        return self.method.noise(self.fits, self.fusion)
 
     @cached_property
     def residual_variance(self) -> Floats:
@@ -78,7 +85,7 @@ class Estimation:
     def vote_shares(self) -> Floats:
         """Each cell's share (M, d) of its term's weight in the median."""
         fits = self.fits
-        sizes = fits.weight_sums if self.options.method in ("molar", "adaptive") else fits.nobs
+        sizes = fits.weight_sums if self.method.votes_by_weight else fits.nobs
         cast = votes(fits, self.noise, self.options.settings.weights, sizes)
         return cast / np.maximum(cast.sum(axis=0), 1e-300)
 
@@ -111,10 +118,11 @@ def estimate(
     if design is not None:
         assert isinstance(source, MemorySource)
         design = replace(design, schema=schema, rows=source.rows)
+    options = for_terms(options, schema)
     if options.cross_validated:
         options = crossvalidation.tuned(options, source, fits)
     estimation = fuse(schema, options, fits, relinearizer(source), design)
-    if options.method == "pooled" and options.cov_type != "nonrobust":
+    if estimation.method.is_one_fit and options.cov_type != "nonrobust":
         fusion = estimation.fusion
         root = (fusion.quadratic or fits.quadratic).root
         shared = pooled_sandwich(source, fits, fusion.params, root, options.cov_type)
@@ -131,6 +139,7 @@ def fuse(
     design: GroupedDesign | None = None,
 ) -> Estimation:
     """Fuse the groups' own fits, warning of whatever did not converge."""
+    options = for_terms(options, schema)
     warn_about_fits(schema, options, fits)
     fusion = checked_fusion(options.method, fits, options.settings, relinearize)
     return Estimation(schema, options, fits, fusion, design)
@@ -210,10 +219,11 @@ def with_common_separation(estimation: Estimation, source: RowSource) -> Estimat
     fits, schema = estimation.fits, estimation.schema
     if not fits.separated.any() or fits.estimable.any(axis=0).all() or not estimation.has_intervals:
         return estimation
-    shared = np.tile(estimation.fusion.shared, (fits.n_groups, 1))
-    negligible = 1e-7 * fits.weight_sums.sum() / fits.sizes.sum()
-    rest = source.linearize(Request(shared, negligible=negligible, skip_saturated=True)).augmented
-    unbounded = ~solve_roots(stacked_root(rest)[None]).estimable[0]
+    # A fusion stops long before its rows saturate, so a pooled fit has to confirm a suspicion.
+    if not _unbounded(estimation.fusion.shared, fits, source, _SUSPICIOUS_ROW).any():
+        return estimation
+    pooled = fused("pooled", fits, Settings(progress=False), relinearizer(source))
+    unbounded = _unbounded(pooled.shared, fits, source, _SATURATED_ROW)
     if not unbounded.any():
         return estimation
     note = (
@@ -222,3 +232,12 @@ def with_common_separation(estimation: Estimation, source: RowSource) -> Estimat
     )
     warn(note, ConvergenceWarning)
     return replace(estimation, schema=replace(schema, notes=(*schema.notes, note)))
+
+
+def _unbounded(shared: Floats, fits: GroupFits, source: RowSource, negligible: float) -> Bools:
+    """Flag the terms that only rows with a `negligible` squared Pearson residual inform."""
+    negligible *= fits.weight_sums.sum() / fits.sizes.sum()
+    request = Request(
+        np.tile(shared, (fits.n_groups, 1)), negligible=negligible, skip_saturated=True
+    )
+    return ~solve_roots(stacked_root(source.linearize(request).augmented)[None]).estimable[0]

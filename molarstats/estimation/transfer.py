@@ -12,15 +12,13 @@ from molarstats.arrays import Bools, Floats, Ints
 from molarstats.design.labels import match_labels, sort_order
 from molarstats.design.schema import GroupedDesign
 from molarstats.errors import MolarError, name_some
-from molarstats.estimation.options import Options, per_group
+from molarstats.estimation.arguments import per_group
+from molarstats.estimation.options import Options
 from molarstats.estimation.pipeline import Estimation, checked_fusion, warn_about_fits
 from molarstats.fusion.base import Covariance, Fusion
-from molarstats.fusion.molar.evidence import standard_cutoffs
 from molarstats.groupfit.fits import GroupFits, Quadratic, Relinearize
 from molarstats.groupfit.fitting import fit_groups, relinearizer
 from molarstats.groupfit.source import MemorySource
-
-_NEWCOMER_CUTOFFS = (2.5, 4.0)  # in standard errors
 
 
 def add_groups(
@@ -54,19 +52,21 @@ def add_groups(
     is_new = order >= old.fits.n_groups
     all_fits = old.fits.joined(fits, order)
     options = _extended(options, new_scale, len(labels), order)
+    held = _with_newcomers(old.fusion, fits, order)
     tuning = replace(
         options.settings,
-        held=old.fusion,
+        held=held,
         threshold=_threshold(old, all_fits, is_new, order),
         penalty=old.fusion.penalty,
     )
     settled = old.fusion.quadratic or old.fits.quadratic
 
-    def relinearize(params: Floats) -> Quadratic:
+    def relinearize(params: Floats | None, spread: Floats | None = None) -> Quadratic:
         assert relinearize_new is not None
-        new = relinearize_new(params[np.argsort(order)][old.fits.n_groups :])
-        pairs = zip(vars(settled).values(), vars(new).values(), strict=True)
-        return Quadratic(*(np.concatenate(pair)[order] for pair in pairs))
+        new = relinearize_new(
+            None if params is None else params[np.argsort(order)][old.fits.n_groups :]
+        )
+        return settled.joined(new, order)
 
     fusion = checked_fusion(options.method, all_fits, tuning, relinearize_new and relinearize)
     schema = replace(
@@ -79,7 +79,15 @@ def add_groups(
             f"Added after the shared estimate was made: {name_some(labels)}.",
         ),
     )
-    return Estimation(schema, options, all_fits, _keep_old(old.fusion, fusion, is_new, order))
+    return Estimation(schema, options, all_fits, _keep_old(held, fusion, is_new, order))
+
+
+def _with_newcomers(fusion: Fusion, fits: GroupFits, order: Ints) -> Fusion:
+    """Give the new groups their noise levels, under the prior that the old ones set."""
+    if fusion.normal is None:
+        return fusion
+    dispersions = fusion.normal.dispersions.joined(fits, order)
+    return replace(fusion, normal=replace(fusion.normal, dispersions=dispersions))
 
 
 def _merged_labels(old: pd.Index, new: pd.Index) -> tuple[pd.Index, Ints]:
@@ -118,14 +126,9 @@ def _threshold(
 ) -> float | Floats | None:
     """Keep the old threshold, unless it was chosen and is too extreme to judge a newcomer by."""
     threshold = _spread(old.fusion.threshold, int(is_new.sum()), order)
-    if old.options.method != "molar" or old.options.settings.threshold is not None:
+    if old.options.settings.threshold is not None:
         return threshold
-    assert threshold is not None
-    limits = np.multiply.outer(_NEWCOMER_CUTOFFS, 1 / standard_cutoffs(fits))
-    each = np.where(
-        is_new, np.clip(threshold, *limits * np.sqrt(old.fusion.noise_factor)), threshold
-    )
-    return threshold if (each == threshold).all() else each
+    return old.method.newcomer_threshold(threshold, old.fusion, fits, is_new)
 
 
 def _spread(threshold: float | Floats | None, n_new: int, order: Ints) -> float | Floats | None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from molarstats.arrays import Bools, Floats
 from molarstats.groupfit.fits import Quadratic
+from molarstats.hierarchy.model import NormalPart
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,10 @@ class Fusion:
         The learned mixture prior.
     prior_root : (d, q) or None
         A root of the covariance of the deviations' correlated part.
+    normal : NormalPart or None
+        The normal part, from the methods that fit the normal model of groups.
+    shared_covariance, shared_df : (d, d) and (d,), or None
+        The shared vector's errors, if the fit itself gave them.
     """
 
     params: Floats
@@ -72,6 +77,9 @@ class Fusion:
     prior_variances: Floats | None = None
     prior_weights: Floats | None = None
     prior_root: Floats | None = None
+    normal: NormalPart | None = None
+    shared_covariance: Floats | None = None
+    shared_df: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -87,6 +95,12 @@ class Settings:
         standardised columns. The shared level's prior is as wide as all of theirs together.
     held : Fusion or None
         An earlier fusion whose shared estimate and learned tuning are kept as they are.
+    variation : {"auto", "level", "diagonal", "full"} or None
+        The shape of the normal part.
+    varying : (d,) or None
+        The terms in which groups may differ.
+    parents : (d, d) or None
+        For each column, those that a change of origin adds to it.
     """
 
     threshold: float | Floats | None = None
@@ -98,10 +112,7 @@ class Settings:
     maxiter: int = 100
     progress: bool | None = None
     held: Fusion | None = None
-
-
-def add_diagonal(matrices: Floats, values: Floats | float) -> Floats:
-    """Add to the diagonals of `matrices` (..., d, d) in place, and return them."""
-    index = np.arange(matrices.shape[-1])
-    matrices[..., index, index] += values
-    return matrices
+    variation: str | None = None
+    varying: Bools | None = None
+    reml: bool | None = None
+    parents: Bools | None = None

@@ -8,6 +8,8 @@ from molarstats.groupfit.fits import GroupFits, Quadratic
 from molarstats.linalg.roots import apply, stacked_root
 from molarstats.linalg.solve import solve_roots
 
+MOST_DEVIATING_WEIGHT = 0.2  # the share of a term's votes that the paper's theory lets deviate
+
 
 def weighted_median(values: Floats, weights: Floats) -> Floats:
     """Median of each column of `values` (M, d); the midpoint on a tie; NaN without any weight."""

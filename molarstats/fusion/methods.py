@@ -1,48 +1,31 @@
 """The table of fusion methods, and the one way to run them."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from molarstats.errors import MolarError
-from molarstats.fusion import pooled
-from molarstats.fusion.adaptive import learning as adaptive
+from molarstats.fusion import adaptive, lasso, mixed, molar, paper, pooled
 from molarstats.fusion.base import Fusion, Settings
-from molarstats.fusion.lasso import estimators as lasso
-from molarstats.fusion.molar import search as molar
-from molarstats.fusion.paper import thresholding
+from molarstats.fusion.entry import Method
 from molarstats.groupfit.fits import GroupFits, Relinearize
 
 MethodName = Literal[
-    "molar", "hard", "soft", "adaptive", "lasso",
+    "molar", "hard", "soft", "adaptive", "mixed", "lasso",
     "individual", "pooled", "individual_lasso", "trimmed",
 ]  # fmt: skip
 
-
-@dataclass(frozen=True)
-class Method:
-    """A method, and the options of `fit` that it alone understands."""
-
-    fuse: Callable[[GroupFits, Settings, Relinearize | None], Fusion]
-    options: tuple[str, ...] = ()
-
-    @property
-    def is_lasso(self) -> bool:
-        return "penalty" in self.options
-
-
 METHODS: dict[str, Method] = {
-    "molar": Method(molar.molar, ("threshold", "fusion_weights")),
-    "hard": Method(thresholding.hard, ("threshold", "fusion_weights")),
-    "soft": Method(thresholding.soft, ("threshold", "fusion_weights")),
-    "adaptive": Method(adaptive.adaptive),
-    "lasso": Method(lasso.lasso, ("penalty", "fusion_weights", "deviation_bound")),
-    "individual": Method(thresholding.individual, ("fusion_weights",)),
-    "pooled": Method(pooled.pooled),
-    "individual_lasso": Method(lasso.individual_lasso, ("penalty",)),
-    "trimmed": Method(lasso.trimmed, ("penalty", "trim")),
+    "molar": molar.MOLAR,
+    "hard": paper.HARD,
+    "soft": paper.SOFT,
+    "adaptive": adaptive.ADAPTIVE,
+    "mixed": mixed.MIXED,
+    "lasso": lasso.LASSO,
+    "individual": paper.INDIVIDUAL,
+    "pooled": pooled.POOLED,
+    "individual_lasso": lasso.INDIVIDUAL_LASSO,
+    "trimmed": lasso.TRIMMED,
 }
 
 

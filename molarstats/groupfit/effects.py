@@ -6,6 +6,7 @@ import numpy as np
 
 from molarstats.arrays import Floats
 from molarstats.groupfit.fits import GroupFits
+from molarstats.linalg.stacks import product
 
 
 @dataclass(frozen=True)
@@ -68,3 +69,13 @@ def shape_at(noise: Noise, fits: GroupFits, root: Floats) -> Floats | None:
     left, _, right = np.linalg.svd(root @ fits.inverse)
     rotation = left @ right
     return rotation @ noise.shape @ rotation.swapaxes(1, 2)
+
+
+def own_covariances(fits: GroupFits, noise: Noise) -> Floats:
+    """Covariances (M, d, d) of the own estimates; meaningful where estimable."""
+    return sandwiched(fits.inverse, noise.shape) * noise.dispersion[:, None, None]
+
+
+def sandwiched(gain: Floats, shape: Floats | None) -> Floats:
+    """The covariance of `gain` (M, k, d) times noise of this shape."""
+    return product(gain if shape is None else gain @ shape, gain.swapaxes(1, 2))

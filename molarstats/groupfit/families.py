@@ -125,6 +125,22 @@ def curvature_ratio(family: Family, endog: Floats, predictor: Floats) -> Floats:
         return 1 + np.nan_to_num((endog - mean) * bend, posinf=0.0, neginf=0.0)
 
 
+def log_weight_slope(family: Family, endog: Floats, predictor: Floats) -> Floats:
+    """How fast the log of each row's working weight grows with the linear predictor."""
+    if is_canonical(family):
+        return -np.tanh(predictor / 2) if is_binomial(family) else np.ones(len(predictor))
+    above, below = (row_terms(family, endog, predictor + h).root_weight for h in (1e-5, -1e-5))
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(np.log(above / below) / 1e-5, posinf=0.0, neginf=0.0)
+
+
+def stays_in_range(family: Family) -> bool:
+    """Whether every linear predictor gives a possible mean, so that no mode lies on an edge."""
+    if link_name(family) == "log":
+        return not np.isfinite(ranges.mean_range(family)[1])
+    return isinstance(family.link, families.links.Logit | families.links.CDFLink)
+
+
 def _mean_in_range(family: Family, predictor: Floats) -> tuple[Floats, Bools]:
     """The mean, kept off the edges that rounding can reach, and whether it is possible."""
     mean, (lowest, highest) = mean_of(family, predictor), ranges.mean_range(family)

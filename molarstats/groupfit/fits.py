@@ -1,9 +1,8 @@
 """GroupFits: all that fusion and inference know about the data."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -18,7 +17,8 @@ class Quadratic:
 
     Shapes: root (M, d, d), target (M, d), floor (M,). The information is root'root / dispersion.
     `pearson` (M,) takes the place of `floor` in Pearson's statistic. `scatter` (M, 2) holds the
-    observed and the expected variance of the score, or zeros if they were not measured.
+    observed and the expected variance of the score, or zeros if they were not measured. `tilt`
+    (M, d) is what Laplace's approximation adds to the score, if that was asked for.
     """
 
     root: Floats
@@ -26,13 +26,25 @@ class Quadratic:
     floor: Floats
     pearson: Floats
     scatter: Floats
+    tilt: Floats | None = None
 
     def deviance(self, params: Floats) -> Floats:
         return self.floor + row_squares(self.target - apply(self.root, params))
 
+    def joined(self, other: "Quadratic", order: Ints) -> "Quadratic":
+        """Append other groups, which have no tilt, then put all in `order`."""
+        tilt = None if self.tilt is None else np.vstack([self.tilt, 0 * other.target])[order]
+        pairs = list(zip(vars(self).values(), vars(other).values(), strict=True))[:5]
+        root, target, floor, pearson, scatter = (np.concatenate(pair)[order] for pair in pairs)
+        return Quadratic(root, target, floor, pearson, scatter, tilt)
 
-# From coefficients (M, d) to the deviance's approximation there; floor is NaN where impossible.
-Relinearize = Callable[[Floats], Quadratic]
+
+class Relinearize(Protocol):
+    def __call__(self, params: Floats | None, spread: Floats | None = None) -> Quadratic:
+        """Approximate the deviance at `params` (M, d); the floor is NaN where that is impossible.
+
+        None stands for the responses themselves. `spread` (M, d, q) asks for the tilt.
+        """
 
 
 @dataclass(frozen=True)
@@ -73,6 +85,10 @@ class GroupFits:
         average over all directions, and for each term. NaN where the design gives no variance.
     missing_information : (M, d) or None
         Rubin's fraction, if imputations were combined.
+    constants : (M,) or None
+        What minus twice the log likelihood holds beside the deviance, where that is known.
+    by_deviance : bool
+        Dispersions are estimated from the deviance, not from Pearson's statistic.
     """
 
     root: Floats
@@ -103,6 +119,8 @@ class GroupFits:
     design_effect: Floats | None = None
     term_effects: Floats | None = None
     missing_information: Floats | None = None
+    constants: Floats | None = None
+    by_deviance: bool = False
 
     @classmethod
     def from_least_squares(

@@ -50,7 +50,7 @@ def fit_groups(
         fits = fits.with_known_dispersion(robust.nominal_dispersion(fits, are_averages))
         is_binary = families.is_binomial(family) and not are_averages
     is_settled = is_binary or families.is_linear(family) or isinstance(scale, np.ndarray)
-    fits = replace(fits, may_be_noisier=not is_settled)
+    fits = replace(fits, may_be_noisier=not is_settled, constants=totals.constants)
     if cov_type == "nonrobust":
         return fits
     moments = source.score_moments(params, fits.inverse, fits.dispersion, cov_type)
@@ -67,7 +67,8 @@ def _with_scale(fits: GroupFits, scale: str | Floats | None, is_discrete: bool) 
         return fits.with_known_dispersion(scale)
     statistic = fits.deviance if scale == "dev" else fits.pearson
     df = fits.df_resid
-    return replace(fits, dispersion=statistic / np.where(df > 0, df, np.nan), dispersion_df=df)
+    dispersion = statistic / np.where(df > 0, df, np.nan)
+    return replace(fits, dispersion=dispersion, dispersion_df=df, by_deviance=scale == "dev")
 
 
 def pooled_sandwich(
@@ -110,10 +111,19 @@ def relinearizer(source: RowSource) -> Relinearize | None:
     if families.is_linear(source.family):
         return None
 
-    def relinearize(params: Floats) -> Quadratic:
-        at = source.linearize(Request(params))
+    assert source.family is not None
+    # Laplace's approximation does not hold for a mode on the edge of the mean's range.
+    has_tilt = families.stays_in_range(source.family)
+
+    def relinearize(params: Floats | None, spread: Floats | None = None) -> Quadratic:
+        if params is None:
+            at = source.linearize(starting_request(source, source.totals()))
+            rest = at.augmented[:, -1, -1] ** 2
+            root, target = at.augmented[:, :-1, :-1], at.augmented[:, :-1, -1]
+            return Quadratic(root, target, rest, rest, at.scatter)
+        at = source.linearize(Request(params, spread=spread if has_tilt else None))
         root, score = at.augmented[:, :-1, :-1], at.augmented[:, :-1, -1]
         floor, pearson = at.deviance - row_squares(score), at.augmented[:, -1, -1] ** 2
-        return Quadratic(root, score + apply(root, params), floor, pearson, at.scatter)
+        return Quadratic(root, score + apply(root, params), floor, pearson, at.scatter, at.tilt)
 
     return relinearize

@@ -9,7 +9,7 @@ from molarstats.groupfit.noise import has_dispersion, own_or_pooled, pooled_disp
 
 # The pooled dispersion counts for between this few and this many residual degrees of freedom.
 _PRIOR_DF_RANGE = (0.5, 20.0)
-_ROBUST_PRIOR_DF = 3.0
+ROBUST_PRIOR_DF = 3.0
 
 
 def moderated(fits: GroupFits) -> Noise:
@@ -17,7 +17,7 @@ def moderated(fits: GroupFits) -> Noise:
     usable = has_dispersion(fits)
     estimated = usable & np.isfinite(fits.dispersion_df)
     if not estimated.any():
-        return noise_from(fits, *own_or_pooled(fits), _ROBUST_PRIOR_DF)
+        return noise_from(fits, *own_or_pooled(fits), ROBUST_PRIOR_DF)
     df, own = fits.dispersion_df[estimated], fits.dispersion[estimated]
     logs = np.log(own) - special.digamma(df / 2) + np.log(df / 2)
     sampling = special.polygamma(1, df / 2)
@@ -46,4 +46,4 @@ def moderated(fits: GroupFits) -> Noise:
         nominal = 1.0 if fits.noise is None else fits.weight_sums / fits.nobs  # weights' scale
         dispersion = np.maximum(dispersion, np.minimum(pooled, nominal))
     total_df[estimated] = np.minimum(df + prior_df, df.sum())
-    return noise_from(fits, dispersion, total_df, _ROBUST_PRIOR_DF)
+    return noise_from(fits, dispersion, total_df, ROBUST_PRIOR_DF)

@@ -10,6 +10,7 @@ from molarstats.design.response import Family
 from molarstats.design.rows import GroupedRows
 from molarstats.errors import MolarError
 from molarstats.groupfit import families, robust
+from molarstats.groupfit.likelihoods import likelihood_constants
 from molarstats.linalg.roots import WIDEST_FOR_THREADS, group_roots, householder
 from molarstats.parallel import run_all
 
@@ -26,6 +27,8 @@ class Totals:
         Weighted, over all groups. None for least squares, whose roots already hold them.
     fractions : (M,) or None
         How many responses are not whole numbers. None unless the family's dispersion is 1.
+    constants : (M,) or None
+        What minus twice the log likelihood holds beside the deviance; see `likelihoods.py`.
     """
 
     sizes: Ints
@@ -34,6 +37,7 @@ class Totals:
     response_sums: Floats
     column_sums: Floats | None = None
     fractions: Ints | None = None
+    constants: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -50,12 +54,15 @@ class Linearization:
         How many rows have a mean that has all but reached the edge of its range.
     scatter : (M, 2)
         The sum of working weights times squared Pearson residuals, and the sum of those weights.
+    tilt : (M, d) or None
+        What Laplace's approximation adds to the score, if the request had a `spread`.
     """
 
     augmented: Floats
     deviance: Floats
     saturated: Ints
     scatter: Floats
+    tilt: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -70,6 +77,8 @@ class Request:
         The groups wanted; the others come back as zeros.
     negligible : float
         The squared Pearson residual below which a row counts as saturated.
+    spread : (M, d, q) or None
+        A root of the covariance around `params` over which the likelihood is integrated.
     """
 
     params: Floats | None = None
@@ -77,6 +86,7 @@ class Request:
     typical_response: Floats | None = None
     negligible: float = 0.0
     skip_saturated: bool = False
+    spread: Floats | None = None
 
 
 class RowSource(Protocol):
@@ -118,13 +128,17 @@ class MemorySource:
             fractions = np.zeros(self.n_groups, dtype=np.int64)
             fractions[rows.groups] = rows.sum((rows.endog != np.rint(rows.endog)).astype(np.int64))
         sizes, nobs, weight_sums, response_sums = per_group
-        return Totals(sizes.astype(np.int64), nobs, weight_sums, response_sums, columns, fractions)
+        constants = np.zeros(self.n_groups)
+        constants[rows.groups] = likelihood_constants(self.family, rows)
+        return Totals(
+            sizes.astype(np.int64), nobs, weight_sums, response_sums, columns, fractions, constants
+        )
 
     def linearize(self, request: Request) -> Linearization:
         width = len(self.rows.table)
         augmented = np.zeros((self.n_groups, width, width))
         deviance, saturated = np.zeros(self.n_groups), np.zeros(self.n_groups, dtype=np.int64)
-        scatter = np.zeros((self.n_groups, 2))
+        scatter, tilt = np.zeros((self.n_groups, 2)), np.zeros((self.n_groups, width - 1))
 
         def work_on(chunk: GroupedRows) -> None:
             if request.active is not None:
@@ -135,14 +149,16 @@ class MemorySource:
             if request.params is None and families.is_linear(self.family):
                 augmented[at] = group_roots(chunk, _weighted_table(chunk))
             else:
-                augmented[at], deviance[at], saturated[at], scatter[at] = self._score(
+                augmented[at], deviance[at], saturated[at], scatter[at], tilt[at] = self._score(
                     chunk, request
                 )
 
         sizes = self.rows.sizes
         n_rows = sizes.sum() if request.active is None else sizes @ request.active[self.rows.groups]
         run_all(work_on, list(self.rows.chunks()), n_rows * width * (width < WIDEST_FOR_THREADS))
-        return Linearization(augmented, deviance, saturated, scatter)
+        return Linearization(
+            augmented, deviance, saturated, scatter, None if request.spread is None else tilt
+        )
 
     def score_moments(
         self, params: Floats, inverse: Floats, dispersion: Floats, cov_type: str
@@ -152,7 +168,9 @@ class MemorySource:
     def take_terms(self, keep: Bools) -> "MemorySource":
         return MemorySource(self.rows.take_terms(keep), self.n_groups, self.family)
 
-    def _score(self, rows: GroupedRows, request: Request) -> tuple[Floats, Floats, Ints, Floats]:
+    def _score(
+        self, rows: GroupedRows, request: Request
+    ) -> tuple[Floats, Floats, Ints, Floats, Floats | float]:
         family, offset = self.family, 0.0 if rows.offset is None else rows.offset
         if request.params is None:
             assert request.typical_response is not None
@@ -191,7 +209,12 @@ class MemorySource:
         table = np.empty(rows.table.shape)
         np.multiply(rows.exog, root_weight, out=table[:-1])
         table[-1] = pearson
-        return group_roots(rows, table), deviance, saturated, scatter
+        tilt: Floats | float = 0.0
+        if request.spread is not None:
+            assert family is not None
+            bend = families.log_weight_slope(family, rows.endog, predictor) * root_weight
+            tilt = _tilt(rows, table[:-1], request.spread[rows.groups], bend)
+        return group_roots(rows, table), deviance, saturated, scatter, tilt
 
 
 @dataclass(frozen=True)
@@ -217,6 +240,19 @@ class RootSource:
 
     def take_terms(self, keep: Bools) -> "RootSource":
         return replace(self, augmented=householder(self.augmented[:, :, np.append(keep, True)]))
+
+
+def _tilt(rows: GroupedRows, weighted: Floats, spread: Floats, bend: Floats) -> Floats:
+    """Minus half the gradient (G, d) of the log determinant in Laplace's approximation."""
+    tilt = np.empty(spread.shape[:2])
+    parts = zip(
+        rows.batches(rows.exog), rows.batches(weighted), rows.batches(bend[None]), strict=True
+    )
+    for (run, columns), (_, heavy), (_, factor) in parts:
+        moves = spread[run].swapaxes(1, 2) @ columns
+        variances = np.einsum("gqn,gqn->gn", moves, moves)
+        tilt[run] = np.einsum("gdn,gn->gd", heavy, variances * factor[:, 0])
+    return -0.5 * tilt
 
 
 def _weighted_table(rows: GroupedRows) -> Floats:

@@ -11,7 +11,6 @@ from molarstats.groupfit.fits import GroupFits
 from molarstats.groupfit.noise import unmoderated
 
 _BOUND_CONSTANT = 1.25 * 324  # 324 is the paper's C at 0.45
-MOST_DEVIATING_WEIGHT = 0.2
 
 
 @dataclass(frozen=True)

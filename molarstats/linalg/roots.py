@@ -90,6 +90,12 @@ def apply(matrices: Floats, vectors: Floats) -> Floats:
     return np.einsum("...ij,...j->...i", matrices, vectors)
 
 
+def add_diagonal(matrices: Floats, values: Floats | float) -> Floats:
+    """Add to the diagonals of `matrices` (..., d, d) in place, and return them."""
+    np.einsum("...ii->...i", matrices)[...] += values
+    return matrices
+
+
 def _cross_products(batch: Floats, out: Floats) -> None:
     """Write the products of the columns of `batch` (G, p, n) into `out` (G, p, p)."""
     n_groups, width, n_rows = batch.shape

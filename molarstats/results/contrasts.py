@@ -10,8 +10,8 @@ from molarstats.arrays import Floats
 from molarstats.design.labels import locate
 from molarstats.errors import MolarError, check_choice, name_some, quote, suggest
 from molarstats.estimation.pipeline import Estimation
+from molarstats.groupfit.effects import own_covariances
 from molarstats.groupfit.noise import unmoderated
-from molarstats.inference.calibrated import own_covariances
 from molarstats.results.intervals import own_df
 
 

@@ -7,10 +7,11 @@ from scipy import special, stats
 
 from molarstats.arrays import Floats
 from molarstats.errors import MolarError, check_choice, count, name_some, warn
-from molarstats.estimation.options import number
+from molarstats.estimation.arguments import number
 from molarstats.estimation.pipeline import Estimation
+from molarstats.fusion.median import MOST_DEVIATING_WEIGHT
 from molarstats.inference.exact import exact_intervals
-from molarstats.inference.paper import MOST_DEVIATING_WEIGHT, PaperIntervals, paper_intervals
+from molarstats.inference.paper import PaperIntervals, paper_intervals
 
 IntervalKind = Literal["calibrated", "paper", "paper_bound", "individual", "exact"]
 KINDS = ("calibrated", "paper", "paper_bound", "individual", "exact")
@@ -64,21 +65,6 @@ def limits(estimation: Estimation, alpha: float, kind: str) -> tuple[Floats, Flo
             "own data cannot estimate. kind='calibrated' covers those too."
         )
     return lower, upper
-
-
-def promise(estimation: Estimation) -> str:
-    """One sentence on the default intervals."""
-    method = estimation.options.method
-    if not estimation.has_intervals:
-        return "No intervals: a lasso estimate is biased by an unknown amount."
-    if method == "pooled":
-        return (
-            "Intervals: calibrated as for one pooled fit; they hold only if groups do not differ."
-        )
-    return (
-        "Intervals: calibrated. They cover at the stated rate on average over cells, not for "
-        "each cell; conf_int(kind='exact') covers each."
-    )
 
 
 def _warn_if_contradicted(estimation: Estimation, found: PaperIntervals, kind: str) -> None:

@@ -6,8 +6,9 @@ from scipy import stats
 from molarstats.design.selection import describe_dropped
 from molarstats.errors import count, name_some, quote
 from molarstats.estimation.pipeline import Estimation
+from molarstats.fusion.median import MOST_DEVIATING_WEIGHT
 from molarstats.groupfit import families
-from molarstats.inference.paper import MOST_DEVIATING_WEIGHT
+from molarstats.results.variation import between_groups
 
 _FEWEST_GROUPS = 5
 _OVERDISPERSED = 1.25
@@ -28,7 +29,12 @@ def data_notes(estimation: Estimation) -> list[str]:
         notes.append(f"Dropped {lost} with no rows left: {name_some(schema.lost_groups, 3)}.")
     if schema.aliased:
         notes.append(f"Dropped as aliased in every group: {name_some(schema.aliased, 3)}.")
-    if not fits.estimable.all():
+    if (between := between_groups(estimation)).any():
+        notes.append(
+            f"Estimated from the differences between groups, since no group can tell them from "
+            f"its level or another slope: {name_some(schema.terms[between], 3)}."
+        )
+    elif not fits.estimable.all():
         lacking = (~fits.estimable).sum(axis=0)
         commonest = np.argsort(-lacking, kind="stable")[: np.count_nonzero(lacking)]
         notes.append(
@@ -51,7 +57,7 @@ def warnings(estimation: Estimation) -> list[str]:
         found.append(f"The own fit did not converge in {name_some(labels[~fits.converged], 3)}.")
     if not estimation.fusion.converged:
         found.append("The fusion did not converge, so the estimates are approximate.")
-    if estimation.options.method not in ("individual", "pooled", "individual_lasso"):
+    if estimation.method.shares:
         found += _sharing_warnings(estimation)
     return [f"Warning: {sentence}" for sentence in found + _dispersion_warnings(estimation)]
 
@@ -68,9 +74,12 @@ def _dispersion_warnings(estimation: Estimation) -> list[str]:
     excess = max(own, estimation.fusion.noise_factor)
     if excess <= _OVERDISPERSED:
         return []
+    effect = "which makes standard errors that rest on it too small"
+    if estimation.fusion.normal is not None and estimation.fusion.noise_factor > 1:
+        effect = "which the fit allows for, but the groups' own errors and tests do not"
     return [
-        f"Over-dispersion: the variance is {excess:.1f} times what the family assumes, which makes "
-        "standard errors that rest on it too small. Refit with scale='X2' or cov_type='HC0'."
+        f"Over-dispersion: the variance is {excess:.1f} times what the family assumes, {effect}. "
+        "Refit with scale='X2' or cov_type='HC0'."
     ]
 
 
@@ -82,10 +91,11 @@ def _sharing_warnings(estimation: Estimation) -> list[str]:
             f"Too few groups ({len(shares)}) to tell reliably which ones deviate; "
             f"sharing needs about {_FEWEST_GROUPS} or more."
         )
-    if estimation.options.method == "adaptive":  # it does not rest on the median
+    if not estimation.method.rests_on_median:
         return found
     overall = shares.sum(axis=1) / max(shares.sum(), 1e-300)
-    if len(shares) > 1 and overall.max() >= 0.5:
+    is_median = estimation.fusion.normal is None or estimation.fusion.deviates.any()
+    if len(shares) > 1 and overall.max() >= 0.5 and is_median:
         found.append(
             f"Group {quote(schema.labels[overall.argmax()])} holds {overall.max():.0%} of the "
             "weight, half or more, so the median is its own estimate. "

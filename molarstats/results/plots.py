@@ -10,7 +10,7 @@ from scipy import stats
 from molarstats.arrays import Floats
 from molarstats.design.labels import locate
 from molarstats.errors import MolarError
-from molarstats.estimation.options import whole_number
+from molarstats.estimation.arguments import whole_number
 from molarstats.estimation.pipeline import Estimation
 from molarstats.fusion.centering import to_centered
 from molarstats.fusion.methods import METHODS, fused
@@ -136,10 +136,10 @@ def threshold_path(estimation: Estimation, term: Any, ax: "Axes | None") -> "Fig
     chosen = fusion.threshold if isinstance(fusion.threshold, float) else None
     largest = max(6.0, 1.2 * chosen) if chosen and np.isfinite(chosen) else 6.0
     grid = np.linspace(0, largest, 25)
-    path = [
-        fused(method, fits, replace(estimation.options.settings, threshold=value), None)
-        for value in grid
-    ]
+    settings = estimation.options.settings
+    if fusion.normal is not None:
+        settings = replace(settings, variation=fusion.normal.variation)
+    path = [fused(method, fits, replace(settings, threshold=value), None) for value in grid]
     values = np.array([step.params[:, k] for step in path]).T
     figure, ax = axes_for(ax)
     deviates = fusion.deviates[:, k]

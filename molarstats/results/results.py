@@ -14,10 +14,19 @@ from molarstats.design import newdata
 from molarstats.design.grouped import warn_of_lost_groups
 from molarstats.errors import MolarError, suggests_keywords
 from molarstats.estimation import transfer
-from molarstats.estimation.options import number
+from molarstats.estimation.arguments import number
 from molarstats.estimation.pipeline import Estimation
 from molarstats.estimation.sampled import add_sampled_groups
-from molarstats.results import contrasts, intervals, plots, prediction, single, summary, tables
+from molarstats.results import (
+    contrasts,
+    intervals,
+    plots,
+    prediction,
+    single,
+    summary,
+    tables,
+    variation,
+)
 from molarstats.results.render import Summary
 from molarstats.storage import fitted
 
@@ -50,7 +59,10 @@ class MOLARResults:
 
     @property
     def threshold(self) -> float | pd.Series | None:
-        """The threshold used, as given or as chosen; None if the method has none."""
+        """The threshold used, as given or as chosen; None if the method has none.
+
+        The default method reports the one that its free cells just pass, or infinity without any.
+        """
         value = self._estimation.fusion.threshold
         if isinstance(value, np.ndarray):
             return pd.Series(value, self._estimation.schema.labels, copy=True)
@@ -65,6 +77,29 @@ class MOLARResults:
     def converged(self) -> bool:
         """Whether every group's own fit and the fusion converged."""
         return bool(self._estimation.fusion.converged and self._estimation.fits.converged.all())
+
+    @property
+    def optimizer(self) -> dict[str, Any] | None:
+        """What the optimiser of the normal part was asked, and did; None without one.
+
+        ``variation`` is the covariance's shape. The optimiser was to stop once it could lower the
+        deviance by less than ``tolerance``; it ``converged`` or not with ``remaining`` to gain,
+        after ``steps`` and ``evaluations`` in its last run, and ``linearizations`` of a GLM.
+        """
+        normal = self._estimation.fusion.normal
+        return None if normal is None else {"variation": normal.variation, **vars(normal.record)}
+
+    @cached_property
+    def llf(self) -> float:
+        """The marginal log likelihood under ``mixed``; the restricted one if fitted by REML."""
+        estimation = self._estimation
+        normal, linear = estimation.fusion.normal, estimation.method.linear
+        if "reml" not in estimation.method.options or estimation.fits.constants is None:
+            raise MolarError("llf needs method='mixed', fitted from rows.")
+        assert normal is not None and linear is not None
+        return linear(estimation.fits, estimation.fusion, estimation.noise).log_likelihood(
+            normal.reml
+        )
 
     @property
     def nobs(self) -> int:
@@ -126,8 +161,9 @@ class MOLARResults:
     def deviates(self) -> pd.DataFrame:
         """Whether the group keeps its own value for the term.
 
-        Under ``molar`` and ``adaptive`` every group has its own level, so the intercept's column
-        is False; see `levels`. Under ``adaptive`` it means a probability above one half.
+        Under ``molar`` and ``adaptive``, the cell stands out by more than the normal variation
+        between groups explains; under ``adaptive``, with a probability above one half. Every group
+        has its own level there, so the intercept's column is False; see `levels`.
         """
         return self._table(self._estimation.fusion.deviates)
 
@@ -290,6 +326,34 @@ class MOLARResults:
             ``missing_information``, the mean over terms.
         """
         return tables.diagnostics(self._estimation)
+
+    def variance_components(self, alpha: float = 0.05) -> pd.DataFrame:
+        """How much groups vary normally, in their level and in each term.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            By term, with ``"level"`` first: the standard deviation ``sd`` between groups, in the
+            coefficient's units, and its limits ``lower`` and ``upper``. Cells that stand out are
+            not part of it. A term that the fit took to be common has ``sd`` 0 and a positive
+            ``upper``; one that was not allowed to vary, or is constant within groups, has zeros.
+
+        Examples
+        --------
+        >>> import molarstats as ms
+        >>> truth = ms.simulate.regression(40, 50, 2, 0, dense=0.3, seed=0)
+        >>> ms.ols(truth.formula, truth.data, "group").fit().variance_components().round(1)
+               sd  lower  upper
+        term
+        x1    0.3    0.2    0.4
+        x2    0.3    0.2    0.4
+        """
+        return variation.variance_components(self._estimation, alpha)
 
     def heterogeneity_test(self) -> pd.DataFrame:
         """Test, term by term, that all groups have the same coefficient.

@@ -7,10 +7,10 @@ import pandas as pd
 
 from molarstats.design.labels import locate
 from molarstats.errors import count
-from molarstats.estimation.options import whole_number
+from molarstats.estimation.arguments import whole_number
 from molarstats.estimation.pipeline import Estimation
 from molarstats.fusion.centering import to_centered
-from molarstats.results import intervals, notes, tables
+from molarstats.results import intervals, notes, tables, variation
 from molarstats.results.render import Number, Summary, Table
 
 _MOST_DEVIATIONS = 6
@@ -26,7 +26,7 @@ def summarize(
         else whole_number("max_terms", max_terms, 1)
     )
     heading = tables.ratio_name(estimation.schema) if exponentiate else "coef"
-    remarks = [intervals.promise(estimation), *notes.data_notes(estimation)]
+    remarks = [estimation.method.promise, *notes.data_notes(estimation)]
     if group is None:
         title, facts = "MOLAR Regression Results", _facts(estimation)
         parts = [_shared(estimation, alpha, heading, most), *_levels(estimation)]
@@ -46,26 +46,38 @@ def _facts(estimation: Estimation) -> list[tuple[str, str]]:
     model = "OLS" if "weights" not in schema.row_arguments else "WLS"
     if schema.family is not None:
         model = f"{type(schema.family).__name__}, {type(schema.family.link).__name__} link"
-    method = options.method
-    for name, value in (("threshold", fusion.threshold), ("penalty", fusion.penalty)):
-        if value is not None:
-            method += f", {name} " + ("by group" if np.ndim(value) else f"{value:.3g}")
-    method += " (cv)" if options.cross_validated else ""
     covariance = options.cov_type + (f" ({options.clusters})" if options.clusters else "")
     if options.scale is not None:
         covariance += f", scale {options.scale if isinstance(options.scale, str) else 'known'}"
-    n_cells = fusion.deviates.size - fits.n_groups * estimation.has_levels
+    n_cells = fits.n_groups * (variation.may_vary(estimation).sum() - estimation.has_levels)
     by = f" ({', '.join(map(str, schema.group_columns))})" if schema.group_columns else ""
     return [
         ("Dep. Variable", schema.response_name),
         ("Model", model),
-        ("Method", method),
+        ("Method", _method(estimation)),
         ("Covariance Type", covariance),
         ("No. Observations", f"{fits.sizes.sum():,}"),
         ("No. Groups", f"{fits.n_groups:,}{by}"),
         ("Group Size", f"{fits.sizes.min():,} to {fits.sizes.max():,}"),
         ("Deviating Cells", f"{fusion.deviates.sum():,} of {n_cells:,}"),
     ]
+
+
+def _method(estimation: Estimation) -> str:
+    """Its name and tuning. A threshold that stands for a kind of model is left to the words."""
+    options, fusion = estimation.options, estimation.fusion
+    method, threshold = options.method, fusion.threshold
+    if estimation.method.linear is not None:
+        threshold = options.settings.threshold
+        if isinstance(threshold, float) and threshold in (0.0, np.inf):
+            threshold = None
+    for name, value in (("threshold", threshold), ("penalty", fusion.penalty)):
+        if value is not None:
+            method += f", {name} " + ("by group" if np.ndim(value) else f"{value:.3g}")
+    if "reml" in estimation.method.options and fusion.normal is not None:
+        fitted_by = "ML" if fusion.quadratic is None else "Laplace"
+        method += f", {fusion.normal.variation}, {'REML' if fusion.normal.reml else fitted_by}"
+    return method + " (cv)" * bool(options.cross_validated)
 
 
 def _group_facts(estimation: Estimation, group: int) -> list[tuple[str, str]]:
@@ -89,7 +101,18 @@ def _shared(estimation: Estimation, alpha: float, heading: str, most: int) -> Ta
     last = [Number(f"{n:,}") for n in frame["n_deviating"]]
     if estimation.has_levels:
         last[estimation.fits.intercept or 0] = Number("see levels")
-    return _coefficients("Shared coefficients", frame, alpha, heading, {"deviating": last}, most)
+    extra = {"deviating": last}
+    if (spreads := variation.term_spreads(estimation)) is not None:
+        shown = [_number(value) if value else Number("common") for value in spreads]
+        for term in np.flatnonzero(variation.between_groups(estimation)):
+            shown[term] = last[term] = Number("")
+        if estimation.has_levels:
+            shown[estimation.fits.intercept or 0] = Number("see levels")
+            last[estimation.fits.intercept or 0] = Number("")
+        extra = {"group sd": shown} | extra
+    words = variation.in_words(estimation)
+    title = "Shared coefficients" + (f" ({words})" if words else "")
+    return _coefficients(title, frame, alpha, heading, extra, most)
 
 
 def _one_group(estimation: Estimation, group: int, alpha: float, heading: str, most: int) -> Table:

@@ -11,9 +11,9 @@ from molarstats.errors import MolarError, name_some, warn
 from molarstats.estimation.pipeline import Estimation
 from molarstats.fusion.centering import to_centered
 from molarstats.groupfit import families
+from molarstats.groupfit.effects import own_covariances
 from molarstats.groupfit.fits import GroupFits
 from molarstats.groupfit.noise import unmoderated
-from molarstats.inference.calibrated import own_covariances
 from molarstats.inference.heterogeneity import cell_tests, cochran
 from molarstats.linalg.roots import column_norms, row_squares
 from molarstats.results import intervals

@@ -1,9 +1,9 @@
 """What each field of a file may hold. A new stored field gets a line here.
 
 A rule is a kind of number from `shapes.KINDS`, with its shape in brackets if it is an array; the
-name of a record; or ``text``, ``none``, ``list``, ``dict`` or ``dict[Record]``. ``|`` separates
-alternatives. An axis is a number, or a name that has one length throughout the file. A field that
-an older file lacks takes its default.
+name of a record; or ``text``, ``none``, ``list``, ``tuple``, ``dict`` or ``dict[Record]``. ``|``
+separates alternatives. An axis is a number, or a name that has one length throughout the file. A
+field that an older file lacks takes its default.
 """
 
 RECORDS: dict[str, dict[str, str]] = {
@@ -18,6 +18,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "seed": "count",
         "survey": "none | dict",
         "imputations": "none | dict",
+        "varying": "none | tuple",
     },
     "Settings": {
         "threshold": "none | unsigned | unsigned[groups]",
@@ -56,6 +57,8 @@ RECORDS: dict[str, dict[str, str]] = {
         "noise_df": "none | unsigned[groups]",
         "is_discrete": "bool",
         "may_be_noisier": "bool",
+        "constants": "none | float[groups]",
+        "by_deviance": "bool",
         "working_root": "none | finite[groups, terms, terms]",
         "working_dispersion": "none | float[groups]",
         "own_df": "none | float[groups, terms]",
@@ -89,6 +92,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "floor": "float[groups]",
         "pearson": "float[groups]",
         "scatter": "float[groups, 2]",
+        "tilt": "none | float[groups, terms]",
     },
     "Covariance": {
         "shared": "float[terms, terms]",

@@ -20,7 +20,13 @@ KINDS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "size": ("fiu", lambda x: (x >= 0) & (x < np.inf)),
     "positive": ("fiu", lambda x: (x > 0) & (x < np.inf)),
 }
-_PLAIN: dict[str, type] = {"none": type(None), "text": str, "list": list, "dict": dict}
+_PLAIN: dict[str, type] = {
+    "none": type(None),
+    "text": str,
+    "list": list,
+    "tuple": tuple,
+    "dict": dict,
+}
 
 
 @dataclass(frozen=True)

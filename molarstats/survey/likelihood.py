@@ -25,12 +25,13 @@ class Adjusted:
     stretch: Floats
     shift: Floats
 
-    def __call__(self, params: Floats) -> Quadratic:
+    def __call__(self, params: Floats | None, spread: Floats | None = None) -> Quadratic:
         each = []
+        point = None if params is None else apply(self.stretch, params) + self.shift
         for which in range(self.sample.layout.n_imputations):
             relinearize = relinearizer(self.sample.source(which))
             assert relinearize is not None
-            each.append(relinearize(apply(self.stretch, params) + self.shift))
+            each.append(relinearize(point, None if spread is None else self.stretch @ spread))
         tables = [
             np.dstack([at.root @ self.stretch, at.target - apply(at.root, self.shift)])
             for at in each
@@ -41,7 +42,9 @@ class Adjusted:
             for name in ("floor", "pearson", "scatter")
         )
         root, target, rest = table[:, :-1, :-1], table[:, :-1, -1], table[:, -1, -1] ** 2
-        return Quadratic(root, target, floor + rest, pearson, scatter)
+        tilts = [apply(self.stretch.swapaxes(1, 2), at.tilt) for at in each if at.tilt is not None]
+        tilt = np.mean(tilts, axis=0) if tilts else None
+        return Quadratic(root, target, floor + rest, pearson, scatter, tilt)
 
 
 def adjusted_likelihood(sample: Sample, fits: GroupFits) -> Adjusted | None:

@@ -11,7 +11,7 @@ from molarstats.arrays import Floats
 from molarstats.design.labels import sort_order
 from molarstats.design.response import Family, check_family
 from molarstats.errors import MolarError, name_some, quote
-from molarstats.estimation.options import per_group
+from molarstats.estimation.arguments import per_group
 from molarstats.estimation.reports import agreement
 from molarstats.estimation.reports.assembly import Reading, assemble, site_schema
 from molarstats.groupfit.families import is_linear

@@ -1,34 +1,33 @@
-"""Expectation propagation for a shared vector plus deviations, all groups at once.
+"""Expectation propagation for cells with a mixture prior, on top of the normal model.
 
-Group m has target = columns @ (shared + deviation) + unit noise. A deviation is the sum of a
-correlated normal part and independent cells. Each cell's prior is stood in for by a normal "site",
-which is tuned until it has the same effect as the true prior.
+Each cell's prior is stood in for by a normal "site", which is tuned until it has the same effect as
+the true prior. Given the sites the model is normal, so the engine gives its posterior.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from molarstats.arrays import Bools, Floats
-from molarstats.fusion.base import Covariance, add_diagonal
-from molarstats.linalg.roots import (
-    apply,
-    batched_roots,
-    column_norms,
-    invert_triangular,
-    stacked_root,
-)
-from molarstats.linalg.solve import solve_roots
+from molarstats.fusion.mixture import Mixture, cell_deviance
+from molarstats.hierarchy.equations import Reduced
+from molarstats.hierarchy.marginal import Marginal, Objective
+from molarstats.linalg.roots import apply
+
+_RATE = 0.8  # the share of a step that a site takes, until it swings
+_TOLERANCE = 5e-3  # in posterior standard deviations
+_PATIENCE = 15  # sweeps before the groups that will not settle get cautious sites
 
 
 @dataclass(frozen=True)
 class Sites:
-    """Means and variances (M, d) of the normals that stand in for the priors."""
+    """Means and variances (M, q) of the normals that stand in for the priors."""
 
     mean: Floats
     variance: Floats
 
-    def moved_toward(self, other: "Sites", rate: Floats) -> "Sites":
+    def moved_toward(self, other: "Sites", rate: Floats | float = _RATE) -> "Sites":
         """Take a damped step: geometric in the variance, which ranges over many decades."""
         variance = self.variance ** (1 - rate) * other.variance**rate
         mine, theirs = (1 - rate) * other.variance, rate * self.variance
@@ -38,106 +37,118 @@ class Sites:
 
 @dataclass(frozen=True)
 class Posterior:
-    """The normal posterior under given sites.
+    """The normal posterior under given `sites`, for the q varying terms."""
 
-    Attributes
-    ----------
-    shared, shared_inverse : (d,) and (d, d)
-        The latter times its transpose is the covariance.
-    cells, score : (M, d)
-        The cells' means, and the gradient of the marginal likelihood in a group's prior mean.
-    cavity_mean, cavity_precision : (M, d)
-        What everything but its own site says about each cell.
-    whitened, explained : (M, d, d)
-        Roots of the information on a group's prior mean, and of what the shared vector takes of it.
-    misfit, effective_terms : float
-        The residual sum of squares at the mean, and the degrees of freedom spent.
-    """
+    at: Marginal
+    sites: Sites
 
-    shared: Floats
-    shared_inverse: Floats
-    cells: Floats
-    score: Floats
+    @classmethod
+    def given(cls, reduced: Reduced, covariance: Floats, sites: Sites) -> "Posterior":
+        q, table = reduced.n_varying, reduced.table.copy(order="K")
+        table[:, :, q + reduced.directions.shape[1]] -= apply(table[:, :, :q], sites.mean)
+        return cls(
+            Marginal.at(replace(reduced, table=table), Objective(), covariance, sites.variance),
+            sites,
+        )
+
+    @cached_property
+    def score(self) -> Floats:
+        """The gradient (M, q) of the marginal likelihood in a group's prior mean."""
+        return self.at.scores[:, :, 0] - self.at.scores[:, :, 1:].sum(axis=2)
+
+    @property
+    def cells(self) -> Floats:
+        return self.sites.mean + self.sites.variance * self.score
+
+    @property
+    def deviations(self) -> Floats:
+        """The cells and the normal part together: (M, q)."""
+        return self.cells + self.score @ self.at.covariance
+
+    def cavity(self, also: Floats | float = 0.0) -> tuple[Floats, Floats]:
+        """What all but its own site says of each cell: a mean and a precision (M, q).
+
+        `also` (q,) is a part of the normal variance that is left out with the site.
+        """
+        information = self.at.cell_information
+        shift = self.score / np.where(information > 0, information, np.inf)
+        left = np.maximum(1 - (self.sites.variance + also) * information, 1e-14)
+        return (self.sites.mean + shift) * (information > 0), information / left
+
+    def deviance_under(self, mixture: Mixture) -> float:
+        """Minus twice the log marginal likelihood, with the true prior in place of each site."""
+        mean, precision = self.cavity()
+        inflation = 1 + precision * self.sites.variance
+        of_sites = cell_deviance((mean - self.sites.mean) ** 2 * precision, inflation, None)
+        return self.at.deviance + mixture.deviance(mean, precision) - float(of_sites.sum())
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """A normal `posterior`, and each cell's moments (M, q) under its true prior."""
+
+    posterior: Posterior
     cavity_mean: Floats
     cavity_precision: Floats
-    whitened: Floats
-    explained: Floats
-    misfit: float
-    effective_terms: float
+    mean: Floats
+    variance: Floats
+    probability: Floats
 
-    def information_along(self, directions: Floats) -> Floats:
-        """The restricted information (M, q, q) on moving a group along `directions` (d, q)."""
-        total, taken = self.whitened @ directions, self.explained @ directions
-        return total.swapaxes(1, 2) @ total - taken.swapaxes(1, 2) @ taken
+    @classmethod
+    def of(cls, posterior: Posterior, mixture: Mixture, likelihoods: Floats) -> "Sweep":
+        cavity = posterior.cavity()
+        return cls(posterior, *cavity, *mixture.posterior(likelihoods, *cavity))
 
-    def covariance(self, sites: Sites, correlated: Floats) -> Covariance:
-        prior = add_diagonal(
-            np.tile(correlated @ correlated.T, (len(self.cells), 1, 1)), sites.variance
-        )
-        loading = add_diagonal(-prior @ (self.whitened.swapaxes(1, 2) @ self.whitened), 1.0)
-        gain = prior @ self.whitened.swapaxes(1, 2)
-        own = prior - gain @ gain.swapaxes(1, 2)
-        return Covariance(self.shared_inverse @ self.shared_inverse.T, loading, own)
+    @property
+    def gap(self) -> Floats:
+        """How far (M, q) the sites are from giving each cell its mean, in standard deviations."""
+        n_groups = len(self.mean)
+        least = 1 / (n_groups * self.cavity_precision.clip(1e-300))  # the shared value's own error
+        return (self.mean - self.posterior.cells) / np.sqrt(self.variance + least)
 
+    def matching(self, cautious: Bools | None = None) -> Sites:
+        """Find the sites that give each cell its mean and, as far as is stable, its variance.
 
-def posterior_given(
-    columns: Floats, target: Floats, sites: Sites, correlated: Floats, prior: Floats | None
-) -> Posterior:
-    """Combine data and sites. `correlated` (d, q) is a root of the normal part's covariance.
-
-    `prior` (d, d + 1) holds extra equations for the shared vector; None holds it at zero.
-    """
-    n_terms = target.shape[1]
-    parts = [columns * np.sqrt(sites.variance)[:, None, :], columns @ correlated]
-    parts.append(np.broadcast_to(np.eye(n_terms), columns.shape))
-    whiten = invert_triangular(batched_roots(np.concatenate(parts, axis=2).swapaxes(1, 2)))
-    del parts
-    whitened = whiten.swapaxes(1, 2) @ columns
-    residual = apply(whiten.swapaxes(1, 2), target - apply(columns, sites.mean))
-    shared, inverse = np.zeros(n_terms), np.zeros((n_terms, n_terms))
-    if prior is not None:
-        root = stacked_root(np.concatenate([whitened, residual[:, :, None]], axis=2))
-        root = stacked_root(np.vstack([root, prior])) if prior.any() else root
-        together = solve_roots(root[None])
-        shared, inverse = together.params[0], together.inverse[0]
-        residual = residual - apply(whitened, shared)
-    # The shared vector is uncertain too, so less is known about each deviation.
-    leverage = whitened @ inverse
-    explained = leverage.swapaxes(1, 2) @ whitened
-    total = column_norms(whitened) ** 2
-    precision = total - column_norms(explained) ** 2
-    precision[precision <= 1e-10 * total] = 0.0
-    score = np.einsum("gij,gi->gj", whitened, residual)
-    spent = sites.variance * precision
-    spent_together = np.sum((whitened @ correlated) ** 2) - np.sum((explained @ correlated) ** 2)
-    return Posterior(
-        shared,
-        inverse,
-        sites.mean + sites.variance * score,
-        score,
-        np.where(precision > 0, sites.mean + score / np.where(precision > 0, precision, 1.0), 0.0),
-        precision / np.maximum(1 - spent, 1e-14),
-        whitened,
-        explained,
-        float(np.sum(apply(whiten, residual) ** 2)),
-        float(spent.sum() + spent_together + np.vdot(leverage, leverage)),
-    )
+        A cell torn between zero and a large value would need a negative site variance. It gets a
+        wide one, and still the right mean. Two such cells on collinear columns can chase each
+        other for ever, so `cautious` groups (M,) get sites centred at zero, which match the mean
+        alone.
+        """
+        cavity, mean = self.cavity_precision, self.mean
+        variance = np.maximum(self.variance, 1e-150)
+        site_variance = 1 / np.maximum(1 / variance - cavity, 0.5 / (mean**2 + variance))
+        site_mean = mean + site_variance * cavity * (mean - self.cavity_mean)
+        if cautious is not None and cautious.any():
+            pull = cavity * self.cavity_mean
+            shrunk = np.where(
+                np.abs(pull) > 1e-100, mean / np.where(pull == 0, 1.0, pull), variance
+            )
+            centred = np.maximum(shrunk, 1e-150) / np.maximum(1 - cavity * shrunk, 1e-14)
+            site_variance[cautious], site_mean[cautious] = centred[cautious], 0.0
+        return Sites(site_mean, site_variance)
 
 
-def matching_sites(posterior: Posterior, mean: Floats, variance: Floats, cautious: Bools) -> Sites:
-    """Find the sites that give each cell this mean and, as far as is stable, this variance.
-
-    A cell torn between zero and a large value would need a negative site variance. It gets a wide
-    one, and still the right mean. Two such cells on collinear columns can chase each other for
-    ever, so `cautious` groups (M,) get sites centred at zero, which match the mean alone.
-    """
-    cavity = posterior.cavity_precision
-    variance = np.maximum(variance, 1e-150)
-    site_variance = 1 / np.maximum(1 / variance - cavity, 0.5 / (mean**2 + variance))
-    site_mean = mean + site_variance * cavity * (mean - posterior.cavity_mean)
-    if cautious.any():
-        pull = cavity * posterior.cavity_mean
-        shrunk = np.where(np.abs(pull) > 1e-100, mean / np.where(pull == 0, 1.0, pull), variance)
-        centred = np.maximum(shrunk, 1e-150) / np.maximum(1 - cavity * shrunk, 1e-14)
-        site_variance[cautious], site_mean[cautious] = centred[cautious], 0.0
-    return Sites(site_mean, site_variance)
+def settle(
+    reduced: Reduced,
+    covariance: Floats,
+    mixture: Mixture,
+    sites: Sites,
+    df: Floats,
+    cautious: Bools,
+    most_sweeps: int,
+) -> tuple[Sweep, Bools, bool]:
+    """Sweep until the sites stay. Returns the last sweep, the cautious groups, and whether so."""
+    rate, last_gap = np.full(sites.mean.shape, _RATE), np.zeros(sites.mean.shape)
+    for count in range(1, most_sweeps + 1):
+        posterior = Posterior.given(reduced, covariance, sites)
+        sweep = Sweep.of(posterior, mixture, mixture.likelihoods(*posterior.cavity(), df))
+        gap = sweep.gap
+        worst = np.abs(gap).max(axis=1, initial=0.0)
+        if worst.max() < _TOLERANCE:
+            return sweep, cautious, True
+        swings = (gap * last_gap < 0) & (np.abs(gap) > np.abs(last_gap) / 2)
+        rate = np.clip(rate * np.where(swings, 0.6, 1.05), 0.02, _RATE)
+        if count % _PATIENCE == 0:
+            cautious = cautious | (worst > worst.max() / 3)
+        sites, last_gap = sites.moved_toward(sweep.matching(cautious), rate), gap
+    return sweep, cautious, False

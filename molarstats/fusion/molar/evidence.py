@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from molarstats.arrays import Floats
+from molarstats.arrays import Bools, Floats, Ints
 from molarstats.fusion.centering import centered_root
 from molarstats.fusion.median import cutoff_factors
 from molarstats.groupfit.effects import Noise
@@ -19,16 +19,23 @@ def evidence(fits: GroupFits, noise: Noise, shared: Floats) -> Floats:
     """The threshold (M, d) up to which each cell deviates; -1 for a cell that never can."""
     scores = np.abs(fits.params - shared) / np.sqrt(noise.variance)
     scores[~fits.estimable] = -1.0
-    deficient = np.flatnonzero(~fits.estimable.all(axis=1) & (fits.rank > 0))
-    for groups in np.array_split(deficient, deficient.size * fits.n_terms**2 // 2**18 + 1):
-        if groups.size:
-            entry = _entry_scores(fits, noise, shared, groups)
-            scores[groups] = np.where(fits.estimable[groups], scores[groups], entry)
+    if not fits.estimable.all():
+        residual = (fits.target - apply(fits.root, shared)) / np.sqrt(noise.dispersion[:, None])
+        sizes = row_squares(fits.root.swapaxes(1, 2))
+        columns = centered_root(fits.root, fits)
+        entry = entry_scores(columns, residual, sizes, fits.estimable, fits.rank, fits.intercept)
+        scores = np.where(fits.estimable, scores, entry)
     scores = np.where(scores > 0, normal_equivalent(scores, noise.df[:, None]), scores)
     scores[~fits.converged] = -1.0
     if fits.intercept is not None:
         scores[:, fits.intercept] = -1.0
     return np.where(scores < 0, -1.0, scores / standard_cutoffs(fits)[:, None])
+
+
+def beyond(scores: Floats, threshold: float | Floats) -> Bools:
+    """The cells that a threshold frees; zero frees all that can deviate."""
+    limits = np.reshape(threshold, (-1, 1))
+    return np.where(limits == 0, scores >= 0, scores > limits)
 
 
 def normal_equivalent(ratios: Floats, df: Floats) -> Floats:
@@ -40,34 +47,46 @@ def normal_equivalent(ratios: Floats, df: Floats) -> Floats:
     return (8 * df + 1) / (8 * df + 3) * np.sqrt(df * np.log1p(ratios**2 / df))
 
 
-def _entry_scores(fits: GroupFits, noise: Noise, shared: Floats, groups: Floats) -> Floats:
-    """Score cells that are not estimable by freeing them one at a time, the most needed first.
+def entry_scores(
+    columns: Floats, residual: Floats, sizes: Floats, given: Bools, rank: Ints, level: int | None
+) -> Floats:
+    """Score (M, d) cells that are not estimable by freeing them in turn, the most needed first.
 
     A group without the reference level still knows the differences between its other levels.
+    `columns` (M, r, d) had squared `sizes` before centring; `given` marks the estimable cells.
     """
-    root = fits.root[groups]
-    residual = fits.target[groups] - apply(root, shared)
-    residual /= np.sqrt(noise.dispersion[groups, None])
-    columns = centered_root(root, fits).swapaxes(1, 2).copy()
-    rounding = 1e-20 * np.maximum(row_squares(columns), row_squares(root.swapaxes(1, 2)))
-    each = np.arange(len(groups))
+    scores = np.full(given.shape, -1.0)
+    deficient = np.flatnonzero(~given.all(axis=1) & (rank > 0))
+    for part in np.array_split(deficient, deficient.size * given.shape[1] ** 2 // 2**18 + 1):
+        if part.size:
+            turned = np.ascontiguousarray(columns[part].swapaxes(1, 2))
+            scores[part] = _in_turn(
+                turned, residual[part], sizes[part], given[part], rank[part], level
+            )
+    return scores
+
+
+def _in_turn(
+    columns: Floats, residual: Floats, sizes: Floats, given: Bools, rank: Ints, level: int | None
+) -> Floats:
+    rounding = 1e-20 * np.maximum(row_squares(columns), sizes)
+    each = np.arange(len(columns))
 
     def eliminate(chosen: Floats) -> None:
         direction = chosen / np.sqrt(np.maximum(row_squares(chosen), 1e-300))[:, None]
         residual[:] -= direction * np.einsum("gi,gi->g", direction, residual)[:, None]
         columns[:] -= apply(columns, direction)[:, :, None] * direction[:, None, :]
 
-    given = fits.estimable[groups].copy()
-    if fits.intercept is not None:
-        given[:, fits.intercept] = True
-    for k in np.argsort(np.arange(fits.n_terms) != fits.intercept, kind="stable"):
+    if level is not None:
+        given[:, level] = True
+    for k in np.argsort(np.arange(given.shape[1]) != level, kind="stable"):
         usable = given[:, k] & (row_squares(columns[:, k]) > rounding[:, k])
         if usable.any():
             eliminate(columns[:, k] * usable[:, None])
 
     scores = np.full(given.shape, -1.0)
-    ceiling = np.full(len(groups), np.inf)
-    spare = fits.rank[groups] - given.sum(axis=1)
+    ceiling = np.full(len(each), np.inf)
+    spare = rank - given.sum(axis=1)
     for step in range(spare.max()):
         squares = row_squares(columns)
         usable = ~given & (squares > rounding) & (spare > step)[:, None]

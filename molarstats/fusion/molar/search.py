@@ -1,177 +1,193 @@
-"""The default: weighted median, thresholding, then re-estimation of the pattern found."""
+"""Search from the sparse end and from the dense end, and judge both by one criterion."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from molarstats.arrays import Bools, Floats
-from molarstats.fusion.base import Fusion, Settings
-from molarstats.fusion.centering import to_centered, to_user
-from molarstats.fusion.likelihood import iterate
-from molarstats.fusion.median import fill_unvoted, votes, weighted_median
-from molarstats.fusion.molar import pattern
-from molarstats.fusion.molar.evidence import evidence, standard_cutoffs
-from molarstats.fusion.molar.pattern import Problem
-from molarstats.groupfit.effects import Noise
-from molarstats.groupfit.fits import GroupFits, Quadratic, Relinearize
-from molarstats.groupfit.moderation import moderated
-from molarstats.groupfit.overdispersion import excess_dispersion
-from molarstats.linalg.roots import apply
-from molarstats.progress import track
+from molarstats.arrays import Bools
+from molarstats.fusion import normal
+from molarstats.fusion.base import Settings
+from molarstats.fusion.molar.cells import Cells, price, revised
+from molarstats.fusion.molar.evidence import beyond
+from molarstats.groupfit.fits import GroupFits, Relinearize
+from molarstats.hierarchy import moderators
+from molarstats.hierarchy.dispersions import is_estimated
+from molarstats.hierarchy.marginal import Objective
+from molarstats.hierarchy.model import Effort, Fit, Model, laplace
+from molarstats.hierarchy.relinearizing import Followed
 
-# Candidate cut-offs, in standard errors of a typical group.
-_CUTOFFS = (np.inf, 10.0, 6.0, 5.0, 4.5, 4.0, 3.5, 3.0, 2.5, 2.0, 1.5, 0.0)
-_PRICE_OF_A_CELL = 3.0
-_MOST_FITS = 5
-
-
-def molar(fits: GroupFits, settings: Settings, relinearize: Relinearize | None) -> Fusion:
-    search = Search.start(fits, settings)
-
-    def fit_at(threshold: float | Floats, quadratic: Quadratic) -> Fusion:
-        return iterate(
-            lambda at: search.estimate(at, threshold),
-            fits, search.noise.dispersion, settings, relinearize,
-            start=search.estimate(quadratic, threshold),
-        )  # fmt: skip
-
-    if settings.threshold is not None:
-        return fit_at(settings.threshold, fits.quadratic)
-    tried: dict[float, Fusion] = {}
-    quadratic, excess = fits.quadratic, 1.0
-    # Over-dispersion looks like deviations, so it is measured first where there are none.
-    doubts_noise = fits.may_be_noisier and relinearize is not None
-    threshold = np.inf if doubts_noise else search.best_threshold(quadratic, excess)
-    # The own fits describe a small group's likelihood badly, so choose again near each answer.
-    while len(tried) < _MOST_FITS:
-        fusion = fit_at(threshold, quadratic)
-        if not fusion.converged and tried:  # the last answer was too far off to start from
-            fusion = fit_at(threshold, fits.quadratic)
-        tried[threshold] = fusion
-        if fusion.quadratic is None:
-            return fusion
-        if fusion.converged:  # otherwise it may have run away, and says nothing of the data
-            excess, quadratic = search.excess_dispersion(fusion), fusion.quadratic
-        threshold = search.best_threshold(quadratic, excess)
-        if any((search.free(threshold) == fit.deviates).all() for fit in tried.values()):
-            break
-    if len(tried) > 1:
-        fusion = min(tried.values(), key=lambda fit: search.criterion_of(fit, excess))
-    return replace(fusion, noise_factor=excess)
-
-
-def threshold_grid(fits: GroupFits) -> Floats:
-    """The thresholds worth trying, from common slopes down to separate fits."""
-    return np.array(_CUTOFFS) / np.median(standard_cutoffs(fits))
-
-
-def estimated_terms(free: Bools, estimable: Bools) -> Bools:
-    """A term whose every estimable cell is free keeps the median as its shared value."""
-    return np.asarray((estimable & ~free).any(axis=0) | ~estimable.any(axis=0))
-
-
-def level_variances(fits: GroupFits, threshold: float | Floats, variance: float) -> Floats:
-    """Prior variance (M,) of each level. Threshold 0 means separate fits, so no shrinkage."""
-    return np.where((np.asarray(threshold) == 0) & ~fits.separated, np.inf, variance)
+_ROUGH = 0.1  # in deviance: near enough to a minimum to choose between models
+_MOSTLY_OWN = 0.8  # if the own fits keep this share of the rows as residuals, they set the noise
+PRICE_OF_A_PARAMETER = 2.0  # Akaike's
+# Free cells, varying slopes and column means each pay this much once, for being there at all.
+_PRICE_OF_A_PART = 2 * PRICE_OF_A_PARAMETER
+_PULL = 0.5  # groups for each varying term, with which correlations are pulled toward zero
 
 
 @dataclass(frozen=True)
 class Search:
-    """The median (centred) and each cell's evidence, from which any threshold's fit follows."""
+    """The best fit of each kind, on the approximation that `start` reached.
 
-    fits: GroupFits
-    noise: Noise
-    median: Floats
-    scores: Floats
-    held: Fusion | None
-    progress: bool | None
+    Attributes
+    ----------
+    ties : Fit or None
+        With slopes that are equal or free; None if the settings or the cells rule that out.
+    spread : Fit
+        With slopes that also vary normally.
+    lead : float
+        By how much the criterion prefers `spread`.
+    """
 
-    @classmethod
-    def start(cls, fits: GroupFits, settings: Settings) -> "Search":
-        noise = moderated(fits)
-        if settings.held is None:
-            weights = votes(fits, noise, settings.weights, fits.weight_sums)
-            median = weighted_median(fits.solution, weights)
-            if fits.intercept is not None:
-                median[fits.intercept] = np.nan  # its median would depend on the columns' origin
-            median = fill_unvoted(median, fits.quadratic, noise.dispersion)
-        else:
-            median = settings.held.shared
-        scores = evidence(fits, noise, median)
-        return cls(fits, noise, to_centered(median, fits), scores, settings.held, settings.progress)
+    start: Followed[Fit]
+    cells: Cells
+    ties: Fit | None
+    spread: Fit
+    lead: float = np.inf
 
-    def free(self, threshold: float | Floats) -> Bools:
-        limits = np.reshape(threshold, (-1, 1))
-        return np.where(limits == 0, self.scores >= 0, self.scores > limits)
+    @property
+    def chosen(self) -> Fit:
+        return self.spread if self.ties is None or self.lead > 0 else self.ties
 
-    def excess_dispersion(self, fusion: Fusion) -> float:
-        fits = self.fits
-        n_params = (
-            fits.n_terms + fusion.deviates.sum() + fits.n_groups * (fits.intercept is not None)
-        )
-        return excess_dispersion(
-            fits, self.noise.dispersion, fusion.quadratic, fusion.params, n_params
-        )
 
-    def best_threshold(self, quadratic: Quadratic, excess: float) -> float:
-        """Minimise the criterion over the grid; of equal patterns, the largest threshold wins."""
-        problem = self._problem(quadratic, excess)
-        criteria: dict[float, float] = {}
-        n_free = -1
-        grid = threshold_grid(self.fits) * np.sqrt(excess)
-        for threshold in track(grid, "Choosing the threshold", self.progress):
-            free = self.free(threshold)
-            if free.sum() > n_free:
-                n_free = free.sum()
-                if not criteria or self._price(free) + problem.floor < min(criteria.values()):
-                    criteria[float(threshold)] = self._criterion(problem, free)
-        return min(criteria, key=lambda threshold: criteria[threshold])
+def search(
+    fits: GroupFits, settings: Settings, relinearize: Relinearize | None, with_means: bool = False
+) -> Search:
+    """`with_means` lets the levels follow the groups' column means."""
+    groups, point = normal.first_groups(fits, settings, relinearize)
+    varying, level = groups.coordinates.varying, normal.is_level(fits)
+    effort = Effort(_ROUGH, settings.maxiter, settings.progress)
+    model = Model(varying, normal.objective(fits, relinearize))
+    if settings.shared_precision:  # the likelihood would scale that prior along with the noise
+        model = Model(varying, Objective())
+    pilot, shared = None, groups.start
+    lacks_noise = is_estimated(fits) and has_few_rows(fits)
+    if relinearize is not None or lacks_noise or not varying.all():
+        pilot = _pilot(Followed(Fit.of(groups, model, effort), point), relinearize, effort)
+        groups, shared = pilot.answer.groups, groups.start + pilot.answer.at.step
+    cells = Cells.around(groups, shared, settings.weights)
 
-    def criterion_of(self, fusion: Fusion, excess: float) -> float:
-        if not fusion.converged or fusion.quadratic is None:
-            return np.inf
-        return self._criterion(self._problem(fusion.quadratic, excess), fusion.deviates)
+    def judged(fit: Fit) -> float:
+        return criterion(fit, cells.count)
 
-    def estimate(self, quadratic: Quadratic, threshold: float | Floats) -> Fusion:
-        fits, free, problem = self.fits, self.free(threshold), self._problem(quadratic)
-        if self.held is None:
-            reduced = pattern.reduce(problem, free, estimated_terms(free, fits.estimable))
-            variance = reduced.level_variance()
-            step = reduced.basis @ reduced.solve(variance)[0]
-        else:
-            variance, step = self.held.level_variance or 0.0, np.zeros(fits.n_terms)
-        residual = problem.table @ np.append(-step, 1.0)
-        shared = problem.start + step
-        params = np.tile(shared, (fits.n_groups, 1))
-        for groups, gain in pattern.gains(
-            problem, free, level_variances(fits, threshold, variance)
-        ):
-            params[groups] += apply(gain, residual[groups])
-        return Fusion(
-            to_user(params, fits),
-            to_user(shared, fits),
-            free,
-            threshold=threshold,
-            level_variance=None if fits.intercept is None else variance,
-        )
+    free, variances = cells.with_spread()
+    candidates = [] if pilot is None else [pilot.answer]
+    if settings.threshold is not None:
+        free = beyond(cells.scores(variances), settings.threshold)
+        groups, candidates = replace(groups, start=cells.center), []
+    if free.any() or not candidates:
+        start = np.diag(variances) if fits.intercept is None else None
+        start = start if pilot is None or free.any() else pilot.answer.covariance
+        candidates.append(Fit.of(groups, replace(model, free=free), effort, start))
+    spread = min(candidates, key=judged) if len(candidates) > 1 else candidates[0]
+    if with_means and relinearize is None:
+        spread = _with_means(spread, effort)
 
-    def _problem(self, quadratic: Quadratic, excess: float = 1.0) -> Problem:
-        return Problem.build(quadratic, self.fits, self.noise.dispersion * excess, self.median)
+    ties, is_open = None, settings.variation in (None, "auto")
+    if is_open or settings.variation == "level":
+        tied = free if settings.threshold is not None else cells.with_ties()
+        if 2 * tied.sum() <= cells.count or not is_open:  # or the median would mean nothing
+            ties = spread.changed(effort, normal=level, free=tied)
+    if settings.variation == "level":
+        assert ties is not None
+        return Search(pilot or Followed(ties, point), cells, None, ties)
+    if is_open:
+        spread = _pruned(spread, effort)
+    # Correlations and second looks cost time, which only a close race repays.
+    least = judged(spread)
+    is_close = ties is None or least < judged(ties) + _PRICE_OF_A_PART
+    if (
+        is_close
+        and ties is not None
+        and ties.at.reduced.pattern.blocks
+        and settings.threshold is None
+    ):
+        ties = min(ties, ties.changed(effort, free=revised(ties, cells)), key=judged)
+    n_varying = int(spread.model.normal.sum())
+    if settings.variation == "full":
+        normal.check_correlated(n_varying)
+    if settings.variation == "full" or (
+        is_open and is_close and 1 < n_varying <= normal.MOST_CORRELATED
+    ):
+        correlated = spread.changed(effort, pull=n_varying * _PULL)
+        # The pull already shrinks doubtful correlations, so they go only if clearly idle.
+        if not is_open or judged(correlated) < least + _PRICE_OF_A_PART:
+            spread, least = correlated, min(least, judged(correlated))
+    lead = np.inf if ties is None else judged(ties) - least
+    return Search(pilot or Followed(spread, point), cells, ties, spread, lead)
 
-    def _criterion(self, problem: Problem, free: Bools) -> float:
-        reduced = pattern.reduce(problem, free, estimated_terms(free, self.fits.estimable))
-        return problem.floor + reduced.deviance(reduced.level_variance()) + self._price(free)
 
-    def _price(self, free: Bools) -> float:
-        """The cost of estimating the free cells, and of saying which they are."""
-        n_free, n_cells = int(free.sum()), int((self.scores >= 0).sum())
-        if not n_free:
-            return 0.0
-        naming = special.entr(n_free / n_cells) + special.entr(1 - n_free / n_cells)
-        price = _PRICE_OF_A_CELL * n_free + 2 * n_cells * float(naming)
-        if self.noise.shape is None:
-            return price
-        # Freeing a cell with a large design effect lowers the deviance that much more by chance.
-        working = self.fits.unscaled_variance * self.noise.dispersion[:, None]
-        return price * float(np.nan_to_num(self.noise.variance / working, nan=1.0)[free].mean())
+def has_few_rows(fits: GroupFits) -> bool:
+    return bool(fits.df_resid.sum() < _MOSTLY_OWN * fits.nobs.sum())
+
+
+def criterion(fit: Fit, n_cells: int) -> float:
+    """The restricted deviance, plus the prices of the free cells and of the varying slopes."""
+    reduced, pattern = fit.at.reduced, fit.at.reduced.pattern
+    if reduced.directions.shape[1] < pattern.equations.whole.shape[1]:
+        return np.inf  # the free cells have taken all that was known of some shared term
+    total = fit.at.deviance
+    if pattern.blocks:
+        squares = (fit.deviations**2 * pattern.information)[pattern.free]
+        total += price(squares, n_cells) + _PRICE_OF_A_PART
+    slopes = ~normal.is_level(fit.groups.fits)
+    if (varying := fit.model.normal & slopes).any():
+        possible = int((fit.groups.coordinates.varying & slopes).sum())
+        parameters = np.count_nonzero(np.diag(fit.covariance)[varying]) + fit.correlations_spent()
+        total += PRICE_OF_A_PARAMETER * parameters + _PRICE_OF_A_PART
+        total += float(_naming(int(varying.sum()), possible))
+    return total
+
+
+def _naming(count: int | np.ndarray, total: int) -> np.ndarray:
+    """The cost of saying which `count` of `total` terms vary."""
+    return np.asarray(-2 * (special.betaln(count + 1, total - count + 1) + np.log(total + 1)))
+
+
+def _pilot(start: Followed[Fit], relinearize: Relinearize | None, effort: Effort) -> Followed[Fit]:
+    """Learn the noise from a fit that lets every term vary, so that no difference passes for it."""
+    if relinearize is not None:
+        return laplace(start, relinearize, effort, Fit.joint_dispersions)
+    fit = start.answer
+    if not is_estimated(fit.groups.fits):
+        return start
+    groups = replace(fit.groups, dispersions=fit.joint_dispersions(fit.groups.quadratic))
+    return replace(start, answer=Fit.of(groups, fit.model, effort, fit.covariance * fit.at.scale))
+
+
+def _pruned(fit: Fit, effort: Effort) -> Fit:
+    """Keep the slopes that vary most clearly, if the rest are worth less than naming those."""
+    level: Bools = normal.is_level(fit.groups.fits)
+    gains = np.zeros(len(level))
+    gains[fit.model.normal] = fit.at.falls()
+    slopes = np.flatnonzero(fit.model.normal & ~level)
+    slopes = slopes[np.argsort(-gains[slopes], kind="stable")]
+    if len(slopes) < 2:
+        return fit
+    counts = np.arange(1, len(slopes) + 1)
+    costs = PRICE_OF_A_PARAMETER * counts + _naming(counts, len(slopes)) - np.cumsum(gains[slopes])
+    count = counts[costs.argmin()]
+    if (
+        count == len(slopes)
+        or costs.min() > costs[-1] - _PRICE_OF_A_PART
+        or costs.min() > -_PRICE_OF_A_PART
+    ):
+        return fit
+    return fit.changed(effort, normal=level | np.isin(np.arange(len(level)), slopes[:count]))
+
+
+def _with_means(fit: Fit, effort: Effort) -> Fit:
+    """Let the levels follow the groups' column means, if they clearly do."""
+    groups, fits = fit.groups, fit.groups.fits
+    # A GLM's working weights follow its responses, and would leak them into the means.
+    if fits.intercept is None or fits.is_discrete or fits.may_be_noisier or groups.shared_precision:
+        return fit
+    found = moderators.combinations(fits.root @ groups.coordinates.basis, fits.intercept)
+    count = found.shape[1]
+    if not 0 < 3 * count <= fits.n_groups:
+        return fit
+    groups = replace(groups, moderators=found, start=np.append(groups.start, np.zeros(count)))
+    wider = Fit.of(groups, fit.model, effort, fit.covariance)
+    slopes, root = wider.at.step[-count:], wider.at.shared_root[-count:]
+    wald = slopes @ np.linalg.lstsq(root @ root.T, slopes, rcond=None)[0] / wider.at.scale
+    return wider if wald > PRICE_OF_A_PARAMETER * count + _PRICE_OF_A_PART else fit

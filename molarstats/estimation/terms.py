@@ -1,0 +1,114 @@
+"""What the options and the formula say about the terms, as arrays for the methods."""
+
+import re
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from molarstats.arrays import Bools
+from molarstats.design.schema import Schema
+from molarstats.errors import MolarError, name_some, quote, suggest
+from molarstats.estimation.options import Options
+from molarstats.fusion.methods import METHODS
+
+_SPLINES = ("bs(", "cr(", "cc(", "te(")
+# A quoted column, or a name that is neither a function, a module nor a keyword argument.
+_VARIABLE = re.compile(r"""Q\(['"](.*?)['"]\)|(?<![\w.])([^\W\d]\w*)(?![\w(.]|=[^=])""")
+
+
+def for_terms(options: Options, schema: Schema) -> Options:
+    """Fill in the settings that depend on which terms the model ended up with."""
+    if "variation" not in METHODS[options.method].options:
+        return options
+    varying = None if options.varying is None else _named(options.varying, schema)
+    settings = replace(options.settings, varying=varying, parents=_parents(schema))
+    return replace(options, settings=settings)
+
+
+def _named(names: tuple[str, ...], schema: Schema) -> Bools:
+    """Flag the columns that are named, by their own name or by their term's in the formula."""
+    owners = schema.columns if schema.encoder is None else schema.encoder.column_terms()
+    flags = np.zeros(len(owners), dtype=bool)
+    for name in names:
+        found = [
+            _plain(name) in map(_plain, pair) for pair in zip(schema.columns, owners, strict=True)
+        ]
+        if not any(found) and not (name == "level" and schema.intercept):
+            known = list(dict.fromkeys([*owners, *schema.columns]))
+            raise MolarError(
+                f"varying names {quote(name)}, which is not a term of the model."
+                f"{suggest(name, known)} The terms are {name_some(dict.fromkeys(owners), 12)}."
+            )
+        flags |= found
+    return flags[schema.kept]
+
+
+def _plain(name: str) -> str:
+    """patsy respaces the code of a term."""
+    return name.replace(" ", "") if "(" in name else name
+
+
+def _parents(schema: Schema) -> Bools | None:
+    """For each column, the earlier ones that a change in some variable's origin can add to it.
+
+    They belong to terms with the same factors and some of the same numeric variables. Only the
+    columns' names are read, so that fits from other sites are treated as those from rows.
+    """
+    if not any(":" in name or "(" in name for name in schema.terms):
+        return None
+    terms = [_Term.named(name) for name in schema.terms]
+    distinct = {term: place for place, term in enumerate(dict.fromkeys(terms))}
+    related = np.array(
+        [
+            [place > earlier and term.holds(other) for other, earlier in distinct.items()]
+            for term, place in distinct.items()
+        ]
+    )
+    places = [distinct[term] for term in terms]
+    return related[np.ix_(places, places)] if related.any() else None
+
+
+class _Term(NamedTuple):
+    """The code of a term's parts, and which of them are factors; and its numeric variables."""
+
+    parts: frozenset[str]
+    factors: frozenset[str]
+    variables: frozenset[str]
+
+    @classmethod
+    def named(cls, column: str) -> "_Term":
+        parts, factors, variables = set(), set(), set()
+        for part in _split(column):
+            code = (
+                part[: part.index("[", part.rfind(")[") + 1)]
+                if part.endswith("]") and "[" in part
+                else part
+            )
+            parts.add(code)
+            if code != part and not code.startswith(_SPLINES):
+                factors.add(code)
+            else:
+                variables |= (
+                    {"".join(found) for found in _VARIABLE.findall(code)} if "(" in code else {code}
+                )
+        return cls(frozenset(parts), frozenset(factors), frozenset(variables))
+
+    def holds(self, other: "_Term") -> bool:
+        return (
+            bool(self.variables)
+            and other.variables <= self.variables
+            and other.factors == self.factors
+        )
+
+
+def _split(column: str) -> list[str]:
+    """Split an interaction's name at the colons that are outside all brackets."""
+    parts, depth = [""], 0
+    for character in column:
+        depth += (character in "([") - (character in ")]")
+        if character == ":" and depth == 0:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return parts

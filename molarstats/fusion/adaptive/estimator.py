@@ -1,0 +1,180 @@
+"""Posterior means under a normal part plus a learned mixture for the cells."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from molarstats.arrays import Bools, Floats
+from molarstats.fusion import normal
+from molarstats.fusion.adaptive import errors
+from molarstats.fusion.adaptive.learning import Prior, learn
+from molarstats.fusion.adaptive.propagation import Sites, Sweep, settle
+from molarstats.fusion.base import Fusion, Settings
+from molarstats.fusion.mixture import Mixture
+from molarstats.fusion.molar.search import search
+from molarstats.groupfit.fits import GroupFits, Quadratic, Relinearize
+from molarstats.hierarchy.equations import Pattern, Reduced
+from molarstats.hierarchy.groups import Groups
+from molarstats.hierarchy.model import NormalPart, shape_of
+from molarstats.hierarchy.posterior import embedded, normal_spread
+from molarstats.hierarchy.relinearizing import Followed, follow
+from molarstats.linalg.roots import apply, row_squares
+
+_SWEEPS_PER_ITERATION = 5
+_TOLERANCE = 1e-3  # of a GLM's last step, in squared standard errors
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The sites after settling on one quadratic likelihood."""
+
+    groups: Groups
+    sweep: Sweep
+    cautious: Bools
+    converged: bool
+
+    @cached_property
+    def user_scale(self) -> tuple[Floats, Floats]:
+        """The shared vector (d,) and the coefficients (M, d)."""
+        posterior, groups = self.sweep.posterior, self.groups
+        deviations = np.zeros(groups.fits.target.shape)
+        deviations[:, groups.coordinates.varying] = posterior.deviations
+        return groups.params(groups.start + posterior.at.step, deviations)
+
+    @property
+    def params(self) -> Floats:
+        return self.user_scale[1]
+
+
+def adaptive(fits: GroupFits, settings: Settings, relinearize: Relinearize | None) -> Fusion:
+    is_held = settings.held is not None
+    if is_held:
+        start, prior, sites, part = _from_held(fits, settings, relinearize)
+    else:
+        start, prior, sites, part = _from_search(fits, settings, relinearize)
+
+    def solve(groups: Groups, sites: Sites, cautious: Bools) -> Answer:
+        most = _SWEEPS_PER_ITERATION * settings.maxiter
+        found = settle(
+            _reduced(groups, is_held),
+            prior.covariance,
+            prior.mixture,
+            sites,
+            groups.tail_df,
+            cautious,
+            most,
+        )
+        return Answer(groups, *found)
+
+    def linearize(params: Floats, last: Answer) -> Quadratic:
+        assert relinearize is not None
+        spread = None
+        if prior.covariance.any() and not (is_held or settings.shared_precision):
+            spread = last.groups.coordinates.basis @ normal_spread(last.sweep.posterior.at)
+        return within_reach(last.groups, relinearize(params, spread), params)
+
+    answer = solve(start.answer, sites, np.zeros(fits.n_groups, dtype=bool))
+    found = Followed(answer, start.point, start.quadratic, True, start.passes)
+    if relinearize is not None:
+        found = follow(
+            lambda at, last: solve(last.groups.at(at), last.sweep.posterior.sites, last.cautious),
+            linearize, found, answer.groups.noise.dispersion,
+            _TOLERANCE, settings.maxiter, settings.progress,
+        )  # fmt: skip
+    return _fusion(found, prior, part)
+
+
+def within_reach(groups: Groups, at: Quadratic, params: Floats) -> Quadratic:
+    """Keep an approximation at `params` from promising to beat the group's own fit.
+
+    One event that was all but ruled out makes the usual approximation promise a huge gain from a
+    huge step. Such a group gets more curvature in that direction, and keeps its slope.
+    """
+    fits = groups.fits
+    score = at.target - apply(at.root, params)
+    promised = row_squares(score)
+    best = np.where(fits.converged, np.nan_to_num(fits.deviance), 0.0)
+    possible = np.maximum(at.floor + promised - best, 0.0) + groups.dispersions.variances
+    excess = np.fmax(promised / possible, 1.0)
+    stretch = (np.sqrt(excess) - 1) / np.maximum(promised, 1e-300)
+    root = at.root + (stretch[:, None] * score)[:, :, None] * (score[:, None, :] @ at.root)
+    target = score / np.sqrt(excess)[:, None] + apply(root, params)
+    return replace(at, root=root, target=target, floor=at.floor + promised * (1 - 1 / excess))
+
+
+def _reduced(groups: Groups, is_held: bool) -> Reduced:
+    estimated = np.zeros(len(groups.start), dtype=bool) if is_held else None
+    pattern = Pattern.of(groups.equations, None, estimated)
+    return pattern.reduced(groups.coordinates.varying, keeps_all=True)
+
+
+def _from_search(
+    fits: GroupFits, settings: Settings, relinearize: Relinearize | None
+) -> tuple[Followed[Groups], Prior, Sites, NormalPart]:
+    found = search(fits, settings, relinearize, with_means=True)
+    groups, best = found.spread.groups, found.chosen
+    groups = replace(groups, dispersions=groups.dispersions.scaled(best.at.scale))
+    quadratic = found.start.quadratic
+    if quadratic is not None:
+        quadratic = within_reach(groups, quadratic, found.start.point)
+        groups = groups.at(quadratic)
+    learned = learn(found, _reduced(groups, False), settings.variation in (None, "auto"))
+    part = normal.finished(Followed(best, best.params, converged=True)).normal
+    assert part is not None
+    start = Followed(groups, found.start.point, quadratic, passes=found.start.passes)
+    return start, learned.prior, learned.sites, part
+
+
+def _from_held(
+    fits: GroupFits, settings: Settings, relinearize: Relinearize | None
+) -> tuple[Followed[Groups], Prior, Sites, NormalPart]:
+    held = settings.held
+    assert held is not None and held.prior_variances is not None and held.prior_weights is not None
+    part = errors.normal_part(fits, held)
+    groups, point = normal.held_groups(fits, replace(held, normal=part), relinearize)
+    varying, sizes = part.varying, np.diag(part.basis)
+    mixture = Mixture(
+        (held.prior_variances / sizes[:, None] ** 2)[varying], held.prior_weights[varying]
+    )
+    # Wide sites leave each cell to its own data at first.
+    variances = np.tile((mixture.variances * mixture.weights).sum(axis=1), (fits.n_groups, 1))
+    prior = Prior(part.covariance[np.ix_(varying, varying)], mixture)
+    return Followed(groups, point), prior, Sites(0 * variances, variances), part
+
+
+def _fusion(found: Followed[Answer], prior: Prior, part: NormalPart) -> Fusion:
+    answer, groups = found.answer, found.answer.groups
+    fits, varying, basis = groups.fits, part.varying, part.basis
+    root = embedded(prior.covariance, varying)
+    converged = found.converged and answer.converged
+    at = answer.sweep.posterior.at
+    variation = shape_of(root @ root.T, fits.intercept)
+    part = replace(
+        part, covariance=root @ root.T, variation=variation, dispersions=groups.dispersions,
+        record=replace(part.record, converged=converged, linearizations=found.passes),
+        level_slopes=groups.level_slopes(groups.start + at.step),
+    )  # fmt: skip
+    variances, weights = np.zeros((2, fits.n_terms, prior.mixture.weights.shape[1]))
+    weights[:, 0] = 1.0
+    variances[varying], weights[varying] = prior.mixture.variances, prior.mixture.weights
+    probability = np.zeros(fits.target.shape)
+    probability[:, varying] = answer.sweep.probability * prior.mixture.variances.any(axis=1)
+    shared, shared_df = errors.of_shared(groups, answer.sweep)
+    return Fusion(
+        answer.params,
+        answer.user_scale[0],
+        probability > 0.5,
+        converged,
+        noise_factor=normal.excess_noise(fits, groups.dispersions),
+        level_variance=normal.level_variance(fits, part),
+        quadratic=found.quadratic,
+        covariance=errors.of_cells(groups, answer.sweep),
+        probability=probability,
+        prior_variances=variances * np.diag(basis)[:, None] ** 2,
+        prior_weights=weights,
+        prior_root=basis @ root,
+        normal=part,
+        shared_covariance=shared,
+        shared_df=shared_df,
+    )

@@ -1,0 +1,28 @@
+"""The deviations that a fit may have missed, under a mixture prior fitted to all cells."""
+
+from dataclasses import dataclass
+
+from molarstats.arrays import Floats
+from molarstats.fusion.mixture import Mixture
+
+_EM_STEPS = 100
+_POOLING = 10.0  # in groups: how firmly a term's weights lean on those of all terms
+_PSEUDO_COUNT = 0.3  # no scale is ever ruled out: with few cells, none can be
+
+
+@dataclass(frozen=True)
+class Hidden:
+    """Each deviation's posterior `mean` and `variance` (M, d), and the prior of each term."""
+
+    mean: Floats
+    variance: Floats
+    mixture: Mixture
+
+    @classmethod
+    def behind(cls, difference: Floats, precision: Floats) -> "Hidden":
+        """From one measurement (M, d) of each deviation; a `precision` of zero stands for none."""
+        mixture = Mixture.spanning(difference, precision)
+        likelihoods = mixture.likelihoods(difference, precision)
+        mixture = mixture.refitted(likelihoods, precision > 0, _EM_STEPS, _POOLING, _PSEUDO_COUNT)
+        mean, variance, _ = mixture.posterior(likelihoods, difference, precision)
+        return cls(mean, variance, mixture)

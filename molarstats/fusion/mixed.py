@@ -1,0 +1,74 @@
+"""The plain mixed model: one noise level, a normal part as asked, and no outlying cells."""
+
+from dataclasses import replace
+from functools import partial
+
+from molarstats.arrays import Floats
+from molarstats.fusion import normal
+from molarstats.fusion.base import Fusion, Settings
+from molarstats.fusion.entry import Method
+from molarstats.fusion.normal_errors import Linear
+from molarstats.fusion.uncertainty import Uncertainty
+from molarstats.groupfit.effects import Noise
+from molarstats.groupfit.fits import GroupFits, Relinearize
+from molarstats.hierarchy.dispersions import is_estimated
+from molarstats.hierarchy.errors import satterthwaite
+from molarstats.hierarchy.model import Effort, Fit, Model, laplace
+from molarstats.hierarchy.relinearizing import Followed
+
+_TOLERANCE = 1e-9  # in deviance, which leaves estimates within 1e-4 standard errors
+
+
+def mixed(fits: GroupFits, settings: Settings, relinearize: Relinearize | None) -> Fusion:
+    if settings.held is not None:
+        return normal.finished(normal.for_newcomers(fits, settings, relinearize, None))
+    if settings.variation == "diagonal":  # lme4's model: the centred columns as they are
+        settings = replace(settings, parents=None)
+    groups, point = normal.first_groups(fits, settings, relinearize, is_single=True)
+    terms = groups.coordinates.varying
+    variation = _variation(settings.variation, int(terms.sum()), fits.n_groups)
+    if variation == "level":
+        terms = normal.is_level(fits)
+        groups = replace(groups, coordinates=replace(groups.coordinates, varying=terms))
+    reml = relinearize is None if settings.reml is None else settings.reml
+    model = Model(terms, replace(normal.objective(fits, relinearize), reml=reml, withheld=0.0))
+    effort = Effort(_TOLERANCE, settings.maxiter, settings.progress)
+    fit = Fit.of(groups, replace(model, pull=0.0 if variation == "full" else None), effort)
+    found = Followed(fit, point, converged=True)
+    if relinearize is not None:
+        renoise = partial(Fit.joint_dispersions, is_single=True) if is_estimated(fits) else None
+        found = laplace(found, relinearize, effort, renoise)
+    fusion = normal.finished(found)
+    assert fusion.normal is not None
+    return replace(fusion, normal=replace(fusion.normal, variation=variation))
+
+
+def _variation(asked: str | None, n_varying: int, n_groups: int) -> str:
+    """Left to us, terms are correlated if the groups outnumber the covariance's parameters."""
+    if asked == "full":
+        normal.check_correlated(n_varying)
+    if asked not in (None, "auto"):
+        return str(asked)
+    is_small = n_varying * (n_varying + 1) / 2 < n_groups and n_varying <= normal.MOST_CORRELATED
+    return "full" if is_small else "diagonal"
+
+
+def uncertainty(fits: GroupFits, fusion: Fusion, noise: Noise, votes: Floats) -> Uncertainty:
+    """The model's own covariance, as lme4 gives it, with Satterthwaite's degrees of freedom."""
+    linear = Linear.of(fits, fusion)
+    covariance, df = linear.cell_errors(None)
+    shared_df = satterthwaite(linear.at, linear.structure, linear.shared_root)
+    if fits.noise is not None:
+        shared_df = 1 / (1 / shared_df + 1 / noise.df.sum())
+    return Uncertainty(covariance, df, covariance.shared, shared_df)
+
+
+MIXED = Method(
+    mixed,
+    ("variation", "varying", "reml"),
+    uncertainty,
+    noise=normal.noise,
+    linear=Linear.of,
+    votes_by_weight=True,
+    rests_on_median=False,
+)

@@ -1,0 +1,68 @@
+"""Errors of the paper's estimator: each cell has the median's, or its own."""
+
+import numpy as np
+
+from molarstats.arrays import Bools, Floats
+from molarstats.fusion.base import Covariance, Fusion
+from molarstats.fusion.hidden import Hidden
+from molarstats.fusion.median import weighted_median
+from molarstats.fusion.median_errors import median_errors, own_deviations
+from molarstats.fusion.paper import thresholding
+from molarstats.fusion.uncertainty import Uncertainty, cell_df, pooled_root
+from molarstats.groupfit.effects import Noise, sandwiched
+from molarstats.groupfit.fits import GroupFits
+
+# Where small differences are everywhere, a cell that looks close is hardly closer than most, so
+# it gets at least this share of its term's usual error.
+_USUAL_SHARE = 0.6
+
+
+def uncertainty(
+    fits: GroupFits, fusion: Fusion, noise: Noise, votes: Floats, is_soft: bool = False
+) -> Uncertainty:
+    """Cells that are not estimable follow the rest."""
+    keeps_own = fusion.deviates & fits.estimable
+    hidden = own_deviations(fits, noise, fusion.shared, votes, ~keeps_own)
+    unseen = _unseen_variance(hidden, fusion.params - fusion.shared, keeps_own, noise)
+    if fusion.threshold is None:  # separate fits choose nothing
+        unseen *= ~keeps_own
+    loading = np.eye(fits.n_terms) * ~keeps_own[:, None, :]
+    gain = fits.inverse * keeps_own[:, :, None]
+    passed_on = np.tile(np.eye(fits.n_terms), (fits.n_groups, 1, 1))
+    if not fits.estimable.all():
+        cutoffs = thresholding.scaled_cutoffs(
+            fits, 0.0 if fusion.threshold is None else fusion.threshold
+        )
+        before = np.where(fits.estimable, fusion.params, fusion.shared)
+        groups, follow = thresholding.undetermined_gain(
+            fits, before, cutoffs * np.sqrt(noise.dispersion), is_soft
+        )
+        passed_on[groups] -= follow @ fits.root[groups]
+        gain[groups] = passed_on[groups] @ gain[groups] + follow
+    own = sandwiched(gain, noise.shape) * noise.dispersion[:, None, None]
+    own_noise = np.diagonal(own, axis1=1, axis2=2).copy()
+    own += (passed_on * unseen[:, None, :]) @ passed_on.swapaxes(1, 2)
+    shared, shared_df = median_errors(fits, fusion, noise, votes, hidden)
+    covariance = Covariance(_passed_on(fits, noise, votes, shared), passed_on @ loading, own)
+    return Uncertainty(covariance, cell_df(covariance, own_noise, noise), shared, shared_df)
+
+
+def _passed_on(fits: GroupFits, noise: Noise, votes: Floats, shared: Floats) -> Floats:
+    """A cell that shares is near its own estimate, so the median adds at most that one's error."""
+    root = pooled_root(fits.root, noise.dispersion)
+    if_equal = root @ root.T
+    typical = weighted_median(noise.variance, votes)
+    inflation = np.sqrt(np.minimum(np.diag(shared), typical) / np.diag(if_equal).clip(1e-300))
+    # A term without votes was fitted across groups, so it is as uncertain as the worst.
+    inflation = np.fmax(inflation, np.where(np.isnan(typical), np.nanmax([1.0, *inflation]), 1.0))
+    return if_equal * np.outer(inflation, inflation)
+
+
+def _unseen_variance(hidden: Hidden, deviation: Floats, own: Bools, noise: Noise) -> Floats:
+    """Each cell's mean squared error (M, d) beyond what its own sampling error explains."""
+    at_shared = hidden.mean**2 + hidden.variance
+    usual = np.where(own, 0.0, np.fmin(at_shared, 2 * noise.variance)) * ~np.isnan(noise.variance)
+    counted = (~own & ~np.isnan(noise.variance)).sum(axis=0)
+    at_shared = np.maximum(at_shared, _USUAL_SHARE * usual.sum(axis=0) / np.maximum(counted, 1))
+    at_own = (hidden.mean - deviation) ** 2 + hidden.variance - noise.variance
+    return np.where(own, np.maximum(np.nan_to_num(at_own), 0.0), at_shared)

@@ -1,0 +1,88 @@
+"""The coordinates in which groups vary, chosen so that no column's origin or units matter."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from molarstats.arrays import Bools, Floats
+from molarstats.groupfit.fits import GroupFits
+from molarstats.linalg import stacks
+from molarstats.linalg.roots import column_norms, row_squares, stacked_root
+from molarstats.linalg.solve import RANK_TOLERANCE
+
+# Two columns of a group are parallel if the squared sine of their angle is below this.
+_PARALLEL = 1e-18
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """The user's coefficients are `basis` (d, d) times the working ones.
+
+    Working columns are centred and have unit spread, so the intercept's place holds the level.
+    `varying` (d,) marks those in which groups may differ.
+    """
+
+    basis: Floats
+    varying: Bools
+
+    @classmethod
+    def choose(
+        cls, fits: GroupFits, root: Floats, varying: Bools, parents: Bools | None
+    ) -> "Coordinates":
+        """Centre each column, and measure it from its varying `parents` (d, d) too.
+
+        Moving the origin of age adds a multiple of age to its square, which this takes out again.
+        """
+        basis = np.eye(fits.n_terms)
+        if fits.intercept is not None:
+            basis[fits.intercept] -= fits.center
+        flat = root.reshape(-1, fits.n_terms)
+        raw, centred = column_norms(flat), flat @ basis
+        if parents is not None and (parents & varying).any():
+            pooled = stacked_root(centred)
+            change = np.eye(fits.n_terms)
+            for child in np.flatnonzero((parents & varying).any(axis=1)):
+                given = pooled @ change[:, parents[child] & varying]
+                sizes = np.maximum(column_norms(given), 1e-300)
+                slopes = np.linalg.lstsq(given / sizes, pooled[:, child], rcond=None)[0] / sizes
+                change[:, child] -= change[:, parents[child] & varying] @ slopes
+            basis, centred = basis @ change, pooled @ change
+        spreads = column_norms(centred)
+        spreads = np.where(spreads > RANK_TOLERANCE * raw, spreads, raw) / np.sqrt(fits.nobs.sum())
+        return cls(basis / np.where(spreads > 0, spreads, 1.0), varying)
+
+    @property
+    def inverse(self) -> Floats:
+        """The matrix from the user's coefficients to the working ones."""
+        sizes = np.diag(self.basis)
+        return np.linalg.inv(self.basis / sizes) / sizes[:, None]
+
+
+def between_terms(fits: GroupFits, root: Floats) -> Bools:
+    """Flag the columns that within every group are a multiple of one other column.
+
+    These are group-level terms, and their products with another term. A group that differed in
+    one could not be told from a group that differed in the other, so only the other may vary.
+    """
+    between = np.zeros(fits.n_terms, dtype=bool)
+    suspects = fits.estimable.sum(axis=0) == 0
+    if not suspects.any():
+        return between
+    columns = stacks.joined(root)
+    squares = row_squares(columns.swapaxes(1, 2))
+    present = squares > RANK_TOLERANCE**2 * squares.max(axis=0)
+    has_pairs = fits.sizes.max() > 1  # in a single row all columns are parallel
+    # The intercept is kept first, and then the columns that the most groups have.
+    order = np.lexsort((-present.sum(axis=0), np.arange(fits.n_terms) != fits.intercept))
+    for position, term in enumerate(order):
+        others = [
+            k for k in order[:position] if not between[k] and (has_pairs or k == fits.intercept)
+        ]
+        if not (suspects[term] and others):
+            continue
+        column, given = columns[:, :, term, None], columns[:, :, others]
+        slopes = stacks.cross(column, given) / np.where(present, squares, np.inf)[:, None, others]
+        left = row_squares((column - given * slopes).swapaxes(1, 2))
+        is_parallel = (left <= _PARALLEL * squares[:, term, None]) | ~present[:, term, None]
+        between[term] = is_parallel.all(axis=0).any()
+    return between

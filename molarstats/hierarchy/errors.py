@@ -1,0 +1,101 @@
+"""Errors of the shared vector, and of each group's coefficients, in the normal model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from molarstats.arrays import Floats
+from molarstats.hierarchy.marginal import Marginal
+from molarstats.hierarchy.optimizer import expected_curvature
+from molarstats.hierarchy.structures import Structure
+from molarstats.linalg import stacks
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """The groups' contributions to a least-squares estimate, which show its true error.
+
+    Attributes
+    ----------
+    columns : (M, rows, r)
+        Whitened, in directions in which the model gives the estimate unit covariance.
+    residual : (M, rows, 1)
+    """
+
+    columns: Floats
+    residual: Floats
+
+    @classmethod
+    def of(cls, at: Marginal) -> "Scatter":
+        """From a likelihood whose table has kept all of every group's equations."""
+        first, rank = at.reduced.n_varying, len(at.solution)
+        fixed = at.whitened[:, :, first : first + rank + 1]
+        residual = stacks.times(fixed, np.append(-at.solution, 1.0)[:, None])
+        return cls(stacks.times(fixed[:, :, :-1], at.inverse), residual)
+
+    @cached_property
+    def scores(self) -> Floats:
+        """Each group's pull (M, r) on the estimate."""
+        return stacks.cross(self.columns, self.residual)[:, :, 0]
+
+    @cached_property
+    def leverage(self) -> Floats:
+        """Each group's share (M, r, r) of the information."""
+        return stacks.cross(self.columns, self.columns)
+
+    def covariance(self, modelled: Floats | None = None) -> Floats:
+        """The sandwich over groups (r, r), completed by the model.
+
+        The fit absorbs part of every group's pull. That part is taken from the `modelled`
+        covariance, so the sum is unbiased if the model holds, and is the model's for a term that
+        one group alone determines.
+        """
+        absorbed = self.leverage
+        if modelled is not None:
+            absorbed = stacks.times(absorbed, np.linalg.cholesky(modelled))
+        return self.scores.T @ self.scores + stacks.gram(absorbed.swapaxes(1, 2))
+
+    def df(self, contrasts: Floats, model_df: float) -> Floats:
+        """Bell and McCaffrey's degrees of freedom (k,) for `contrasts` (k, r)."""
+        units = contrasts.T / np.sqrt((contrasts**2).sum(axis=1)).clip(1e-300)
+        moved = stacks.times(self.leverage, units)
+        shares, absorbed = (
+            np.einsum("gik,ik->gk", moved, units),
+            np.einsum("gik,gik->gk", moved, moved),
+        )
+        each = np.ascontiguousarray(moved.transpose(2, 1, 0))
+        each = each if each.shape[1] < each.shape[2] else each.swapaxes(1, 2)
+        overlaps = ((each @ each.swapaxes(1, 2)) ** 2).sum(axis=(1, 2))
+        spread = (shares * (shares - 2 * absorbed)).sum(axis=0) + overlaps
+        relative_error = np.sqrt(spread.clip(0)) + absorbed.sum(axis=0) / np.sqrt(model_df)
+        return 1 / np.maximum(relative_error**2, 1e-12)
+
+
+def satterthwaite(at: Marginal, structure: Structure, contrasts: Floats) -> Floats:
+    """Degrees of freedom (k,) of the model's variances of `contrasts` (k, r), as in lmerTest."""
+    units = contrasts.T / np.sqrt((contrasts**2).sum(axis=1)).clip(1e-300)
+    inverse_df = np.full(len(contrasts), at.objective.estimates_scale / at.df)
+    varies = np.diag(at.covariance) > 0
+    if varies.any():
+        pulls = stacks.times(at.overlap.swapaxes(1, 2), units).transpose(2, 0, 1)
+        slopes = np.array([structure.sums(pull.T @ pull) for pull in pulls])
+        if at.objective.estimates_scale:
+            slopes -= structure.sums(at.information.sum(axis=0)) / at.df
+        # A variance that is estimated as zero is held there.
+        used = structure.sums(np.outer(varies, varies)) > 0
+        slopes, curvature = slopes[:, used], expected_curvature(at, structure)[np.ix_(used, used)]
+        sizes = np.sqrt(np.diag(curvature))
+        solved = np.linalg.solve(curvature / np.outer(sizes, sizes), (slopes / sizes).T)
+        inverse_df = inverse_df + np.einsum("kn,nk->k", slopes / sizes, solved)
+    return 1 / np.clip(inverse_df, 1e-12, 1.0)
+
+
+def doubt(information: Floats, variances: Floats) -> Floats:
+    """What not knowing each term's variance adds to a cell's (M, q) (Kackar and Harville 1984).
+
+    `information` (M, q) is on a move of each cell's prior mean. The allowance fades for
+    `variances` (q,) below their own error, which move the cells little however they vary.
+    """
+    squares = np.maximum((information**2).sum(axis=0), 1e-300)
+    return 4 * information / squares * np.minimum(variances * np.sqrt(squares / 2), 1.0)

@@ -1,0 +1,167 @@
+"""The marginal likelihood of the normal model of groups, and its derivatives.
+
+With V = I + Z Sigma Z' for each group, and r its residual at the best shared vector, the deviance
+is sum(log det V) + sum(r' V^-1 r) / scale + n log(2 pi scale), plus log det(X' V^-1 X) under REML.
+Sigma is relative to the scale. A Laplace approximation adds 2 k' V^-1 r for the skew k, which is
+how log det V moves with the mode.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from molarstats.arrays import Floats
+from molarstats.hierarchy.equations import Reduced
+from molarstats.linalg import stacks
+
+# Relative to the largest, a smaller information is rounding; and so is a smaller noise variance.
+_RESOLUTION = 1e-15
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Whether the shared vector is integrated out, and whether the noise has an unknown scale.
+
+    Where groups can be fitted exactly, the likelihood cannot tell noise from variation, and may
+    drift to none at all. Degrees of freedom `withheld` from the scale are a prior against that.
+    """
+
+    reml: bool = True
+    estimates_scale: bool = False
+    withheld: float = 0.0
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """The likelihood at one `covariance` (q, q), with the shared vector and scale at their best.
+
+    Attributes
+    ----------
+    whitened : (M, rows, q + r + targets)
+        The reduced table over a root of V.
+    solution, inverse : (r,) and (r, r)
+        The shared vector in the identified directions, and a root of its relative covariance.
+    df : float
+        The observations that the scale rests on.
+    """
+
+    reduced: Reduced
+    objective: Objective
+    covariance: Floats
+    whitened: Floats
+    solution: Floats
+    inverse: Floats
+    scale: float
+    df: float
+    deviance: float
+
+    @classmethod
+    def at(
+        cls, reduced: Reduced, objective: Objective, covariance: Floats, cells: Floats | None = None
+    ) -> "Marginal":
+        """`cells` (M, q) are further, independent variances of each group's own."""
+        q, rank, pattern = reduced.n_varying, reduced.directions.shape[1], reduced.pattern
+        whitened, log_det = reduced.table, 0.0
+        if covariance.any() or cells is not None:
+            root = square_root(covariance)
+            spread = stacks.times(reduced.table[:, :, :q], root[:, root.any(axis=0)])
+            if cells is not None:
+                spread = stacks.joined(spread, reduced.table[:, :, :q] * np.sqrt(cells)[:, None])
+            whitened, log_det = stacks.whiten(spread, reduced.table)
+        products = stacks.gram(whitened)[q:, q:] + reduced.within
+        inverse, log_information = _inverse_root(products[:rank, :rank])
+        solution = inverse @ (products[:rank, rank] @ inverse)
+        misfit = products[rank, rank] - solution @ products[:rank, rank] + pattern.equations.floor
+        misfit -= products[rank + 1 :, rank + 1 :].sum()
+        nobs = pattern.equations.nobs - rank * objective.reml
+        df = max(nobs - pattern.n_free - objective.withheld, 1.0)
+        scale = max(misfit / df, _RESOLUTION) if objective.estimates_scale else 1.0
+        deviance = log_det + misfit / scale + df * np.log(scale) + nobs * np.log(2 * np.pi)
+        deviance += objective.reml * log_information
+        return cls(
+            reduced, objective, covariance, whitened, solution, inverse, scale, df, float(deviance)
+        )
+
+    @property
+    def step(self) -> Floats:
+        """How far (p,) the shared vector is from its start."""
+        return self.reduced.directions @ self.solution
+
+    @property
+    def shared_root(self) -> Floats:
+        """A root (p, r) of the shared vector's covariance, relative to the scale."""
+        return self.reduced.directions @ self.inverse
+
+    @cached_property
+    def scores(self) -> Floats:
+        """Z' V^-1 (M, q, targets) times the residual, and then times the skew."""
+        q, rank = self.reduced.n_varying, len(self.solution)
+        n_targets = len(self.reduced.within) - rank
+        change = np.eye(self.whitened.shape[2], n_targets, -q - rank)
+        change[q : q + rank, 0] = -self.solution
+        return stacks.cross(self.whitened[:, :, :q], stacks.times(self.whitened, change))
+
+    @cached_property
+    def overlap(self) -> Floats:
+        """X' V^-1 Z (M, r, q), in directions in which the shared vector has unit covariance."""
+        q, rank = self.reduced.n_varying, len(self.solution)
+        fixed = stacks.times(self.whitened[:, :, q : q + rank], self.inverse)
+        return stacks.cross(fixed, self.whitened[:, :, :q])
+
+    @cached_property
+    def information(self) -> Floats:
+        """Z' V^-1 Z (M, q, q); under REML, less what the shared vector takes of it."""
+        effects = self.whitened[:, :, : self.reduced.n_varying]
+        information = stacks.cross(effects, effects)
+        if self.objective.reml:
+            information -= stacks.cross(self.overlap, self.overlap)
+        return information
+
+    @cached_property
+    def cell_information(self) -> Floats:
+        """The diagonals (M, q) of the restricted `information`; zero where rounding is all."""
+        effects = self.whitened[:, :, : self.reduced.n_varying]
+        total = np.einsum("gij,gij->gj", effects, effects)
+        left = total - np.einsum("gij,gij->gj", self.overlap, self.overlap)
+        return np.where(left > np.sqrt(_RESOLUTION) * total, left, 0.0)
+
+    def falls(self) -> Floats:
+        """How much (q,) the deviance owes to each variance of a diagonal covariance."""
+        variances, scores = np.diag(self.covariance), self.scores
+        left = (1 - variances * self.cell_information).clip(_RESOLUTION)
+        squares = scores[:, :, 0] ** 2 / self.scale - (scores[:, :, 1:] ** 2).sum(axis=2)
+        return (np.log(left) + variances * squares / left).sum(axis=0)
+
+    @cached_property
+    def gradient(self) -> Floats:
+        """Of the deviance in the covariance: (q, q)."""
+        scores = self.scores
+        gradient = self.information.sum(axis=0) - scores[:, :, 0].T @ scores[:, :, 0] / self.scale
+        if scores.shape[2] > 1:
+            gradient += scores[:, :, 1].T @ scores[:, :, 1]
+        return gradient
+
+
+def square_root(covariance: Floats) -> Floats:
+    """A root (q, q) of a covariance that may be singular, accurate whatever its terms' sizes."""
+    sizes = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    if np.count_nonzero(covariance) == np.count_nonzero(sizes):
+        return np.diag(sizes)
+    units = np.where(sizes > 0, sizes, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(units, units))
+    return sizes[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+
+
+def _inverse_root(information: Floats) -> tuple[Floats, float]:
+    """A root of the inverse, and the log determinant."""
+    sizes = np.sqrt(np.maximum(np.diag(information), 1e-300))
+    scaled = information / np.outer(sizes, sizes)
+    try:
+        lower = np.linalg.cholesky(scaled)
+        inverse, pivots = np.linalg.inv(lower.T), np.diag(lower) ** 2
+    except np.linalg.LinAlgError:
+        pivots, vectors = np.linalg.eigh(scaled)
+        pivots = np.maximum(pivots, _RESOLUTION * pivots[-1])
+        inverse = vectors / np.sqrt(pivots)
+    return inverse / sizes[:, None], float(np.log(pivots * sizes**2).sum())

@@ -1,0 +1,187 @@
+"""The shapes that the covariance may take, and the best step within each.
+
+A structure turns a covariance into a vector of parameters, and minimises a quadratic model of the
+deviance over the covariances that it allows.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy import optimize
+
+from molarstats.arrays import Floats, Ints
+
+_MOST_INNER_STEPS = 50
+_FLATTEST = 1e-12  # the least curvature that Newton's step trusts, beside a diagonal of ones
+
+
+class Structure(Protocol):
+    def sums(self, matrix: Floats) -> Floats:
+        """A symmetric matrix's inner product (n,) with the change that each parameter makes."""
+
+    def curvature(self, left: Floats, right: Floats) -> Floats:
+        """The sum (n, n) over groups of trace(left E right F), for parameters' changes E and F."""
+
+    def penalty(self, covariance: Floats) -> float: ...
+
+    def best(
+        self, covariance: Floats, gradient: Floats, curvature: Floats, tolerance: float
+    ) -> tuple[Floats, float]:
+        """The covariance that minimises the model plus the penalty, and the fall it promises."""
+
+
+class Diagonal:
+    """Independent terms. The parameters are their variances."""
+
+    def sums(self, matrix: Floats) -> Floats:
+        return np.diag(matrix)
+
+    def curvature(self, left: Floats, right: Floats) -> Floats:
+        return np.einsum("gij,gij->ij", left, right)
+
+    def penalty(self, covariance: Floats) -> float:
+        return 0.0
+
+    def best(
+        self, covariance: Floats, gradient: Floats, curvature: Floats, tolerance: float
+    ) -> tuple[Floats, float]:
+        sizes, current = np.sqrt(np.diag(curvature)), np.diag(covariance)
+        scaled = curvature / np.outer(sizes, sizes)
+        wanted = current * sizes - np.linalg.solve(scaled, gradient / sizes)
+        if (wanted < 0).any():
+            root = np.linalg.cholesky(scaled).T
+            wanted = optimize.nnls(root, root @ wanted, maxiter=_MOST_INNER_STEPS * len(sizes))[0]
+        step = wanted / sizes - current
+        return np.diag(wanted / sizes), -float(step @ (gradient + curvature @ step / 2))
+
+
+@dataclass(frozen=True)
+class Correlated:
+    """Any covariance. The parameters are its lower triangle.
+
+    The penalty is -`pull` log det of the correlations: what that many more groups with
+    uncorrelated terms would add. `resolution` (q,), the least variances that the data could show,
+    is added to the diagonal first, since a term that does not vary has no correlations.
+    """
+
+    resolution: Floats
+    pull: float = 0.0
+
+    @cached_property
+    def _entries(self) -> tuple[Ints, Ints, Floats]:
+        rows, columns = np.tril_indices(len(self.resolution))
+        return rows, columns, 2.0 - (rows == columns)
+
+    def sums(self, matrix: Floats) -> Floats:
+        rows, columns, copies = self._entries
+        return matrix[rows, columns] * copies
+
+    def curvature(self, left: Floats, right: Floats) -> Floats:
+        rows, columns, copies = self._entries
+        pairs = left[:, rows, columns].T @ right[:, rows, columns]
+        first, second, third, fourth = self._pairings
+        pairs = pairs + pairs.T
+        return (pairs[first, second] + pairs[third, fourth]) * np.outer(copies, copies / 4)
+
+    @cached_property
+    def _pairings(self) -> tuple[Ints, Ints, Ints, Ints]:
+        """For parameters (i, j) and (k, l), where the entries ik, jl, il and jk are."""
+        i, j, _ = self._entries
+        position = self._matrix(np.arange(len(i))).astype(int)
+        return position[i][:, i], position[j][:, j], position[i][:, j], position[j][:, i]
+
+    def _matrix(self, parameters: Floats) -> Floats:
+        rows, columns, _ = self._entries
+        matrix = np.empty((len(self.resolution),) * 2)
+        matrix[rows, columns] = matrix[columns, rows] = parameters
+        return matrix
+
+    def penalty(self, covariance: Floats) -> float:
+        if not self.pull:
+            return 0.0
+        padded = covariance + np.diag(self.resolution)
+        return self.pull * float(np.log(np.diag(padded)).sum() - np.linalg.slogdet(padded)[1])
+
+    def _penalty_derivatives(self, covariance: Floats) -> tuple[Floats, Floats]:
+        rows, columns, _ = self._entries
+        padded = covariance + np.diag(self.resolution)
+        inverse, reciprocal = np.linalg.inv(padded), 1 / np.diag(padded)
+        curvature = self.curvature(inverse[None], inverse[None])
+        curvature -= np.diag((rows == columns) * reciprocal[rows] ** 2)
+        return self.pull * self.sums(np.diag(reciprocal) - inverse), self.pull * curvature
+
+    def best(
+        self, covariance: Floats, gradient: Floats, curvature: Floats, tolerance: float
+    ) -> tuple[Floats, float]:
+        rows, columns, copies = self._entries
+        current = covariance[rows, columns]
+
+        def model(candidate: Floats) -> float:
+            step = candidate[rows, columns] - current
+            return float(step @ (gradient + curvature @ step / 2)) + self.penalty(candidate)
+
+        # In these units every variance has the same curvature.
+        sizes = np.sqrt(np.diag(curvature))
+        units = np.sqrt(1 / sizes[rows == columns])
+        free = (
+            current - np.linalg.solve(curvature / np.outer(sizes, sizes), gradient / sizes) / sizes
+        )
+        values, vectors = np.linalg.eigh(self._matrix(free) / np.outer(units, units))
+        before = self.penalty(covariance)
+        if values[0] >= 0 and not self.pull:
+            return self._matrix(free), -model(self._matrix(free))
+        clipped = (
+            vectors * np.abs(values).clip(None, np.where(values < 0, 1.0, np.inf))
+        ) @ vectors.T
+        found = min((covariance, clipped * np.outer(units, units)), key=model)
+        value = model(found)
+        # Newton's method on a triangular root, which has no boundary, in the eigenvectors' basis.
+        same_column = columns[:, None] == columns
+        for _ in range(_MOST_INNER_STEPS):
+            slope, bend = gradient + curvature @ (found[rows, columns] - current), curvature
+            if self.pull:
+                more_slope, more_bend = self._penalty_derivatives(found)
+                slope, bend = slope + more_slope, bend + more_bend
+            values, vectors = np.linalg.eigh(found / np.outer(units, units))
+            axes = units[:, None] * vectors[:, ::-1]
+            turned = axes.T @ self._matrix(slope / copies) @ axes
+            # A zero root is a saddle if the deviance falls that way, so step off it.
+            lengths = np.sqrt(
+                np.maximum(values[::-1], -0.5 * np.diag(turned) * (values[::-1] < 1e-6)).clip(0)
+            )
+            root = axes * lengths
+            jacobian = axes[rows][:, rows] * root[columns][:, columns]
+            jacobian += axes[columns][:, rows] * root[rows][:, columns]
+            hessian = jacobian.T @ bend @ jacobian + 2 * turned[rows][:, rows] * same_column
+            step = _descent(hessian, slope @ jacobian)
+            move = axes @ np.tril(self._matrix(step))
+            for _ in range(_MOST_INNER_STEPS):
+                candidate = (root + move) @ (root + move).T
+                if (fall := value - model(candidate)) > -tolerance / 100:
+                    break
+                move /= 2
+            if fall > 0:
+                found, value = candidate, value - fall
+            if fall < max(tolerance, 1e-2 * (before - value)) / 10:
+                break
+        return found, before - value
+
+
+def _descent(hessian: Floats, gradient: Floats) -> Floats:
+    """Newton's step, with the sign of any negative curvature reversed."""
+    sizes = np.sqrt(np.maximum(np.abs(np.diag(hessian)), 1e-300))
+    scaled, gradient = hessian / np.outer(sizes, sizes), gradient / sizes
+    if is_positive(scaled):
+        return -np.linalg.solve(scaled, gradient) / sizes
+    values, vectors = np.linalg.eigh(scaled)
+    return -(vectors @ (gradient @ vectors / np.maximum(np.abs(values), _FLATTEST))) / sizes
+
+
+def is_positive(matrix: Floats) -> bool:
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True

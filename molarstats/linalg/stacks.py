@@ -1,0 +1,100 @@
+"""Algebra on stacks (M, a, b) of matrices, one for each group.
+
+Many small matrices are laid out with the groups last in memory, so that each operation is a few
+long vector operations. Other stacks go to BLAS and LAPACK matrix by matrix. Shapes are the same
+either way, and results keep the layout of their arguments.
+"""
+
+import numpy as np
+
+from molarstats.arrays import Floats
+from molarstats.linalg.roots import add_diagonal, invert_triangular
+
+_WIDEST_ELEMENTWISE = 8
+_FEWEST_ELEMENTWISE = 48
+# Added to a diagonal in proportion, it outweighs the rounding that could make a pivot negative.
+_ROUNDING = 1e-14
+
+
+def empty_stack(n_groups: int, n_rows: int, n_columns: int) -> Floats:
+    """An unfilled stack, in the layout that is faster at its size."""
+    if n_rows <= _WIDEST_ELEMENTWISE and n_groups >= _FEWEST_ELEMENTWISE:
+        return np.empty((n_rows, n_columns, n_groups)).transpose(2, 0, 1)
+    return np.empty((n_groups, n_rows, n_columns))
+
+
+def joined(*stacks: Floats) -> Floats:
+    """Put stacks side by side in a new one."""
+    widths = np.cumsum([0, *(stack.shape[2] for stack in stacks)])
+    together = empty_stack(len(stacks[0]), stacks[0].shape[1], widths[-1])
+    for stack, first, last in zip(stacks, widths, widths[1:], strict=False):
+        together[:, :, first:last] = stack
+    return together
+
+
+def times(stack: Floats, matrix: Floats) -> Floats:
+    """Multiply every matrix by one `matrix` (b, c) on the right."""
+    if _is_groups_last(stack):
+        return (matrix.T @ stack.transpose(1, 2, 0)).transpose(2, 0, 1)
+    n_groups, n_rows, width = stack.shape
+    flat = stack.reshape(n_groups * n_rows, width) @ matrix
+    return flat.reshape(n_groups, n_rows, matrix.shape[1])
+
+
+def product(left: Floats, right: Floats) -> Floats:
+    """Multiply each group's pair of matrices."""
+    if _is_groups_last(left) and _is_groups_last(right):
+        pair = left.transpose(1, 2, 0), right.transpose(1, 2, 0)
+        return np.einsum("ijg,jkg->ikg", *pair, order="C").transpose(2, 0, 1)
+    return np.ascontiguousarray(left) @ np.ascontiguousarray(right)
+
+
+def cross(left: Floats, right: Floats) -> Floats:
+    """Each group's left' right."""
+    return product(left.swapaxes(1, 2), right)
+
+
+def gram(stack: Floats) -> Floats:
+    """The sum (b, b) of all groups' cross-products."""
+    if _is_groups_last(stack):
+        rows = stack.transpose(1, 2, 0)
+        return (rows @ rows.swapaxes(1, 2)).sum(axis=0)
+    flat = stack.reshape(len(stack) * stack.shape[1], stack.shape[2])
+    return flat.T @ flat
+
+
+def whiten(spread: Floats, table: Floats) -> tuple[Floats, float]:
+    """Divide `table` by a Cholesky factor of I + spread spread'; also sum its log determinants."""
+    if not spread.size:
+        return table, 0.0
+    size = spread.shape[1]
+    covariance = product(spread, spread.swapaxes(1, 2))
+    add_diagonal(covariance, 1 + _ROUNDING * np.diagonal(covariance, axis1=1, axis2=2))
+    if not _is_groups_last(table):
+        lower = np.linalg.cholesky(covariance)
+        log_det = 2 * np.log(np.diagonal(lower, axis1=1, axis2=2)).sum()
+        return invert_triangular(lower.swapaxes(1, 2)).swapaxes(1, 2) @ table, float(log_det)
+    upper, given = covariance.transpose(1, 2, 0), table.transpose(1, 2, 0)
+    solved, log_det = np.empty(given.shape), 0.0
+    for k in range(size):
+        rest = given[k]
+        if k:
+            upper[k, k:] -= np.einsum("ig,ijg->jg", upper[:k, k], upper[:k, k:])
+            rest = rest - np.einsum("ig,ijg->jg", upper[:k, k], solved[:k])
+        log_det += np.log(upper[k, k]).sum()
+        scale = 1 / np.sqrt(upper[k, k])
+        upper[k, k:] *= scale
+        np.multiply(rest, scale, out=solved[k])
+    return solved.transpose(2, 0, 1), float(log_det)
+
+
+def orthonormal(block: Floats) -> Floats:
+    """Orthonormal columns whose span includes that of `block`; a lone zero column stays zero."""
+    if block.shape[2] > 1:
+        return joined(np.linalg.qr(block)[0])
+    norms = np.sqrt(np.einsum("gij,gij->gj", block, block))
+    return block / np.maximum(norms, 1e-150)[:, None, :]
+
+
+def _is_groups_last(stack: Floats) -> bool:
+    return len(stack) >= _FEWEST_ELEMENTWISE and stack.strides[0] == stack.itemsize
