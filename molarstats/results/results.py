@@ -4,7 +4,7 @@ import os
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -14,28 +14,21 @@ from molarstats.design import newdata
 from molarstats.design.grouped import warn_of_lost_groups
 from molarstats.errors import MolarError, suggests_keywords
 from molarstats.estimation import transfer
-from molarstats.estimation.arguments import number
 from molarstats.estimation.pipeline import Estimation
 from molarstats.estimation.sampled import add_sampled_groups
 from molarstats.results import (
     contrasts,
     intervals,
-    plots,
     prediction,
     single,
-    summary,
     tables,
-    variation,
 )
-from molarstats.results.render import Summary
+from molarstats.results.group_views import GroupViews
+from molarstats.results.plot_views import PlotViews
 from molarstats.storage import fitted
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
-
-class MOLARResults:
+class MOLARResults(GroupViews, PlotViews):
     """The result of `MOLAR.fit`.
 
     Tables by group and term have the groups, sorted, as rows and the terms as columns. A "cell"
@@ -175,11 +168,6 @@ class MOLARResults:
         return self._table(self._estimation.fusion.probability)
 
     @cached_property
-    def levels(self) -> pd.Series:
-        """Each group's linear predictor at the overall means of the columns."""
-        return tables.levels(self._estimation)
-
-    @cached_property
     def fittedvalues(self) -> pd.Series:
         """The fitted means of the rows used, on the index of the data."""
         return self.predict()
@@ -286,33 +274,6 @@ class MOLARResults:
         table = tables.tidy(self._estimation, alpha)
         return tables.exponentiated(table, self._estimation.schema) if exponentiate else table
 
-    @suggests_keywords
-    def summary(
-        self,
-        group: Hashable | None = None,
-        alpha: float = 0.05,
-        exponentiate: bool = False,
-        max_terms: int | None = 25,
-    ) -> Summary:
-        """Summarise the fit, or one group of it.
-
-        Parameters
-        ----------
-        group : label, optional
-            Show this group's coefficients.
-        alpha : float
-            One minus the confidence level.
-        exponentiate : bool
-            Give odds or rate ratios.
-        max_terms : int or None
-            How many terms to list; None for all.
-
-        Returns
-        -------
-        Summary
-        """
-        return summary.summarize(self._estimation, group, alpha, exponentiate, max_terms)
-
     def diagnostics(self) -> pd.DataFrame:
         """Describe each group's own fit and its part in the fusion.
 
@@ -326,68 +287,6 @@ class MOLARResults:
             ``missing_information``, the mean over terms.
         """
         return tables.diagnostics(self._estimation)
-
-    def variance_components(self, alpha: float = 0.05) -> pd.DataFrame:
-        """How much groups vary normally, in their level and in each term.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the confidence level.
-
-        Returns
-        -------
-        DataFrame
-            By term, with ``"level"`` first: the standard deviation ``sd`` between groups, in the
-            coefficient's units, and its limits ``lower`` and ``upper``. Cells that stand out are
-            not part of it. A term that the fit took to be common has ``sd`` 0 and a positive
-            ``upper``; one that was not allowed to vary, or is constant within groups, has zeros.
-
-        Examples
-        --------
-        >>> import molarstats as ms
-        >>> truth = ms.simulate.regression(40, 50, 2, 0, dense=0.3, seed=0)
-        >>> ms.ols(truth.formula, truth.data, "group").fit().variance_components().round(1)
-               sd  lower  upper
-        term
-        x1    0.3    0.2    0.4
-        x2    0.3    0.2    0.4
-        """
-        return variation.variance_components(self._estimation, alpha)
-
-    def heterogeneity_test(self) -> pd.DataFrame:
-        """Test, term by term, that all groups have the same coefficient.
-
-        Returns
-        -------
-        DataFrame
-            Cochran's ``Q``, ``df``, ``pvalue``, ``I2`` (from 0 to 1), DerSimonian and Laird's
-            ``tau`` and ``n_groups``. Rows marked ``joint`` test all columns of a factor or spline
-            at once, and have no ``tau``.
-
-        Notes
-        -----
-        Where variances are estimated, Q is too large in small groups. The p-value corrects each
-        group's contribution for its degrees of freedom.
-        """
-        return tables.heterogeneity(self._estimation)
-
-    def deviation_test(self, fdr: float = 0.05) -> pd.DataFrame:
-        """Test, cell by cell, that a group's coefficient equals that of the others.
-
-        Parameters
-        ----------
-        fdr : float
-            The false discovery rate, controlled over all cells by Benjamini and Hochberg's rule.
-
-        Returns
-        -------
-        DataFrame
-            Indexed by (group, term): ``difference`` from the precision-weighted mean of the other
-            groups (outliers aside), ``std_error``, ``pvalue``, ``qvalue`` and ``reject``. NaN
-            where the group cannot estimate the term.
-        """
-        return tables.deviation_tests(self._estimation, number("fdr", fdr, 0, 1, "()"))
 
     def t_test(
         self,
@@ -540,94 +439,6 @@ class MOLARResults:
             Replaced only once the new file is complete.
         """
         fitted.save(self._estimation, path)
-
-    def plot_deviations(self, ax: "Axes | None" = None, max_groups: int = 60) -> "Figure":
-        """Draw a heat map of the deviating cells, in standard errors, with levels set apart.
-
-        Parameters
-        ----------
-        ax : Axes, optional
-        max_groups : int
-            With more groups, those that deviate most are shown.
-
-        Returns
-        -------
-        Figure
-        """
-        return plots.deviations(self._estimation, max_groups, ax)
-
-    def plot_forest(
-        self,
-        term: str | None = None,
-        ax: "Axes | None" = None,
-        alpha: float = 0.05,
-        max_groups: int = 45,
-    ) -> "Figure":
-        """Draw one term's own estimates, final estimates and shared value.
-
-        Parameters
-        ----------
-        term : str, optional
-            By default the term on which most groups deviate.
-        ax : Axes, optional
-        alpha : float
-            One minus the confidence level.
-        max_groups : int
-            With more groups, those farthest from the shared value are shown.
-
-        Returns
-        -------
-        Figure
-        """
-        return plots.forest(self._estimation, term, alpha, max_groups, ax)
-
-    def plot_threshold_path(self, term: str | None = None, ax: "Axes | None" = None) -> "Figure":
-        """Draw how one term's estimates move as the threshold grows.
-
-        A method without a threshold shows the path of ``molar``. For a GLM the path uses the
-        quadratic approximation at the own fits.
-
-        Parameters
-        ----------
-        term : str, optional
-            By default the term on which most groups deviate.
-        ax : Axes, optional
-
-        Returns
-        -------
-        Figure
-        """
-        return plots.threshold_path(self._estimation, term, ax)
-
-    def plot_residuals(self, group: Hashable | None = None, ax: "Axes | None" = None) -> "Figure":
-        """Draw Pearson residuals against fitted values.
-
-        Parameters
-        ----------
-        group : label, optional
-            By default all groups, thinned to 20,000 points and the most extreme ones.
-        ax : Axes, optional
-
-        Returns
-        -------
-        Figure
-        """
-        return plots.residuals(self._estimation, group, ax)
-
-    def plot_qq(self, group: Hashable | None = None, ax: "Axes | None" = None) -> "Figure":
-        """Draw standardised residuals (deviance residuals for a GLM) against normal quantiles.
-
-        Parameters
-        ----------
-        group : label, optional
-            By default all groups.
-        ax : Axes, optional
-
-        Returns
-        -------
-        Figure
-        """
-        return plots.qq(self._estimation, group, ax)
 
 
 def load(
