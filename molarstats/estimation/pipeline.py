@@ -10,7 +10,7 @@ from molarstats.design.schema import GroupedDesign, Schema
 from molarstats.errors import ConvergenceWarning, MolarError, count, name_some, warn
 from molarstats.estimation import aliasing, crossvalidation
 from molarstats.estimation.options import Options
-from molarstats.estimation.terms import for_terms
+from molarstats.estimation.terms import check_varying, for_terms
 from molarstats.fusion.base import Covariance, Fusion, Settings
 from molarstats.fusion.entry import Method
 from molarstats.fusion.median import votes
@@ -140,6 +140,7 @@ def fuse(
 ) -> Estimation:
     """Fuse the groups' own fits, warning of whatever did not converge."""
     options = for_terms(options, schema)
+    check_varying(options, schema, fits)
     warn_about_fits(schema, options, fits)
     fusion = checked_fusion(options.method, fits, options.settings, relinearize)
     return Estimation(schema, options, fits, fusion, design)

@@ -11,6 +11,8 @@ from molarstats.design.schema import Schema
 from molarstats.errors import MolarError, name_some, quote, suggest
 from molarstats.estimation.options import Options
 from molarstats.fusion.methods import METHODS
+from molarstats.groupfit.fits import GroupFits
+from molarstats.hierarchy.coordinates import between_terms
 
 _SPLINES = ("bs(", "cr(", "cc(", "te(")
 # A quoted column, or a name that is neither a function, a module nor a keyword argument.
@@ -24,6 +26,19 @@ def for_terms(options: Options, schema: Schema) -> Options:
     varying = None if options.varying is None else _named(options.varying, schema)
     settings = replace(options.settings, varying=varying, parents=_parents(schema))
     return replace(options, settings=settings)
+
+
+def check_varying(options: Options, schema: Schema, fits: GroupFits) -> None:
+    """Refuse to let a term vary that no group could differ in."""
+    named = options.settings.varying
+    if named is None or fits.separated.any():  # a separated group's root leaves rows out
+        return
+    if (refused := named & between_terms(fits, fits.root)).any():
+        raise MolarError(
+            f"{name_some(schema.terms[refused])} cannot vary between groups: within each it is "
+            "constant, or a multiple of another term. Remove it from varying=; the level, or that "
+            "other term, varies in its place."
+        )
 
 
 def _named(names: tuple[str, ...], schema: Schema) -> Bools:

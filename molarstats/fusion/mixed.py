@@ -13,10 +13,12 @@ from molarstats.groupfit.effects import Noise
 from molarstats.groupfit.fits import GroupFits, Relinearize
 from molarstats.hierarchy.dispersions import is_estimated
 from molarstats.hierarchy.errors import satterthwaite
-from molarstats.hierarchy.model import Effort, Fit, Model, laplace
+from molarstats.hierarchy.laplace import blur, laplace, laplace_covariance
+from molarstats.hierarchy.model import Effort, Fit, Model
 from molarstats.hierarchy.relinearizing import Followed
 
 _TOLERANCE = 1e-9  # in deviance, which leaves estimates within 1e-4 standard errors
+_SHARP = 2e-3  # with less `blur`, the quadratic's own curvature is within 0.1% of the true one
 
 
 def mixed(fits: GroupFits, settings: Settings, relinearize: Relinearize | None) -> Fusion:
@@ -39,6 +41,8 @@ def mixed(fits: GroupFits, settings: Settings, relinearize: Relinearize | None) 
         renoise = partial(Fit.joint_dispersions, is_single=True) if is_estimated(fits) else None
         found = laplace(found, relinearize, effort, renoise)
     fusion = normal.finished(found)
+    if relinearize is not None and blur(found.answer) > _SHARP:
+        fusion = replace(fusion, shared_covariance=laplace_covariance(found.answer, relinearize))
     assert fusion.normal is not None
     return replace(fusion, normal=replace(fusion.normal, variation=variation))
 
@@ -57,6 +61,8 @@ def uncertainty(fits: GroupFits, fusion: Fusion, noise: Noise, votes: Floats) ->
     """The model's own covariance, as lme4 gives it, with Satterthwaite's degrees of freedom."""
     linear = Linear.of(fits, fusion)
     covariance, df = linear.cell_errors(None)
+    if fusion.shared_covariance is not None:
+        covariance = replace(covariance, shared=fusion.shared_covariance)
     shared_df = satterthwaite(linear.at, linear.structure, linear.shared_root)
     if fits.noise is not None:
         shared_df = 1 / (1 / shared_df + 1 / noise.df.sum())

@@ -13,8 +13,9 @@ from molarstats.groupfit.moderation import moderated
 from molarstats.hierarchy.coordinates import Coordinates, between_terms
 from molarstats.hierarchy.dispersions import Dispersions, is_estimated
 from molarstats.hierarchy.groups import Groups
+from molarstats.hierarchy.laplace import laplace
 from molarstats.hierarchy.marginal import Objective
-from molarstats.hierarchy.model import Effort, Fit, Model, NormalPart, laplace, shape_of
+from molarstats.hierarchy.model import Effort, Fit, Model, NormalPart, shape_of
 from molarstats.hierarchy.relinearizing import Followed
 from molarstats.linalg.roots import row_squares
 

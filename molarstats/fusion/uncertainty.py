@@ -47,3 +47,12 @@ def raised_to(covariance: Floats, other: Floats, terms: Floats) -> Floats:
     """Add enough of `other` (d, d) that the `terms` (d,) have at least its variances."""
     lacking = terms * np.maximum(1 - np.diag(covariance) / np.diag(other).clip(1e-300), 0.0)
     return covariance + other * np.sqrt(np.outer(lacking, lacking))
+
+
+def scaled_like(covariance: Floats, root: Floats, wanted: Floats) -> Floats:
+    """Stretch a `covariance` (d, d) by the map that takes `root` root' to `wanted`."""
+    sizes = np.sqrt((root**2).sum(axis=1))[:, None]
+    inverse = np.linalg.pinv(root / sizes) / sizes.T
+    values, vectors = np.linalg.eigh(inverse @ wanted @ inverse.T)
+    stretch = root @ (vectors * np.sqrt(values.clip(0))) @ vectors.T @ inverse
+    return stretch @ covariance @ stretch.T

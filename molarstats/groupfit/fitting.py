@@ -124,6 +124,17 @@ def relinearizer(source: RowSource) -> Relinearize | None:
         at = source.linearize(Request(params, spread=spread if has_tilt else None))
         root, score = at.augmented[:, :-1, :-1], at.augmented[:, :-1, -1]
         floor, pearson = at.deviance - row_squares(score), at.augmented[:, -1, -1] ** 2
-        return Quadratic(root, score + apply(root, params), floor, pearson, at.scatter, at.tilt)
+        tilt = at.tilt
+        if tilt is not None and at.excess is not None and spread is not None:
+            tilt = _along_true_modes(tilt, at.excess, spread)
+        return Quadratic(root, score + apply(root, params), floor, pearson, at.scatter, tilt)
 
     return relinearize
+
+
+def _along_true_modes(tilt: Floats, excess: Floats, spread: Floats) -> Floats:
+    """The modes move by the observed information, while the quadratic's move by the expected."""
+    bent = excess @ spread
+    values, vectors = np.linalg.eigh(spread.swapaxes(1, 2) @ bent)
+    pull = apply((spread @ vectors).swapaxes(1, 2), tilt) / np.maximum(1 + values, 0.1)
+    return tilt - apply(bent @ vectors, pull)

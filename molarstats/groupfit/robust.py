@@ -56,7 +56,7 @@ def score_moments(
         residual = np.nan_to_num(terms.pearson) * root_prior
         if family is not None and not families.is_canonical(family):
             ratio = families.curvature_ratio(family, chunk.endog, predictor)
-            curvature[at] = _weighted_products(chunk, basis, ratio - 1)
+            curvature[at] = weighted_products(chunk, basis, ratio - 1)
         if chunk.clusters is not None:
             pairs = np.column_stack([chunk.repeat(at), chunk.clusters])
             chunk_keys, chunk_sums = sum_by_cluster(pairs, (basis * residual).T)
@@ -70,7 +70,7 @@ def score_moments(
             # A row with leverage 1 has no residual to learn from: give it the group's variance.
             fallback = chunk.repeat(np.nan_to_num(dispersion[at]))
             squares = np.where(spare > 1e-9, squares / np.maximum(spare, 1e-9) ** power, fallback)
-        meat[at] = _weighted_products(chunk, basis, squares)
+        meat[at] = weighted_products(chunk, basis, squares)
     return ScoreMoments(meat, curvature, np.concatenate(keys), np.concatenate(sums))
 
 
@@ -116,6 +116,6 @@ def nominal_dispersion(fits: GroupFits, are_averages: bool) -> Floats:
     return np.full(fits.n_groups, fits.pearson[usable].sum() / fits.df_resid[usable].sum())
 
 
-def _weighted_products(rows: GroupedRows, basis: Floats, weights: Floats) -> Floats:
+def weighted_products(rows: GroupedRows, basis: Floats, weights: Floats) -> Floats:
     pairs = zip(rows.batches(basis * weights), rows.batches(basis), strict=True)
     return np.concatenate([left @ right.swapaxes(1, 2) for (_, left), (_, right) in pairs])

@@ -56,6 +56,8 @@ class Linearization:
         The sum of working weights times squared Pearson residuals, and the sum of those weights.
     tilt : (M, d) or None
         What Laplace's approximation adds to the score, if the request had a `spread`.
+    excess : (M, d, d) or None
+        With a tilt and a link that is not canonical, the observed information less the expected.
     """
 
     augmented: Floats
@@ -63,6 +65,7 @@ class Linearization:
     saturated: Ints
     scatter: Floats
     tilt: Floats | None = None
+    excess: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -139,6 +142,9 @@ class MemorySource:
         augmented = np.zeros((self.n_groups, width, width))
         deviance, saturated = np.zeros(self.n_groups), np.zeros(self.n_groups, dtype=np.int64)
         scatter, tilt = np.zeros((self.n_groups, 2)), np.zeros((self.n_groups, width - 1))
+        excess = None
+        if request.spread is not None and self.family and not families.is_canonical(self.family):
+            excess = np.zeros((self.n_groups, width - 1, width - 1))
 
         def work_on(chunk: GroupedRows) -> None:
             if request.active is not None:
@@ -152,12 +158,19 @@ class MemorySource:
                 augmented[at], deviance[at], saturated[at], scatter[at], tilt[at] = self._score(
                     chunk, request
                 )
+            if excess is not None:
+                excess[at] = self._excess_information(chunk, request)
 
         sizes = self.rows.sizes
         n_rows = sizes.sum() if request.active is None else sizes @ request.active[self.rows.groups]
         run_all(work_on, list(self.rows.chunks()), n_rows * width * (width < WIDEST_FOR_THREADS))
         return Linearization(
-            augmented, deviance, saturated, scatter, None if request.spread is None else tilt
+            augmented,
+            deviance,
+            saturated,
+            scatter,
+            None if request.spread is None else tilt,
+            excess,
         )
 
     def score_moments(
@@ -167,6 +180,17 @@ class MemorySource:
 
     def take_terms(self, keep: Bools) -> "MemorySource":
         return MemorySource(self.rows.take_terms(keep), self.n_groups, self.family)
+
+    def _excess_information(self, rows: GroupedRows, request: Request) -> Floats:
+        assert self.family is not None and request.params is not None
+        predictor = rows.predictor(request.params)
+        weights = families.row_terms(self.family, rows.endog, predictor).root_weight ** 2
+        weights = np.nan_to_num(weights) * (
+            families.curvature_ratio(self.family, rows.endog, predictor) - 1
+        )
+        return robust.weighted_products(
+            rows, rows.exog, weights if rows.weights is None else weights * rows.weights
+        )
 
     def _score(
         self, rows: GroupedRows, request: Request

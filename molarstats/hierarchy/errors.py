@@ -11,6 +11,9 @@ from molarstats.hierarchy.optimizer import expected_curvature
 from molarstats.hierarchy.structures import Structure
 from molarstats.linalg import stacks
 
+# With more, tests are too cautious where slopes are common, and too bold where they barely vary.
+_MODEL_WEIGHT = 0.25
+
 
 @dataclass(frozen=True)
 class Scatter:
@@ -44,32 +47,36 @@ class Scatter:
         """Each group's share (M, r, r) of the information."""
         return stacks.cross(self.columns, self.columns)
 
+    @cached_property
+    def _restoring(self) -> Floats:
+        """The symmetric map (r, r) that makes `covariance` unbiased where the model holds."""
+        absorbed, vectors = np.linalg.eigh(stacks.gram(self.leverage))
+        return (vectors / np.sqrt(1 - (1 - _MODEL_WEIGHT) * absorbed.clip(0, 1))) @ vectors.T
+
     def covariance(self, modelled: Floats | None = None) -> Floats:
         """The sandwich over groups (r, r), completed by the model.
 
-        The fit absorbs part of every group's pull. That part is taken from the `modelled`
-        covariance, so the sum is unbiased if the model holds, and is the model's for a term that
-        one group alone determines.
+        The fit absorbs part of every group's pull. The `modelled` covariance stands in for that
+        part with a small weight, which is all the weight for a term that one group determines.
         """
         absorbed = self.leverage
         if modelled is not None:
             absorbed = stacks.times(absorbed, np.linalg.cholesky(modelled))
-        return self.scores.T @ self.scores + stacks.gram(absorbed.swapaxes(1, 2))
+        total = self.scores.T @ self.scores + _MODEL_WEIGHT * stacks.gram(absorbed.swapaxes(1, 2))
+        return self._restoring @ total @ self._restoring
 
     def df(self, contrasts: Floats, model_df: float) -> Floats:
         """Bell and McCaffrey's degrees of freedom (k,) for `contrasts` (k, r)."""
-        units = contrasts.T / np.sqrt((contrasts**2).sum(axis=1)).clip(1e-300)
+        units = self._restoring @ contrasts.T / np.sqrt((contrasts**2).sum(axis=1)).clip(1e-300)
         moved = stacks.times(self.leverage, units)
-        shares, absorbed = (
-            np.einsum("gik,ik->gk", moved, units),
-            np.einsum("gik,gik->gk", moved, moved),
-        )
+        shares = np.einsum("gik,ik->gk", moved, units)
+        absorbed = np.einsum("gik,gik->gk", moved, moved)
         each = np.ascontiguousarray(moved.transpose(2, 1, 0))
         each = each if each.shape[1] < each.shape[2] else each.swapaxes(1, 2)
         overlaps = ((each @ each.swapaxes(1, 2)) ** 2).sum(axis=(1, 2))
         spread = (shares * (shares - 2 * absorbed)).sum(axis=0) + overlaps
-        relative_error = np.sqrt(spread.clip(0)) + absorbed.sum(axis=0) / np.sqrt(model_df)
-        return 1 / np.maximum(relative_error**2, 1e-12)
+        of_model = _MODEL_WEIGHT * absorbed.sum(axis=0) / np.sqrt(model_df)
+        return 1 / np.maximum((np.sqrt(spread.clip(0)) + of_model) ** 2, 1e-12)
 
 
 def satterthwaite(at: Marginal, structure: Structure, contrasts: Floats) -> Floats:

@@ -1,20 +1,18 @@
 """Fit the normal model of groups: shared + normal part + free cells."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from molarstats.arrays import Bools, Floats
-from molarstats.groupfit.fits import Quadratic, Relinearize
+from molarstats.groupfit.fits import Quadratic
 from molarstats.hierarchy import posterior
 from molarstats.hierarchy.dispersions import Dispersions
 from molarstats.hierarchy.equations import Pattern, Reduced
 from molarstats.hierarchy.groups import Groups
 from molarstats.hierarchy.marginal import Marginal, Objective
 from molarstats.hierarchy.optimizer import Record, minimize
-from molarstats.hierarchy.relinearizing import Followed, follow
 from molarstats.hierarchy.structures import Correlated, Diagonal, Structure
 
 
@@ -131,6 +129,16 @@ class Fit:
         spent = posterior.spent_df(self.at, fits.nobs)
         return Dispersions.joint(fits, quadratic, self.params, spent, is_single)
 
+    def held(self, move: Floats | float = 0.0, covariance: Floats | None = None) -> "Fit":
+        """The groups' fit alone, given a `move` (p,) of the shared vector and a covariance."""
+        groups = replace(self.groups, start=self.groups.start + self.at.step + move)
+        model = replace(
+            self.model,
+            estimated=np.zeros(len(groups.start), dtype=bool),
+            covariance=self.covariance if covariance is None else covariance,
+        )
+        return Fit.of(groups, model, Effort(0.0))
+
     def changed(self, effort: Effort, **changes: object) -> "Fit":
         """Fit another model to the same groups, starting from this covariance."""
         model = replace(self.model, **changes)  # type: ignore[arg-type]
@@ -176,35 +184,3 @@ def shape_of(covariance: Floats, level: int | None) -> str:
     if not (varies & (np.arange(len(varies)) != level)).any():
         return "level"
     return "diagonal" if np.count_nonzero(covariance) == varies.sum() else "full"
-
-
-def laplace(
-    start: Followed[Fit],
-    relinearize: Relinearize,
-    effort: Effort,
-    renoise: Callable[[Fit, Quadratic], Dispersions] | None = None,
-    is_tilted: bool = True,
-) -> Followed[Fit]:
-    """Maximise Laplace's approximation to a GLM's marginal likelihood.
-
-    Each pass takes the deviance's quadratic at the modes, and the gradient there of the log
-    determinant. Where nothing moves, both objectives have the same, zero, gradient. Without the
-    tilt this is penalised quasi-likelihood. `renoise` may also change the noise on the way.
-    """
-
-    def linearize(params: Floats, last: Fit) -> Quadratic:
-        if not (is_tilted and last.at.covariance.any()):
-            return relinearize(params)
-        working = posterior.normal_spread(last.at).swapaxes(1, 2)
-        return relinearize(params, (working @ last.groups.coordinates.basis.T).swapaxes(1, 2))
-
-    def solve(quadratic: Quadratic, last: Fit) -> Fit:
-        groups = last.groups.at(quadratic)
-        if renoise is not None:
-            groups = replace(groups, dispersions=renoise(last, quadratic))
-        return Fit.of(groups, last.model, effort, last.covariance)
-
-    dispersion = start.answer.groups.noise.dispersion
-    return follow(
-        solve, linearize, start, dispersion, effort.tolerance, effort.maxiter, effort.progress
-    )

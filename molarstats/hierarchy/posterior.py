@@ -22,6 +22,15 @@ def deviations(at: Marginal) -> Floats:
     return modes
 
 
+def shared_score(at: Marginal) -> Floats:
+    """Minus half the deviance's gradient (p,) in the shared vector, with the modes following it."""
+    table, n_shared = at.reduced.pattern.table, len(at.step)
+    residual = stacks.times(table, np.append(-at.step, np.ones(table.shape[2] - n_shared))[:, None])
+    pulls = at.scores[:, :, 0] @ at.covariance
+    residual[:, :, 0] -= apply(table[:, :, np.flatnonzero(at.reduced.varying)], pulls)
+    return stacks.cross(table[:, :, :n_shared], residual).sum(axis=0)[:, 0]
+
+
 def gains(pattern: Pattern, root: Floats) -> Floats:
     """Matrices (M, d, d) from a group's residual to its deviation, for a `root` (d, q) of Sigma."""
     spread = stacks.times(pattern.table[:, :, : len(root)], root)

@@ -26,6 +26,9 @@ class Structure(Protocol):
 
     def penalty(self, covariance: Floats) -> float: ...
 
+    def penalty_slope(self, covariance: Floats) -> Floats:
+        """The penalty's gradient (q, q)."""
+
     def best(
         self, covariance: Floats, gradient: Floats, curvature: Floats, tolerance: float
     ) -> tuple[Floats, float]:
@@ -43,6 +46,9 @@ class Diagonal:
 
     def penalty(self, covariance: Floats) -> float:
         return 0.0
+
+    def penalty_slope(self, covariance: Floats) -> Floats:
+        return np.zeros_like(covariance)
 
     def best(
         self, covariance: Floats, gradient: Floats, curvature: Floats, tolerance: float
@@ -103,6 +109,10 @@ class Correlated:
             return 0.0
         padded = covariance + np.diag(self.resolution)
         return self.pull * float(np.log(np.diag(padded)).sum() - np.linalg.slogdet(padded)[1])
+
+    def penalty_slope(self, covariance: Floats) -> Floats:
+        padded = covariance + np.diag(self.resolution)
+        return self.pull * (np.diag(1 / np.diag(padded)) - np.linalg.inv(padded))
 
     def _penalty_derivatives(self, covariance: Floats) -> tuple[Floats, Floats]:
         rows, columns, _ = self._entries

@@ -12,12 +12,15 @@ from molarstats.fusion.adaptive.learning import Prior, learn
 from molarstats.fusion.adaptive.propagation import Sites, Sweep, settle
 from molarstats.fusion.base import Fusion, Settings
 from molarstats.fusion.mixture import Mixture
-from molarstats.fusion.molar.search import search
+from molarstats.fusion.molar.search import Search, search
+from molarstats.fusion.uncertainty import scaled_like
 from molarstats.groupfit.fits import GroupFits, Quadratic, Relinearize
 from molarstats.hierarchy.equations import Pattern, Reduced
 from molarstats.hierarchy.groups import Groups
-from molarstats.hierarchy.model import NormalPart, shape_of
+from molarstats.hierarchy.laplace import blur, laplace
+from molarstats.hierarchy.model import Effort, NormalPart, shape_of
 from molarstats.hierarchy.posterior import embedded, normal_spread
+from molarstats.hierarchy.quadrature import BLURRED, Integrated, integrate
 from molarstats.hierarchy.relinearizing import Followed, follow
 from molarstats.linalg.roots import apply, row_squares
 
@@ -48,11 +51,12 @@ class Answer:
 
 
 def adaptive(fits: GroupFits, settings: Settings, relinearize: Relinearize | None) -> Fusion:
-    is_held = settings.held is not None
+    is_held, exact = settings.held is not None, None
     if is_held:
         start, prior, sites, part = _from_held(fits, settings, relinearize)
     else:
-        start, prior, sites, part = _from_search(fits, settings, relinearize)
+        best, exact = _searched(fits, settings, relinearize)
+        start, prior, sites, part = _from_search(best, settings, exact is not None)
 
     def solve(groups: Groups, sites: Sites, cautious: Bools) -> Answer:
         most = _SWEEPS_PER_ITERATION * settings.maxiter
@@ -76,6 +80,9 @@ def adaptive(fits: GroupFits, settings: Settings, relinearize: Relinearize | Non
 
     answer = solve(start.answer, sites, np.zeros(fits.n_groups, dtype=bool))
     found = Followed(answer, start.point, start.quadratic, True, start.passes)
+    if exact is not None and relinearize is not None:
+        fusion = _fusion(found, prior, part)
+        return _as_integrated(fusion, exact, relinearize)
     if relinearize is not None:
         found = follow(
             lambda at, last: solve(last.groups.at(at), last.sweep.posterior.sites, last.cautious),
@@ -109,14 +116,43 @@ def _reduced(groups: Groups, is_held: bool) -> Reduced:
     return pattern.reduced(groups.coordinates.varying, keeps_all=True)
 
 
-def _from_search(
+def _searched(
     fits: GroupFits, settings: Settings, relinearize: Relinearize | None
+) -> tuple[Search, Integrated | None]:
+    """The default method's search, and its fit by quadrature where Laplace's would be rough."""
+    best = search(fits, settings, relinearize, with_means=True)
+    if relinearize is None or settings.shared_precision or blur(best.chosen) <= BLURRED:
+        return best, None
+    effort = Effort(_TOLERANCE, settings.maxiter, settings.progress)
+    settled = laplace(replace(best.start, answer=best.chosen), relinearize, effort)
+    exact = (
+        None if best.chosen.at.reduced.pattern.blocks else integrate(settled, relinearize, effort)
+    )
+    if exact is not None:
+        # On so few rows a group, the other fit's spread in the slopes is the approximation's doing.
+        return Search(exact.found, best.cells, None, exact.found.answer), exact
+    if best.chosen is best.spread:
+        return replace(best, start=settled, spread=settled.answer), None
+    return best, None
+
+
+def _as_integrated(fusion: Fusion, exact: Integrated, relinearize: Relinearize) -> Fusion:
+    """Move the levels from their means to their modes, and allow for their unknown variance."""
+    fit, shared = exact.found.answer, fusion.shared_covariance
+    if (observed := exact.covariance(relinearize)) is not None and shared is not None:
+        shared = scaled_like(shared, fit.groups.coordinates.basis @ fit.at.shared_root, observed)
+    return replace(
+        fusion, params=fusion.params + exact.modes - fit.params, shared_covariance=shared
+    )
+
+
+def _from_search(
+    found: Search, settings: Settings, is_integrated: bool
 ) -> tuple[Followed[Groups], Prior, Sites, NormalPart]:
-    found = search(fits, settings, relinearize, with_means=True)
     groups, best = found.spread.groups, found.chosen
     groups = replace(groups, dispersions=groups.dispersions.scaled(best.at.scale))
     quadratic = found.start.quadratic
-    if quadratic is not None:
+    if quadratic is not None and not is_integrated:
         quadratic = within_reach(groups, quadratic, found.start.point)
         groups = groups.at(quadratic)
     learned = learn(found, _reduced(groups, False), settings.variation in (None, "auto"))

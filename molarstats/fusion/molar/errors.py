@@ -11,7 +11,7 @@ from molarstats.fusion.median import MOST_DEVIATING_WEIGHT
 from molarstats.fusion.median_errors import median_errors, own_deviations
 from molarstats.fusion.molar import levels
 from molarstats.fusion.normal_errors import Linear
-from molarstats.fusion.uncertainty import Uncertainty, raised_to
+from molarstats.fusion.uncertainty import Uncertainty, raised_to, scaled_like
 from molarstats.groupfit.effects import Noise
 from molarstats.groupfit.fits import GroupFits
 from molarstats.hierarchy.equations import Pattern
@@ -28,6 +28,8 @@ def uncertainty(fits: GroupFits, fusion: Fusion, noise: Noise, votes: Floats) ->
     chosen = fusion.deviates & (np.reshape(fusion.threshold, (-1, 1)) > 0)
     covariance, df = for_cells.cell_errors(chosen)
     shared, shared_df = for_shared.shared_errors()
+    if fusion.shared_covariance is not None:
+        shared = scaled_like(shared, for_shared.shared_root, fusion.shared_covariance)
     # Re-estimation improves on the median only while most groups agree with it. Beyond that the
     # few that are left were chosen for being near it, or nothing is left and it stays as it is.
     crowded = (votes * fusion.deviates).sum(axis=0) > MOST_DEVIATING_WEIGHT + 1e-9

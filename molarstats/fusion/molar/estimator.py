@@ -11,7 +11,9 @@ from molarstats.fusion.molar.cells import Cells
 from molarstats.fusion.molar.evidence import beyond
 from molarstats.fusion.molar.search import search
 from molarstats.groupfit.fits import GroupFits, Relinearize
-from molarstats.hierarchy.model import Effort, Fit, laplace
+from molarstats.hierarchy.laplace import blur, laplace, laplace_covariance
+from molarstats.hierarchy.model import Effort, Fit
+from molarstats.hierarchy.quadrature import BLURRED, integrate
 
 _FINE = 1e-3  # in deviance, which leaves a variance within 0.03 of its standard error
 
@@ -28,10 +30,16 @@ def molar(fits: GroupFits, settings: Settings, relinearize: Relinearize | None) 
         found = laplace(found, relinearize, effort)
     elif best.chosen.record.remaining > _FINE:
         found = replace(found, answer=best.chosen.changed(effort))
-    threshold = settings.threshold
-    return normal.finished(
-        found, _in_effect(found.answer, best.cells) if threshold is None else threshold
+    threshold = (
+        _in_effect(found.answer, best.cells) if settings.threshold is None else settings.threshold
     )
+    if relinearize is None or blur(found.answer) <= BLURRED:
+        return normal.finished(found, threshold)
+    if (better := integrate(found, relinearize, effort)) is None:
+        observed = laplace_covariance(found.answer, relinearize)
+        return replace(normal.finished(found, threshold), shared_covariance=observed)
+    fusion = normal.finished(better.found, threshold)
+    return replace(fusion, params=better.modes, shared_covariance=better.covariance(relinearize))
 
 
 def _is_level_only(settings: Settings) -> bool:

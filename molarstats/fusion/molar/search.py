@@ -13,8 +13,9 @@ from molarstats.fusion.molar.evidence import beyond
 from molarstats.groupfit.fits import GroupFits, Relinearize
 from molarstats.hierarchy import moderators
 from molarstats.hierarchy.dispersions import is_estimated
+from molarstats.hierarchy.laplace import laplace
 from molarstats.hierarchy.marginal import Objective
-from molarstats.hierarchy.model import Effort, Fit, Model, laplace
+from molarstats.hierarchy.model import Effort, Fit, Model
 from molarstats.hierarchy.relinearizing import Followed
 
 _ROUGH = 0.1  # in deviance: near enough to a minimum to choose between models
