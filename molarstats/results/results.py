@@ -25,10 +25,11 @@ from molarstats.results import (
 )
 from molarstats.results.group_views import GroupViews
 from molarstats.results.plot_views import PlotViews
+from molarstats.results.prediction_views import PredictionViews
 from molarstats.storage import fitted
 
 
-class MOLARResults(GroupViews, PlotViews):
+class MOLARResults(GroupViews, PlotViews, PredictionViews):
     """The result of `MOLAR.fit`.
 
     Tables by group and term have the groups, sorted, as rows and the terms as columns. A "cell"
@@ -353,26 +354,6 @@ class MOLARResults(GroupViews, PlotViews):
         return prediction.spread_over(
             new, prediction.on_scale(estimation.schema.family, linear, which)
         )
-
-    def get_prediction(
-        self, data: Any = None, *, groups: Any = None, offset: Any = None, exposure: Any = None
-    ) -> prediction.Prediction:
-        """Predict with standard errors and intervals.
-
-        Parameters
-        ----------
-        data, groups, offset, exposure
-            As in `predict`. A new group's interval includes the variation between groups.
-
-        Returns
-        -------
-        Prediction
-        """
-        if data is None and groups is None and offset is None and exposure is None:
-            new = prediction.training_rows(self._estimation, "get_prediction() without data")
-        else:
-            new = newdata.rows_to_predict(self._estimation.schema, data, groups, offset, exposure)
-        return prediction.predict_with_errors(self._estimation, new)
 
     def group_results(self, label: Hashable) -> Any:
         """Fit one group alone with statsmodels.
