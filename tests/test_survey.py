@@ -104,7 +104,7 @@ def test_intervals_cover_and_sharing_helps_under_informative_weights():
     assert abs(np.mean(bias)) < 0.03 and np.mean(unweighted) > 0.2
 
 
-@pytest.mark.parametrize("method", ["molar", "adaptive", "hard"])
+@pytest.mark.parametrize("method", ["molar", "adaptive", "hard", "pooled"])
 def test_a_singular_covariance_is_not_infinite_precision(method):
     data, formula, truth = two_stage.draw(1, n_groups=8, n_schools=14, n_terms=20, spread=0.0)
     data, survey = two_stage.with_fay(data, 8)
@@ -246,6 +246,12 @@ def test_imputations_combine_robust_errors_by_rubins_rules():
     between = np.var([fit.individual_params for fit in each], axis=0, ddof=1)
     result = ms.ols("y ~ x1", DATA, "g", imputations=PLAUSIBLE).fit(**robust)
     assert_same(result.individual_bse**2, within + 4 / 3 * between)
+
+
+def test_identical_imputations_add_nothing():
+    result = model(imputations=[DATA, DATA.copy()]).fit()
+    assert_same(result.params, model().fit().params)
+    assert_same(result.individual_bse, model().fit().individual_bse)
 
 
 def test_aliased_terms_are_dropped_in_every_imputation():

@@ -63,10 +63,15 @@ def with_fay(data, n_replicates=16):
     return data.join(weights), ms.Survey("w", replicates=weights.columns, method="fay", rho=0.5)
 
 
-def with_plausible_values(data, seed, n=5, doubt=0.5):
-    """Take y for each pupil's posterior mean, and draw around it."""
-    values = data[["y"]].to_numpy() + doubt * np.random.default_rng(seed).normal(
-        size=(len(data), n)
-    )
+def with_plausible_values(data, seed, n=5, doubt=0.06):
+    """Measuring moves each group's coefficients by `doubt`, and each draw moves them as far again.
+
+    Rubin's rules hold exactly for such values.
+    """
+    rng = np.random.default_rng(seed)
+    columns = data.filter(regex=r"^x\d").assign(constant=1.0).to_numpy()
+    moves = doubt * rng.normal(size=(data.g.max() + 1, columns.shape[1], n + 1))
+    noise = np.einsum("ij,ijk->ik", columns, moves[data.g])
+    values = data[["y"]].to_numpy() + noise[:, :1] + noise[:, 1:]
     names = [f"pv{k + 1}" for k in range(n)]
     return data.join(pd.DataFrame(values, data.index, names)), {"y": names}

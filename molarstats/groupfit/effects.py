@@ -34,9 +34,14 @@ def noise_from(fits: GroupFits, dispersion: Floats, df: Floats, prior_df: float)
     if fits.noise is None:
         return Noise(dispersion, df, variance)
     assert fits.noise_df is not None
+    if prior_df and not fits.has_likelihood:  # the roots already hold a moderated covariance
+        return Noise(dispersion, fits.noise_df + prior_df, variance)
     inside = np.arange(fits.n_terms) < fits.rank[:, None]
     effect = np.trace(fits.noise, axis1=1, axis2=2) / np.maximum(fits.rank, 1) / dispersion
     usable = (fits.noise_df > 0) & (effect > 1e-12)
+    if not fits.has_likelihood:  # a singular covariance gives way to the moderated one
+        relative = fits.noise / dispersion[:, None, None] + np.eye(fits.n_terms) * ~inside[:, None]
+        usable &= np.linalg.eigvalsh(relative)[:, 0] > 1e-8
     typical = np.average(effect[usable], weights=fits.noise_df[usable]) if usable.any() else 1.0
     trust = np.where(usable, fits.noise_df / np.maximum(fits.noise_df + prior_df, 1e-300), 0.0)
     if fits.is_discrete and prior_df:

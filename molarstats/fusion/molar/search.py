@@ -183,6 +183,8 @@ def _with_means(fit: Fit, effort: Effort) -> Fit:
     # A GLM's working weights follow its responses, and would leak them into the means.
     if fits.intercept is None or fits.is_discrete or fits.may_be_noisier or groups.shared_precision:
         return fit
+    if not fits.has_likelihood:  # so would a design's covariance
+        return fit
     found = moderators.combinations(fits.root @ groups.coordinates.basis, fits.intercept)
     count = found.shape[1]
     if not 0 < 3 * count <= fits.n_groups:
