@@ -9,8 +9,9 @@ from molarstats.errors import MolarError, check_choice, name_some
 from molarstats.estimation.options import check_options
 from molarstats.estimation.pipeline import fuse
 from molarstats.estimation.reports.assembly import Reading
+from molarstats.estimation.reports.moderators import with_moderators
 from molarstats.estimation.reports.results import read_fits
-from molarstats.estimation.reports.tables import read_estimates
+from molarstats.estimation.reports.tables import by_group, read_estimates
 from molarstats.fusion.methods import METHODS, MethodName
 from molarstats.linalg.roots import stacked_root
 from molarstats.linalg.solve import aliased_columns
@@ -95,6 +96,8 @@ def from_estimates(
     *,
     scale: Any = None,
     family: Family | None = None,
+    moderators: Any = None,
+    moderated: Any = None,
     method: MethodName = "molar",
     threshold: Any = "auto",
 ) -> FusedResults:
@@ -115,14 +118,36 @@ def from_estimates(
         Each group's estimated residual variance. With `cov` and an intercept it is inferred.
     family : statsmodels family, optional
         If the estimates are a GLM's: gives the link for predictions and ratios.
+    moderators : DataFrame, Series, dict of columns, or array, optional
+        What is known of each group, as in a meta-regression; matched to `params` by index, or else
+        by position. Each column, or each level of a factor after its first, becomes a shared term:
+        ``year`` for the intercept, and ``treated:year`` for the term ``treated``.
+    moderated : list of str, optional
+        The terms that follow the moderators; by default all.
     method, threshold
         As in `MOLAR.fit`. For further options call ``.fit`` on the result.
 
     Returns
     -------
     FusedResults
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import molarstats as ms
+    >>> effects = pd.DataFrame({"treated": [-0.9, -1.6, -1.3, -0.2, -0.8, 0.0]})
+    >>> latitude = pd.Series([44, 55, 42, 13, 33, 18], name="latitude")
+    >>> result = ms.from_estimates(
+    ...     effects, bse=0.2 + 0 * effects, nobs=500, moderators=latitude, method="mixed"
+    ... )
+    >>> result.shared_params.round(3).to_dict()
+    {'treated': 0.438, 'treated:latitude': -0.036}
     """
     reading = read_estimates(params, bse, cov, nobs, scale, family)
+    if moderators is not None:
+        reading = with_moderators(reading, by_group(params, "params").index, moderators, moderated)
+    elif moderated is not None:
+        raise MolarError("moderated names the terms that follow moderators=. Give those too.")
     return _fused(reading, method, threshold=threshold)
 
 

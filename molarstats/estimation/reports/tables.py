@@ -25,7 +25,7 @@ def read_estimates(
         raise MolarError("Give either bse= or cov=. Full covariances make better use of the data.")
     if nobs is None:
         raise MolarError("nobs is missing. Give each group's number of rows; it sets the cut-offs.")
-    table = _by_group(params, "params")
+    table = by_group(params, "params")
     given, terms = table.index, table.columns
     order = sort_order(given)
     sizes = per_group("nobs", nobs, given, "()")
@@ -64,7 +64,7 @@ def read_estimates(
     return assemble(replace(schema, notes=notes), reports, drops_aliased=True)
 
 
-def _by_group(values: Any, argument: str) -> pd.DataFrame:
+def by_group(values: Any, argument: str) -> pd.DataFrame:
     """A table with groups as rows; a dict holds one Series or dict per group."""
     try:
         if isinstance(values, Mapping):
@@ -81,7 +81,7 @@ def _by_group(values: Any, argument: str) -> pd.DataFrame:
 
 
 def _like(table: pd.DataFrame, bse: Any) -> Floats:
-    errors = _by_group(bse, "bse")
+    errors = by_group(bse, "bse")
     if isinstance(bse, Mapping | pd.DataFrame):
         return errors.reindex(index=table.index, columns=table.columns).to_numpy()
     if errors.shape != table.shape:
