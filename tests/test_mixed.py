@@ -73,7 +73,9 @@ def test_no_covariance_has_a_higher_likelihood(seed, reml, spread):
         total = 2 * np.log(np.diag(lower)).sum() + df * (1 + np.log(2 * np.pi * misfit / df))
         return total + reml * np.linalg.slogdet(columns.T @ columns)[1]
 
-    best = optimize.minimize(deviance, (1 + spread) * np.array([1, 0, 1]), method="Nelder-Mead")
+    starts = np.array([[1, 0, 1], [1, -0.5, 0.1], [0.1, 0.1, 0.1]]) * (1 + spread)
+    tries = [optimize.minimize(deviance, start, method="BFGS") for start in starts]
+    best = min(tries, key=lambda found: found.fun)
     result = ms.MOLAR(endog, exog, groups).fit("mixed", variation="full", reml=reml)
     assert result.converged
     assert best.fun - 0.05 < -2 * result.llf < best.fun + 1e-6

@@ -144,11 +144,11 @@ def test_a_threshold_alone_keeps_its_meaning_and_variation_changes_it():
         model.fit("hard").variance_components()
 
 
-@settings(max_examples=10, deadline=None, derandomize=True)
+@settings(max_examples=25, deadline=None, derandomize=True)
 @given(
     st.integers(0, 99),
-    st.sampled_from(WITH_SPREAD),
-    st.sampled_from([(60.0, 1.0), (2000.0, 1.0), (1.7e9, 86400.0 * 365)]),
+    st.sampled_from([*WITH_SPREAD, "pooled", "individual"]),
+    st.sampled_from([(60.0, 1.0), (2000.0, 1.0), (1.7e9, 86400.0 * 365), (1.7e9, 86400.0)]),
     st.sampled_from([0.0, 0.3]),
 )
 def test_predictions_and_their_errors_ignore_origin_and_units(seed, method, clock, spread):
@@ -158,7 +158,7 @@ def test_predictions_and_their_errors_ignore_origin_and_units(seed, method, cloc
         for rows in (data, data.assign(time=clock[0] + clock[1] * data.time))
     )
     assert_same(after.linear, before.linear, 1e-4)
-    assert_same(after.se_mean, before.se_mean, 1e-2)
+    assert_same(after.se_mean, before.se_mean, 1e-3)
 
 
 @pytest.mark.parametrize("method", WITH_SPREAD)

@@ -135,8 +135,8 @@ def _joint(
     fits: GroupFits, fusion: Fusion, instances: Ints, dispersion: Floats, squares: Floats
 ) -> Joint:
     """The fit's posterior for `instances`, and its prior for every other slot."""
-    covariance, root = fusion.covariance, (fusion.quadratic or fits.quadratic).root
-    assert covariance is not None
+    assert fusion.covariance is not None
+    covariance, root = fusion.covariance.on_user_scale(), (fusion.quadratic or fits.quadratic).root
     # An instance may differ in a way that no other has shown yet, so none is ever certain.
     ridge = fits.n_terms * squares
     information = add_diagonal(root.swapaxes(1, 2) @ root, ridge)

@@ -125,8 +125,8 @@ def estimate(
     if estimation.method.is_one_fit and options.cov_type != "nonrobust":
         fusion = estimation.fusion
         root = (fusion.quadratic or fits.quadratic).root
-        shared = pooled_sandwich(source, fits, fusion.params, root, options.cov_type)
-        fusion = replace(fusion, covariance=Covariance.common(shared, fits.n_groups))
+        meat, basis = pooled_sandwich(source, fits, fusion.params, root, options.cov_type)
+        fusion = replace(fusion, covariance=Covariance.common(meat, fits.n_groups, basis))
         estimation = replace(estimation, fusion=fusion)
     return with_common_separation(estimation, source)
 

@@ -145,13 +145,13 @@ def _keep_old(old: Fusion, new: Fusion, is_new: Bools, order: Ints) -> Fusion:
         both[~is_new] = before[order[~is_new]]
         return both
 
-    covariance = old.covariance and Covariance.common(old.covariance.shared, len(order))
-    if old.covariance is not None and new.covariance is not None:
-        covariance = Covariance(
-            old.covariance.shared,
-            merged(old.covariance.loading, new.covariance.loading),
-            merged(old.covariance.own, new.covariance.own),
-        )
+    covariance, added = old.covariance, new.covariance
+    if covariance is not None and added is None:
+        covariance = Covariance.common(covariance.shared, len(order), covariance.basis)
+    elif covariance is not None and added is not None:
+        added = added.on_user_scale() if covariance.basis is None else added
+        loading, own = merged(covariance.loading, added.loading), merged(covariance.own, added.own)
+        covariance = replace(covariance, loading=loading, own=own)
     return replace(
         old,
         params=merged(old.params, new.params),

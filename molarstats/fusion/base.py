@@ -4,35 +4,85 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from molarstats.arrays import Bools, Floats
+from molarstats.arrays import Bools, Floats, Ints
 from molarstats.groupfit.fits import Quadratic
 from molarstats.hierarchy.model import NormalPart
+from molarstats.linalg import stacks
+from molarstats.linalg.roots import row_squares
+
+_MOST_VALUES_AT_ONCE = 2**14
 
 
 @dataclass(frozen=True)
 class Covariance:
     """Errors of the final estimates: group m's is loading[m] @ (shared error) + its own error.
 
-    Shapes: shared (d, d), loading (M, d, d), own (M, d, d). Own errors are independent.
+    Shapes: shared (d, d), loading (M, d, d), own (M, d, d). Own errors are independent. With a
+    `basis` (d, d), they are those of coefficients that it maps to the user's: on the user's scale
+    a prediction from a year and its square would be lost in rounding.
     """
 
     shared: Floats
     loading: Floats
     own: Floats
+    basis: Floats | None = None
 
     @classmethod
-    def common(cls, shared: Floats, n_groups: int) -> "Covariance":
+    def common(cls, shared: Floats, n_groups: int, basis: Floats | None = None) -> "Covariance":
         """Every group has the shared vector's error, and no other."""
         shape = (n_groups, *shared.shape)
-        return cls(shared, np.broadcast_to(np.eye(len(shared)), shape), np.broadcast_to(0.0, shape))
+        loading = np.broadcast_to(np.eye(len(shared)), shape)
+        return cls(shared, loading, np.broadcast_to(0.0, shape), basis)
+
+    def on_user_scale(self) -> "Covariance":
+        if self.basis is None:
+            return self
+        return Covariance(
+            self.basis @ self.shared @ self.basis.T,
+            stacks.between(self.basis, self.loading, self.working(np.eye(len(self.basis)))),
+            stacks.between(self.basis, self.own, self.basis.T),
+        )
+
+    def working(self, columns: Floats) -> Floats:
+        """The user's coefficients (d, k) in the `basis`."""
+        if self.basis is None:
+            return columns
+        sizes = np.sqrt(row_squares(self.basis))[:, None]
+        return np.linalg.solve(self.basis / sizes, columns / sizes)
 
     def of_group(self, group: int) -> Floats:
         return self.loading[group] @ self.shared @ self.loading[group].T + self.own[group]
 
     def variances(self) -> Floats:
-        """The variance of every cell: (M, d)."""
-        through_shared = np.einsum("gij,gij->gi", self.loading @ self.shared, self.loading)
-        return np.maximum(through_shared + np.diagonal(self.own, axis1=1, axis2=2), 0.0)
+        """The variance of every cell on the user's scale: (M, d)."""
+        loading = self.loading
+        if self.basis is not None:
+            loading = stacks.times(loading.swapaxes(1, 2), self.basis.T).swapaxes(1, 2)
+        through_shared = np.einsum("gij,gij->gi", stacks.times(loading, self.shared), loading)
+        return np.maximum(through_shared + self.diagonals(self.own), 0.0)
+
+    def diagonals(self, covariances: Floats) -> Floats:
+        """The user's variances (M, d), from `covariances` (M, d, d) in the `basis`."""
+        if self.basis is None:
+            return np.diagonal(covariances, axis1=1, axis2=2)
+        return np.einsum("gji,ij->gi", stacks.times(covariances, self.basis.T), self.basis)
+
+    def of_rows(self, exog: Floats, groups: Ints) -> Floats:
+        """The variance (n,) of the linear predictor of rows (n, d) in these `groups` (n,)."""
+        rows, variances = exog if self.basis is None else exog @ self.basis, np.empty(len(exog))
+        step = max(_MOST_VALUES_AT_ONCE // exog.shape[1] ** 2, 1)
+        if len(exog) > step * len(self.own):  # few groups: no copy of their matrices for each row
+            order = np.argsort(groups, kind="stable")
+            present, starts = np.unique(groups[order], return_index=True)
+            for group, at in zip(present, np.split(order, starts[1:]), strict=True):
+                variances[at] = np.einsum("ij,ij->i", rows[at] @ self.of_group(group), rows[at])
+            return variances
+        for first in range(0, len(exog), step):
+            part, at = rows[first : first + step], groups[first : first + step]
+            passed = np.einsum("ni,nij->nj", part, self.loading[at])
+            variances[first : first + step] = np.einsum("ni,ni->n", passed @ self.shared, passed)
+            variances[first : first + step] += np.einsum("ni,nij,nj->n", part, self.own[at], part)
+        return variances
 
 
 @dataclass(frozen=True)
@@ -59,8 +109,8 @@ class Fusion:
         A root of the covariance of the deviations' correlated part.
     normal : NormalPart or None
         The normal part, from the methods that fit the normal model of groups.
-    shared_covariance, shared_df : (d, d) and (d,), or None
-        The shared vector's errors, if the fit itself gave them.
+    shared_root, shared_df : (d, r) and (d,), or None
+        A root of the shared vector's covariance, and its df, if the fit itself gave them.
     """
 
     params: Floats
@@ -78,7 +128,7 @@ class Fusion:
     prior_weights: Floats | None = None
     prior_root: Floats | None = None
     normal: NormalPart | None = None
-    shared_covariance: Floats | None = None
+    shared_root: Floats | None = None
     shared_df: Floats | None = None
 
 

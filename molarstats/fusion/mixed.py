@@ -42,7 +42,7 @@ def mixed(fits: GroupFits, settings: Settings, relinearize: Relinearize | None) 
         found = laplace(found, relinearize, effort, renoise)
     fusion = normal.finished(found)
     if relinearize is not None and blur(found.answer) > _SHARP:
-        fusion = replace(fusion, shared_covariance=laplace_covariance(found.answer, relinearize))
+        fusion = replace(fusion, shared_root=laplace_covariance(found.answer, relinearize))
     assert fusion.normal is not None
     return replace(fusion, normal=replace(fusion.normal, variation=variation))
 
@@ -61,12 +61,13 @@ def uncertainty(fits: GroupFits, fusion: Fusion, noise: Noise, votes: Floats) ->
     """The model's own covariance, as lme4 gives it, with Satterthwaite's degrees of freedom."""
     linear = Linear.of(fits, fusion)
     covariance, df = linear.cell_errors(None)
-    if fusion.shared_covariance is not None:
-        covariance = replace(covariance, shared=fusion.shared_covariance)
+    root = linear.shared_root if fusion.shared_root is None else fusion.shared_root
+    working = covariance.working(root)
+    covariance = replace(covariance, shared=working @ working.T)
     shared_df = satterthwaite(linear.at, linear.structure, linear.shared_root)
     if fits.noise is not None:
         shared_df = 1 / (1 / shared_df + 1 / noise.df.sum())
-    return Uncertainty(covariance, df, covariance.shared, shared_df)
+    return Uncertainty(covariance, df, root, shared_df)
 
 
 MIXED = Method(

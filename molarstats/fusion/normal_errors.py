@@ -21,7 +21,7 @@ from molarstats.hierarchy.marginal import Marginal, Objective
 from molarstats.hierarchy.model import Model, shape_of
 from molarstats.hierarchy.structures import Structure
 from molarstats.linalg import stacks
-from molarstats.linalg.roots import add_diagonal
+from molarstats.linalg.roots import add_diagonal, square_root
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ class Linear:
         return (vectors * values.clip(1e-12)) @ vectors.T
 
     def shared_errors(self) -> tuple[Floats, Floats]:
-        """The covariance (d, d) by the sandwich over groups, and its degrees of freedom (d,)."""
+        """The covariance's root (d, r) by the sandwich over groups, and its df (d,)."""
         modelled = None if self._shape is None else self._modelled(self._maps[1])
         return by_scatter(self.at, self.groups, modelled)
 
@@ -139,12 +139,8 @@ class Linear:
             add_diagonal(own, unseen * chosen)
         carried = stacks.times(loading, self.covariance) + loading * missed[:, None, :]
         own = own + stacks.product(carried, loading.swapaxes(1, 2))
-        shared = self.shared_root @ self._modelled(loading) @ self.shared_root.T
-        covariance = Covariance(
-            shared,
-            on_user_scale(loading, basis, coordinates.inverse),
-            on_user_scale(own, basis, basis.T),
-        )
+        root = self.at.shared_root[: len(basis)]
+        covariance = Covariance(root @ self._modelled(loading) @ root.T, loading, own, basis)
         return covariance, cell_df(covariance, own_noise, self.groups.noise)
 
     def _unseen(self, information: Floats, own_variance: Floats) -> Floats:
@@ -174,14 +170,8 @@ class Linear:
 def by_scatter(
     at: Marginal, groups: Groups, modelled: Floats | None = None
 ) -> tuple[Floats, Floats]:
-    """The user's shared covariance (d, d) by the sandwich over groups, and its df (d,)."""
+    """A root (d, r) of the shared covariance by the sandwich over groups, and its df (d,)."""
     fits, scatter = groups.fits, Scatter.of(at)
     root = groups.coordinates.basis @ at.shared_root[: fits.n_terms]
     model_df = fits.n_groups - 1 if fits.n_groups > 1 else min(groups.noise.df.sum(), 1e12)
-    return root @ scatter.covariance(modelled) @ root.T, scatter.df(root, model_df)
-
-
-def on_user_scale(matrices: Floats, left: Floats, right: Floats) -> Floats:
-    """left @ each of `matrices` @ right."""
-    turned = stacks.times(stacks.times(matrices, right).swapaxes(1, 2), left.T)
-    return np.ascontiguousarray(turned.swapaxes(1, 2))
+    return root @ square_root(scatter.covariance(modelled)), scatter.df(root, model_df)

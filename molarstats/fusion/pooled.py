@@ -11,7 +11,7 @@ from molarstats.fusion.uncertainty import Uncertainty, pooled_root
 from molarstats.groupfit.effects import Noise, sandwiched, shape_at
 from molarstats.groupfit.fits import GroupFits, Relinearize
 from molarstats.groupfit.noise import unmoderated
-from molarstats.linalg.roots import apply, row_squares
+from molarstats.linalg.roots import apply, row_squares, square_root
 
 
 def pooled(fits: GroupFits, settings: Settings, relinearize: Relinearize | None) -> Fusion:
@@ -42,23 +42,26 @@ def _for_all(shared: Floats, fits: GroupFits) -> Fusion:
 def uncertainty(fits: GroupFits, fusion: Fusion, noise: Noise, votes: Floats) -> Uncertainty:
     """The textbook covariance of one fit to all rows, which assumes that groups do not differ."""
     quadratic = fusion.quadratic or fits.quadratic
-    root = pooled_root(quadratic.root, np.ones(fits.n_groups))
-    bread = root @ root.T
+    basis = pooled_root(quadratic.root, np.ones(fits.n_groups))
     df = max(float(fits.nobs.sum()) - fits.n_terms, 1.0)
     shape = shape_at(noise, fits, quadratic.root)
     residual = quadratic.target - apply(quadratic.root, fusion.shared)
     if shape is not None or np.isinf(fits.dispersion_df).all():
-        influence = (quadratic.root @ bread).swapaxes(1, 2)
+        influence = (quadratic.root @ basis).swapaxes(1, 2)
         shared = np.tensordot(noise.dispersion, sandwiched(influence, shape), 1)
-        if fusion.covariance is not None:  # from the rows' own residuals, where they were at hand
-            shared = fusion.covariance.shared
         df = min(float(noise.df.sum()), 1e12)
     else:
-        shared = bread * np.sum(quadratic.pearson + row_squares(residual)) / df
-    covariance = Covariance.common(shared, fits.n_groups)
-    return Uncertainty(
-        covariance, np.full(fits.target.shape, df), shared, np.full(fits.n_terms, df)
-    )
+        shared = np.eye(basis.shape[1]) * np.sum(quadratic.pearson + row_squares(residual)) / df
+    # A robust covariance comes from the rows' own residuals, where they were at hand.
+    if fusion.covariance is not None:
+        cells = fusion.covariance
+    elif basis.shape[1] < fits.n_terms:
+        cells = Covariance.common(basis @ shared @ basis.T, fits.n_groups)
+    else:
+        cells = Covariance.common(shared, fits.n_groups, basis)
+    root = square_root(cells.shared)
+    root = root if cells.basis is None else cells.basis @ root
+    return Uncertainty(cells, np.full(fits.target.shape, df), root, np.full(fits.n_terms, df))
 
 
 POOLED = Method(

@@ -5,30 +5,54 @@ from functools import cached_property
 
 import numpy as np
 
-from molarstats.arrays import Floats
+from molarstats.arrays import Floats, Ints
 from molarstats.fusion.base import Covariance
 from molarstats.groupfit.effects import Noise
-from molarstats.linalg.roots import stacked_root
+from molarstats.linalg.roots import row_squares, square_root, stacked_root
 from molarstats.linalg.solve import generalized_inverse
 
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """The cells' covariance and degrees of freedom (M, d), and those of the shared vector.
+    """The `cells`' covariance and degrees of freedom (M, d), and those of the shared vector.
 
-    Where groups differ widely the shared vector is far less certain than any cell, so `shared`
-    (d, d) can exceed the part of it that `covariance` passes on to the cells.
+    Where groups differ widely the shared vector is far less certain than any cell, so its
+    covariance, whose root (d, r) is `shared_root`, can exceed what it passes on to the cells.
     """
 
-    covariance: Covariance
+    cells: Covariance
     df: Floats
-    shared: Floats
+    shared_root: Floats
     shared_df: Floats
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        """That of the `cells` on the user's scale."""
+        return self.cells.on_user_scale()
+
+    @property
+    def shared(self) -> Floats:
+        return self.shared_root @ self.shared_root.T
 
     @cached_property
     def errors(self) -> Floats:
         """The standard error of every cell: (M, d)."""
-        return np.sqrt(self.covariance.variances())
+        return np.sqrt(self.cells.variances())
+
+    def of_rows(self, exog: Floats, groups: Ints, deviations: Floats) -> Floats:
+        """The variance (n,) of the linear predictor of rows (n, d) in these `groups` (n,).
+
+        A new group, -1, differs from the shared vector as the fitted ones do by `deviations`.
+        """
+        is_new, variances, cells = groups < 0, np.empty(len(exog)), self.cells
+        variances[~is_new] = cells.of_rows(exog[~is_new], groups[~is_new])
+        if is_new.any():
+            new, moves = exog[is_new], cells.working(deviations.T)
+            spread = moves @ moves.T / max(len(deviations) - 1, 1) + cells.own.mean(axis=0)
+            rows = new if cells.basis is None else new @ cells.basis
+            variances[is_new] = np.einsum("ij,ij->i", rows @ spread, rows)
+            variances[is_new] += row_squares(new @ self.shared_root)
+        return variances
 
 
 def cell_df(covariance: Covariance, own_noise: Floats, noise: Noise) -> Floats:
@@ -43,16 +67,15 @@ def pooled_root(root: Floats, dispersion: Floats) -> Floats:
     return generalized_inverse(stacked_root(root / np.sqrt(dispersion)[:, None, None]))
 
 
-def raised_to(covariance: Floats, other: Floats, terms: Floats) -> Floats:
-    """Add enough of `other` (d, d) that the `terms` (d,) have at least its variances."""
-    lacking = terms * np.maximum(1 - np.diag(covariance) / np.diag(other).clip(1e-300), 0.0)
-    return covariance + other * np.sqrt(np.outer(lacking, lacking))
+def raised_to(root: Floats, other: Floats, terms: Floats) -> Floats:
+    """Widen a `root` by so much of `other` (d, d) that the `terms` (d,) have its variances."""
+    lacking = terms * np.maximum(1 - row_squares(root) / np.diag(other).clip(1e-300), 0.0)
+    return np.hstack([root, np.sqrt(lacking)[:, None] * square_root(other)])
 
 
-def scaled_like(covariance: Floats, root: Floats, wanted: Floats) -> Floats:
-    """Stretch a `covariance` (d, d) by the map that takes `root` root' to `wanted`."""
-    sizes = np.sqrt((root**2).sum(axis=1))[:, None]
-    inverse = np.linalg.pinv(root / sizes) / sizes.T
-    values, vectors = np.linalg.eigh(inverse @ wanted @ inverse.T)
-    stretch = root @ (vectors * np.sqrt(values.clip(0))) @ vectors.T @ inverse
-    return stretch @ covariance @ stretch.T
+def scaled_like(root: Floats, modelled: Floats, wanted: Floats) -> Floats:
+    """Stretch a covariance's `root` by the map that takes the root `modelled` to `wanted`."""
+    sizes = np.sqrt(row_squares(modelled))[:, None]
+    inverse = np.linalg.pinv(modelled / sizes) / sizes.T
+    left, values, _ = np.linalg.svd(inverse @ wanted, full_matrices=False)
+    return modelled @ ((left * values) @ left.T @ (inverse @ root))

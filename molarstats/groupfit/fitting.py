@@ -73,8 +73,8 @@ def _with_scale(fits: GroupFits, scale: str | Floats | None, is_discrete: bool) 
 
 def pooled_sandwich(
     source: RowSource, fits: GroupFits, params: Floats, root: Floats, cov_type: str
-) -> Floats:
-    """The robust covariance (d, d) of one fit to all rows, at `params` with roots (M, d, d)."""
+) -> tuple[Floats, Floats]:
+    """The meat and the bread's root (d, d) of one fit to all rows, at `params` with these roots."""
     inverse = solve_roots(np.pad(stacked_root(root), (0, 1))[None]).inverse
     each = source.score_moments(params, inverse.repeat(len(root), 0), fits.dispersion, cov_type)
     clusters = np.arange(len(each.cluster_keys))  # those of different groups stay apart
@@ -86,7 +86,7 @@ def pooled_sandwich(
     )
     nobs = fits.nobs.sum(keepdims=True)
     meat, _ = robust.sandwich(together, cov_type, source.family is None, nobs, nobs - fits.n_terms)
-    return np.asarray(inverse @ meat @ inverse.swapaxes(1, 2))[0]
+    return meat[0], inverse[0]
 
 
 def aliased_everywhere(fits: GroupFits, source: RowSource) -> Bools:

@@ -9,10 +9,10 @@ from molarstats.arrays import Floats
 from molarstats.groupfit.fits import Quadratic, Relinearize
 from molarstats.hierarchy import posterior
 from molarstats.hierarchy.dispersions import Dispersions
-from molarstats.hierarchy.marginal import square_root
 from molarstats.hierarchy.model import Effort, Fit
 from molarstats.hierarchy.relinearizing import Followed, follow
 from molarstats.hierarchy.structures import is_positive
+from molarstats.linalg.roots import square_root
 
 _STEP = 1e-4  # of the finite differences, in standard errors
 _MOST_PARAMETERS = 60  # each costs two passes over the rows
@@ -70,7 +70,7 @@ def blur(fit: Fit) -> float:
 def observed_covariance(
     fit: Fit, approximate: Callable[[Fit], Fit], knows_shared: bool = False
 ) -> Floats | None:
-    """The user's shared covariance (d, d) from the objective's own Hessian, as glmer gives it.
+    """A root (d, r) of the shared covariance from the objective's Hessian, as glmer gives it.
 
     The quadratic's curvature leaves out that the working weights move with every parameter, and
     that the variances are uncertain. `approximate` takes the likelihood anew, at a fit whose
@@ -103,7 +103,7 @@ def observed_covariance(
     if not (np.isfinite(hessian).all() and is_positive(hessian)):
         return None
     user = fit.groups.coordinates.basis @ fit.at.shared_root
-    return user @ np.linalg.inv(hessian)[:rank, :rank] @ user.T
+    return user @ square_root(np.linalg.inv(hessian)[:rank, :rank])
 
 
 def laplace_covariance(fit: Fit, relinearize: Relinearize) -> Floats | None:

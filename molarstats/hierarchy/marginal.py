@@ -14,6 +14,7 @@ import numpy as np
 from molarstats.arrays import Floats
 from molarstats.hierarchy.equations import Reduced
 from molarstats.linalg import stacks
+from molarstats.linalg.roots import square_root
 
 # Relative to the largest, a smaller information is rounding; and so is a smaller noise variance.
 _RESOLUTION = 1e-15
@@ -141,16 +142,6 @@ class Marginal:
         if scores.shape[2] > 1:
             gradient += scores[:, :, 1].T @ scores[:, :, 1]
         return gradient
-
-
-def square_root(covariance: Floats) -> Floats:
-    """A root (q, q) of a covariance that may be singular, accurate whatever its terms' sizes."""
-    sizes = np.sqrt(np.maximum(np.diag(covariance), 0.0))
-    if np.count_nonzero(covariance) == np.count_nonzero(sizes):
-        return np.diag(sizes)
-    units = np.where(sizes > 0, sizes, 1.0)
-    values, vectors = np.linalg.eigh(covariance / np.outer(units, units))
-    return sizes[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
 
 
 def _inverse_root(information: Floats) -> tuple[Floats, float]:

@@ -4,9 +4,9 @@ import numpy as np
 
 from molarstats.arrays import Bools, Floats
 from molarstats.hierarchy.equations import Pattern
-from molarstats.hierarchy.marginal import Marginal, square_root
+from molarstats.hierarchy.marginal import Marginal
 from molarstats.linalg import stacks
-from molarstats.linalg.roots import apply
+from molarstats.linalg.roots import apply, square_root
 
 
 def deviations(at: Marginal) -> Floats:

@@ -33,8 +33,8 @@ class Integrated:
     found: Followed[Fit]
     modes: Floats
 
-    def covariance(self, relinearize: Relinearize) -> Floats | None:
-        """That of the user's shared vector (d, d), with the level's variance unknown."""
+    def shared_root(self, relinearize: Relinearize) -> Floats | None:
+        """A root (d, r) of the shared vector's covariance, with the level's variance unknown."""
 
         def approximate(at: Fit) -> Fit:
             return Fit.of(at.groups.at(_matched(at, relinearize)), at.model, Effort(0.0))

@@ -75,6 +75,16 @@ def invert_triangular(roots: Floats) -> Floats:
     return inverse
 
 
+def square_root(covariance: Floats) -> Floats:
+    """A root (q, q) of a covariance that may be singular, accurate whatever its terms' sizes."""
+    sizes = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    if np.count_nonzero(covariance) == np.count_nonzero(sizes):
+        return np.diag(sizes)
+    units = np.where(sizes > 0, sizes, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(units, units))
+    return sizes[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+
+
 def row_squares(matrices: Floats) -> Floats:
     """Sum of squares along the last axis."""
     return np.einsum("...i,...i->...", matrices, matrices)

@@ -41,6 +41,11 @@ def times(stack: Floats, matrix: Floats) -> Floats:
     return flat.reshape(n_groups, n_rows, matrix.shape[1])
 
 
+def between(left: Floats, stack: Floats, right: Floats) -> Floats:
+    """`left` times each matrix times `right`, with the groups first in memory."""
+    return np.ascontiguousarray(times(times(stack, right).swapaxes(1, 2), left.T).swapaxes(1, 2))
+
+
 def product(left: Floats, right: Floats) -> Floats:
     """Multiply each group's pair of matrices."""
     if _is_groups_last(left) and _is_groups_last(right):

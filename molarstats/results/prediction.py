@@ -171,19 +171,9 @@ class Prediction:
 
 
 def predict_with_errors(estimation: Estimation, new: NewRows) -> Prediction:
-    fits, noise, covariance = estimation.fits, estimation.noise, estimation.uncertainty.covariance
+    fits, noise, fusion = estimation.fits, estimation.noise, estimation.fusion
     predictor = linear_predictor(estimation, new)
-    variance = np.zeros(len(predictor))
-    order = np.argsort(new.codes, kind="stable")
-    groups, starts = np.unique(new.codes[order], return_index=True)
-    for group, rows in zip(groups, np.split(order, starts[1:]), strict=False):
-        if group >= 0:
-            matrix = covariance.of_group(group)
-        else:  # a new group differs from the shared vector as the fitted ones do
-            deviations = estimation.fusion.params - estimation.fusion.shared
-            matrix = deviations.T @ deviations / max(fits.n_groups - 1, 1)
-            matrix = matrix + estimation.uncertainty.shared + covariance.own.mean(axis=0)
-        variance[rows] = np.einsum("ij,ij->i", new.exog[rows] @ matrix, new.exog[rows])
+    variance = estimation.uncertainty.of_rows(new.exog, new.codes, fusion.params - fusion.shared)
     df = np.append(np.minimum(noise.df, 1e12), max(fits.n_groups - 1, 1))[new.codes]
     scatter = np.where(
         np.isfinite(fits.dispersion) & (noise.shape is not None), fits.dispersion, noise.dispersion

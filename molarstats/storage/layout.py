@@ -83,7 +83,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "prior_weights": "none | float[terms, components]",
         "prior_root": "none | float[terms, directions]",
         "normal": "none | NormalPart",
-        "shared_covariance": "none | float[terms, terms]",
+        "shared_root": "none | float[terms, errors]",
         "shared_df": "none | float[terms]",
     },
     "Quadratic": {
@@ -98,6 +98,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "shared": "float[terms, terms]",
         "loading": "float[groups, terms, terms]",
         "own": "float[groups, terms, terms]",
+        "basis": "none | finite[terms, terms]",
     },
     "NormalPart": {
         "basis": "finite[terms, terms]",

@@ -10,7 +10,7 @@ from molarstats.fusion.base import Covariance, Fusion, Settings
 from molarstats.fusion.molar.estimator import molar
 from molarstats.fusion.molar.levels import groups_around
 from molarstats.fusion.normal import is_level
-from molarstats.fusion.normal_errors import Linear, by_scatter, on_user_scale
+from molarstats.fusion.normal_errors import Linear, by_scatter
 from molarstats.fusion.uncertainty import Uncertainty, cell_df, raised_to
 from molarstats.groupfit.effects import Noise
 from molarstats.groupfit.fits import GroupFits
@@ -21,7 +21,7 @@ from molarstats.hierarchy.model import NormalPart
 from molarstats.hierarchy.optimizer import Record
 from molarstats.hierarchy.posterior import embedded
 from molarstats.linalg import stacks
-from molarstats.linalg.roots import add_diagonal
+from molarstats.linalg.roots import add_diagonal, square_root
 
 
 def of_shared(groups: Groups, sweep: Sweep) -> tuple[Floats, Floats]:
@@ -58,12 +58,7 @@ def of_cells(groups: Groups, sweep: Sweep) -> Covariance:
     if len(shared) > n_terms:
         loading[:, fits.intercept, n_terms:] += groups.features
         terms, own = _without_moderators(loading, own, shared)
-    basis = coordinates.basis
-    return Covariance(
-        basis @ shared[:n_terms, :n_terms] @ basis.T,
-        on_user_scale(terms, basis, coordinates.inverse),
-        on_user_scale(own, basis, basis.T),
-    )
+    return Covariance(shared[:n_terms, :n_terms], terms, own, coordinates.basis)
 
 
 def _without_moderators(loading: Floats, own: Floats, shared: Floats) -> tuple[Floats, Floats]:
@@ -77,14 +72,14 @@ def _without_moderators(loading: Floats, own: Floats, shared: Floats) -> tuple[F
 
 
 def uncertainty(fits: GroupFits, fusion: Fusion, noise: Noise, votes: Floats) -> Uncertainty:
-    covariance, shared, shared_df = fusion.covariance, fusion.shared_covariance, fusion.shared_df
+    covariance, shared, shared_df = fusion.covariance, fusion.shared_root, fusion.shared_df
     assert covariance is not None
     if shared is None or shared_df is None:
         # Version 1 kept no sites. Its shared vector is known no better than the default's.
         peer = molar(fits, Settings(progress=False), None)
         other, shared_df = Linear.of(fits, peer).shared_errors()
-        shared = raised_to(covariance.shared, other, np.ones(fits.n_terms))
-    own_noise = np.where(fusion.deviates, np.diagonal(covariance.own, axis1=1, axis2=2), 0.0)
+        shared = raised_to(square_root(covariance.shared), other @ other.T, np.ones(fits.n_terms))
+    own_noise = np.where(fusion.deviates, covariance.diagonals(covariance.own), 0.0)
     return Uncertainty(covariance, cell_df(covariance, own_noise, noise), shared, shared_df)
 
 

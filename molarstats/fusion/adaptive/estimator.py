@@ -138,12 +138,10 @@ def _searched(
 
 def _as_integrated(fusion: Fusion, exact: Integrated, relinearize: Relinearize) -> Fusion:
     """Move the levels from their means to their modes, and allow for their unknown variance."""
-    fit, shared = exact.found.answer, fusion.shared_covariance
-    if (observed := exact.covariance(relinearize)) is not None and shared is not None:
+    fit, shared = exact.found.answer, fusion.shared_root
+    if (observed := exact.shared_root(relinearize)) is not None and shared is not None:
         shared = scaled_like(shared, fit.groups.coordinates.basis @ fit.at.shared_root, observed)
-    return replace(
-        fusion, params=fusion.params + exact.modes - fit.params, shared_covariance=shared
-    )
+    return replace(fusion, params=fusion.params + exact.modes - fit.params, shared_root=shared)
 
 
 def _from_search(
@@ -211,6 +209,6 @@ def _fusion(found: Followed[Answer], prior: Prior, part: NormalPart) -> Fusion:
         prior_weights=weights,
         prior_root=basis @ root,
         normal=part,
-        shared_covariance=shared,
+        shared_root=shared,
         shared_df=shared_df,
     )

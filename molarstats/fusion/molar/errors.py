@@ -16,6 +16,7 @@ from molarstats.groupfit.effects import Noise
 from molarstats.groupfit.fits import GroupFits
 from molarstats.hierarchy.equations import Pattern
 from molarstats.hierarchy.marginal import Objective
+from molarstats.linalg.roots import row_squares
 
 
 def uncertainty(fits: GroupFits, fusion: Fusion, noise: Noise, votes: Floats) -> Uncertainty:
@@ -28,8 +29,8 @@ def uncertainty(fits: GroupFits, fusion: Fusion, noise: Noise, votes: Floats) ->
     chosen = fusion.deviates & (np.reshape(fusion.threshold, (-1, 1)) > 0)
     covariance, df = for_cells.cell_errors(chosen)
     shared, shared_df = for_shared.shared_errors()
-    if fusion.shared_covariance is not None:
-        shared = scaled_like(shared, for_shared.shared_root, fusion.shared_covariance)
+    if fusion.shared_root is not None:
+        shared = scaled_like(shared, for_shared.shared_root, fusion.shared_root)
     # Re-estimation improves on the median only while most groups agree with it. Beyond that the
     # few that are left were chosen for being near it, or nothing is left and it stays as it is.
     crowded = (votes * fusion.deviates).sum(axis=0) > MOST_DEVIATING_WEIGHT + 1e-9
@@ -39,23 +40,25 @@ def uncertainty(fits: GroupFits, fusion: Fusion, noise: Noise, votes: Floats) ->
         hidden = own_deviations(fits, noise, fusion.shared, votes, ~fusion.deviates)
         median, median_df = median_errors(fits, fusion, noise, votes, hidden)
         affected = crowded | ~votes.any(axis=0) | (not is_whole)
-        shared_df = np.where(affected & (np.diag(median) > np.diag(shared)), median_df, shared_df)
+        shared_df = np.where(
+            affected & (np.diag(median) > row_squares(shared)), median_df, shared_df
+        )
         shared = raised_to(shared, median, affected)
     if not is_whole:
         typical = np.fmin.reduce(noise.variance, axis=0, initial=np.inf)
-        scale = np.sqrt(np.minimum(typical / np.diag(shared).clip(1e-300), 1.0))
-        lost = _unidentified_part(for_shared, shared * np.outer(scale, scale))
+        scale = np.sqrt(np.minimum(typical / row_squares(shared).clip(1e-300), 1.0))
+        lost = _unidentified_part(for_shared, shared * scale[:, None])
         covariance = replace(covariance, shared=covariance.shared + lost)
     return Uncertainty(covariance, df, shared, shared_df)
 
 
-def _unidentified_part(fit: Linear, covariance: Floats) -> Floats:
-    """The part of the median's `covariance` that re-estimation leaves as it is."""
+def _unidentified_part(fit: Linear, root: Floats) -> Floats:
+    """The working covariance that re-estimation leaves of the median's, given as a `root`."""
     coordinates, pooled = fit.groups.coordinates, fit.groups.equations.pooled
     directions = fit.at.reduced.directions
     kept = np.eye(len(pooled)) - directions @ (pooled @ directions).T @ pooled
-    kept = coordinates.basis @ kept @ coordinates.inverse
-    return kept @ covariance @ kept.T
+    kept = kept @ coordinates.inverse @ root
+    return kept @ kept.T
 
 
 def linear(fits: GroupFits, fusion: Fusion, noise: Noise) -> Linear:

@@ -37,9 +37,9 @@ def molar(fits: GroupFits, settings: Settings, relinearize: Relinearize | None) 
         return normal.finished(found, threshold)
     if (better := integrate(found, relinearize, effort)) is None:
         observed = laplace_covariance(found.answer, relinearize)
-        return replace(normal.finished(found, threshold), shared_covariance=observed)
+        return replace(normal.finished(found, threshold), shared_root=observed)
     fusion = normal.finished(better.found, threshold)
-    return replace(fusion, params=better.modes, shared_covariance=better.covariance(relinearize))
+    return replace(fusion, params=better.modes, shared_root=better.shared_root(relinearize))
 
 
 def _is_level_only(settings: Settings) -> bool:

@@ -1,5 +1,7 @@
 """Errors of the paper's estimator: each cell has the median's, or its own."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from molarstats.arrays import Bools, Floats
@@ -11,6 +13,7 @@ from molarstats.fusion.paper import thresholding
 from molarstats.fusion.uncertainty import Uncertainty, cell_df, pooled_root
 from molarstats.groupfit.effects import Noise, sandwiched
 from molarstats.groupfit.fits import GroupFits
+from molarstats.linalg.roots import square_root
 
 # Where small differences are everywhere, a cell that looks close is hardly closer than most, so
 # it gets at least this share of its term's usual error.
@@ -44,7 +47,14 @@ def uncertainty(
     own += (passed_on * unseen[:, None, :]) @ passed_on.swapaxes(1, 2)
     shared, shared_df = median_errors(fits, fusion, noise, votes, hidden)
     covariance = Covariance(_passed_on(fits, noise, votes, shared), passed_on @ loading, own)
-    return Uncertainty(covariance, cell_df(covariance, own_noise, noise), shared, shared_df)
+    if fusion.threshold is None and keeps_own.all():
+        apart = Covariance.common(
+            0 * shared, fits.n_groups, pooled_root(fits.root, noise.dispersion)
+        )
+        own = sandwiched(apart.working(gain), noise.shape) * noise.dispersion[:, None, None]
+        covariance = replace(apart, loading=loading, own=own)
+    df = cell_df(covariance, own_noise, noise)
+    return Uncertainty(covariance, df, square_root(shared), shared_df)
 
 
 def _passed_on(fits: GroupFits, noise: Noise, votes: Floats, shared: Floats) -> Floats:
