@@ -1,6 +1,7 @@
 """The same regression in many groups: share what is common, keep what differs."""
 
 from molarstats import bandit, simulate
+from molarstats.counts import negativebinomial
 from molarstats.errors import ConvergenceWarning, MissingExtraError, MolarError, MolarWarning
 from molarstats.model import MOLAR, compare, glm, ols
 from molarstats.results.prediction import Prediction
@@ -28,6 +29,7 @@ __all__ = [
     "from_fits",
     "glm",
     "load",
+    "negativebinomial",
     "ols",
     "simulate",
 ]

@@ -26,7 +26,7 @@ PAGES = [
 LAYERS = [
     "arrays", "errors", "parallel", "progress", "design", "linalg", "groupfit", "partitioned",
     "survey", "hierarchy", "fusion", "inference", "estimation", "storage", "results", "simulate",
-    "sites", "model", "bandit",
+    "sites", "model", "counts", "bandit",
 ]  # fmt: skip
 
 

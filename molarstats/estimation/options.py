@@ -42,6 +42,8 @@ class Options:
         The fields of the Survey, by column name, and each imputed variable's columns.
     varying : tuple of str or None
         The terms that may differ between groups, as the user named them.
+    estimates_alpha : bool
+        The negative binomial's alpha was estimated, and is one more parameter.
     """
 
     method: str
@@ -54,6 +56,7 @@ class Options:
     survey: dict[str, Any] | None = None
     imputations: dict[str, tuple[str, ...]] | None = None
     varying: tuple[str, ...] | None = None
+    estimates_alpha: bool = False
 
 
 def check_options(

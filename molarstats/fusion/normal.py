@@ -16,6 +16,7 @@ from molarstats.hierarchy.groups import Groups
 from molarstats.hierarchy.laplace import laplace
 from molarstats.hierarchy.marginal import Objective
 from molarstats.hierarchy.model import Effort, Fit, Model, NormalPart, shape_of
+from molarstats.hierarchy.posterior import embedded
 from molarstats.hierarchy.relinearizing import Followed
 from molarstats.linalg.roots import row_squares
 
@@ -110,6 +111,17 @@ def spreads(fits: GroupFits, fusion: Fusion) -> Floats:
         return np.sqrt(np.einsum("ij,ij->i", rows @ fusion.normal.covariance, rows).clip(0))
     slopes = 0.0 if fusion.prior_root is None else row_squares(fusion.prior_root)
     return np.sqrt(np.where(is_level(fits), fusion.level_variance or 0.0, slopes))
+
+
+def deviation_root(fits: GroupFits, fusion: Fusion) -> Floats:
+    """A root (d, q) of the normal part's covariance, on the user's scale; q is 0 without one."""
+    if fusion.normal is not None:
+        every = np.ones(fits.n_terms, dtype=bool)
+        return fusion.normal.basis @ embedded(fusion.normal.covariance, every)
+    if fusion.prior_root is not None:
+        return fusion.prior_root
+    root = is_level(fits)[:, None] * np.sqrt(fusion.level_variance or 0.0)
+    return root[:, root.any(axis=0)]
 
 
 def excess_noise(fits: GroupFits, dispersions: Dispersions) -> float:

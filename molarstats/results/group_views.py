@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from functools import cached_property
 
 import pandas as pd
+from statsmodels.genmod.families import NegativeBinomial
 
 from molarstats.errors import suggests_keywords
 from molarstats.estimation.arguments import number
@@ -19,6 +20,12 @@ class GroupViews:
     def levels(self) -> pd.Series:
         """Each group's linear predictor at the overall means of the columns."""
         return tables.levels(self._estimation)
+
+    @property
+    def alpha(self) -> float | None:
+        """The negative binomial's alpha, as estimated or as given; None for other families."""
+        family = self._estimation.schema.family
+        return float(family.alpha) if isinstance(family, NegativeBinomial) else None
 
     @suggests_keywords
     def summary(

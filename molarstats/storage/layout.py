@@ -19,6 +19,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "survey": "none | dict",
         "imputations": "none | dict",
         "varying": "none | tuple",
+        "estimates_alpha": "bool",
     },
     "Settings": {
         "threshold": "none | unsigned | unsigned[groups]",
