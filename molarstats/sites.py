@@ -116,6 +116,7 @@ def from_estimates(
         Each group's number of rows.
     scale : float, dict, Series or array, optional
         Each group's estimated residual variance. With `cov` and an intercept it is inferred.
+        ``"mixed"`` pools it if it is given; otherwise that method takes the errors as known.
     family : statsmodels family, optional
         If the estimates are a GLM's: gives the link for predictions and ratios.
     moderators : DataFrame, Series, dict of columns, or array, optional

@@ -11,6 +11,7 @@ from molarstats.fusion.normal_errors import Linear
 from molarstats.fusion.uncertainty import Uncertainty
 from molarstats.groupfit.effects import Noise
 from molarstats.groupfit.fits import GroupFits, Relinearize
+from molarstats.groupfit.noise import own_or_pooled
 from molarstats.hierarchy.dispersions import is_estimated
 from molarstats.hierarchy.errors import satterthwaite
 from molarstats.hierarchy.laplace import blur, laplace, laplace_covariance
@@ -24,6 +25,8 @@ _SHARP = 2e-3  # with less `blur`, the quadratic's own curvature is within 0.1% 
 def mixed(fits: GroupFits, settings: Settings, relinearize: Relinearize | None) -> Fusion:
     if settings.held is not None:
         return normal.finished(normal.for_newcomers(fits, settings, relinearize, None))
+    if fits.infers_dispersion:  # one noise level would rescale the covariances that were given
+        fits = fits.with_known_dispersion(own_or_pooled(fits)[0])
     if settings.variation == "diagonal":  # lme4's model: the centred columns as they are
         settings = replace(settings, parents=None)
     groups, point = normal.first_groups(fits, settings, relinearize, is_single=True)

@@ -89,6 +89,8 @@ class GroupFits:
         What minus twice the log likelihood holds beside the deviance, where that is known.
     by_deviance : bool
         Dispersions are estimated from the deviance, not from Pearson's statistic.
+    infers_dispersion : bool
+        Covariances were given whole, and the dispersion in them is a guess from the intercept's.
     """
 
     root: Floats
@@ -121,6 +123,7 @@ class GroupFits:
     missing_information: Floats | None = None
     constants: Floats | None = None
     by_deviance: bool = False
+    infers_dispersion: bool = False
 
     @classmethod
     def from_least_squares(

@@ -1,4 +1,4 @@
-# Writes studies.csv, simulated estimates of two outcomes, and metafor_fits.csv. Run in this folder.
+# Writes studies.csv, simulated estimates of two outcomes, and metafor_*.csv. Run in this folder.
 suppressMessages(library(metafor))
 set.seed(15)
 k <- 18
@@ -34,4 +34,7 @@ within <- bldiag(lapply(studies$se, function(se) se^2 * matrix(c(1, 0.5, 0.5, 1)
 record("both", "year", "REML", rma.mv(y ~ 0 + term + term:I(year - 2000), within, data = long,
                                       random = ~ term | study, struct = "UN",
                                       control = list(rel.tol = 1e-11)))
+fit <- rma(effect ~ year, sei = se, data = studies, control = list(threshold = 1e-12))
+write.csv(data.frame(study = studies$study, effect = signif(blup(fit)$pred, 10)),
+          "metafor_blups.csv", row.names = FALSE, quote = FALSE)
 write.csv(do.call(rbind, found), "metafor_fits.csv", row.names = FALSE, quote = FALSE)

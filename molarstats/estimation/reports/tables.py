@@ -61,7 +61,9 @@ def read_estimates(
         raise MolarError(f"No group reports {name_some(terms[unreported])}. Drop it from params.")
     agreement.check_terms(schema.labels, reports, list(terms), may_lack=True)
     notes = schema.notes + agreement.unchecked_transforms(list(terms))
-    return assemble(replace(schema, notes=notes), reports, drops_aliased=True)
+    reading = assemble(replace(schema, notes=notes), reports, drops_aliased=True)
+    is_inferred = scales is None and bool(np.isfinite(reading.fits.dispersion_df).any())
+    return replace(reading, fits=replace(reading.fits, infers_dispersion=is_inferred))
 
 
 def by_group(values: Any, argument: str) -> pd.DataFrame:
