@@ -18,6 +18,7 @@ DATA, FORMULA, TRUTH = two_stage.draw(0, n_groups=6, n_schools=12, n_pupils=10)
 DATA, BY_REPLICATES = two_stage.with_fay(DATA)
 DATA, PLAUSIBLE = two_stage.with_plausible_values(DATA, 0, n=3)
 DESIGNS = pytest.mark.parametrize("survey", [BY_CLUSTERS, BY_REPLICATES], ids=["clusters", "fay"])
+NORMAL_METHODS = ("molar", "adaptive", "mixed")
 
 
 def model(data=DATA, formula=FORMULA, survey=BY_CLUSTERS, **arguments):
@@ -33,12 +34,20 @@ def test_offset_in_ols_is_a_term_with_coefficient_one():
     assert_same(result.predict(data), shifted.predict(data) + data.z)
     assert_same(result.resid, shifted.resid)
     assert_same(result.group_results("g1").params, shifted.individual_params.loc["g1"])
-    with_survey = model(survey=BY_REPLICATES, offset="x3").fit()
-    assert_same(with_survey.bse, model(formula=FORMULA, survey=BY_REPLICATES).fit().bse)
 
 
 @DESIGNS
-@pytest.mark.parametrize("method", [*SCRIPTED_METHODS, *LASSO_METHODS])
+@pytest.mark.parametrize("imputations", [None, PLAUSIBLE], ids=["observed", "imputed"])
+def test_an_offset_carries_through_the_design(survey, imputations):
+    design = {"survey": survey, "imputations": imputations}
+    result = model(formula="y ~ x1 + x2", offset="x3", **design).fit()
+    shifted = model(formula="I(y - x3) ~ x1 + x2", **design).fit()
+    pd.testing.assert_frame_equal(result.tidy(), shifted.tidy(), rtol=1e-6)
+    assert_same(result.predict(DATA), shifted.predict(DATA) + DATA.x3)
+
+
+@DESIGNS
+@pytest.mark.parametrize("method", [*SCRIPTED_METHODS, "mixed", *LASSO_METHODS])
 def test_nothing_depends_on_the_scale_of_a_groups_weights(survey, method):
     scaled = DATA.copy()
     columns = ["w", *BY_REPLICATES.replicates]
@@ -47,6 +56,20 @@ def test_nothing_depends_on_the_scale_of_a_groups_weights(survey, method):
     pd.testing.assert_frame_equal(before.tidy(), after.tidy(), rtol=1e-6)
     pd.testing.assert_frame_equal(before.diagnostics(), after.diagnostics(), rtol=1e-6)
     assert_same(before.resid_pearson, after.resid_pearson, 1e-6)
+
+
+@DESIGNS
+@pytest.mark.parametrize("method", NORMAL_METHODS)
+def test_a_glm_with_imputations_ignores_the_weights_scale_too(survey, method):
+    columns, found = ["w", *BY_REPLICATES.replicates], []
+    for factor in (1.0, 1e7, 10.0 ** (3 * DATA.g - 8)):
+        data = DATA.assign(high=1 * (DATA.x1 + DATA.x3 > DATA.y))
+        data[columns] = DATA[columns].mul(factor, axis=0)
+        arguments = {"survey": survey, "imputations": {"x1": PLAUSIBLE["y"][:2]}}
+        found.append(ms.glm("high ~ x1", data, "g", families.Binomial(), **arguments).fit(method))
+    for result in found[1:]:
+        pd.testing.assert_frame_equal(result.tidy(), found[0].tidy(), rtol=1e-6)
+        assert_same(result.shared_bse, found[0].shared_bse, 1e-6)
 
 
 @settings(max_examples=8, deadline=None, derandomize=True)
@@ -104,7 +127,7 @@ def test_intervals_cover_and_sharing_helps_under_informative_weights():
     assert abs(np.mean(bias)) < 0.03 and np.mean(unweighted) > 0.2
 
 
-@pytest.mark.parametrize("method", ["molar", "adaptive", "hard", "pooled"])
+@pytest.mark.parametrize("method", [*NORMAL_METHODS, "hard", "pooled"])
 def test_a_singular_covariance_is_not_infinite_precision(method):
     data, formula, truth = two_stage.draw(1, n_groups=8, n_schools=14, n_terms=20, spread=0.0)
     data, survey = two_stage.with_fay(data, 8)
@@ -179,12 +202,22 @@ def test_the_summary_names_the_design_and_what_it_assumes():
 
     assert "weights (w); 36 strata (pair); 72 clusters (school)" in text()
     assert "span groups" not in text()
-    assert "72 of 72 clusters span groups" in text(data=DATA.assign(g=DATA.index % 5))
     replicated = text(survey=BY_REPLICATES, imputations=PLAUSIBLE)
     assert "16 Fay replicates (rho 0.5)" in replicated and "If clusters span" in replicated
     assert "3 imputations of y" in replicated and "missing information" in replicated
     with pytest.warns(ms.MolarWarning, match="only one cluster in 0"):
         assert "In 1 of 36 strata" in text(data=DATA[DATA.school > 0])
+
+
+@pytest.mark.parametrize("method", NORMAL_METHODS)
+def test_where_clusters_span_groups_each_is_a_domain_and_the_summary_warns(method):
+    data = DATA.assign(g=DATA.index % 5)
+    result = model(data).fit(method)
+    with pytest.warns(ms.MolarWarning, match="only one group"):
+        alone = model(data, subset=data.g == 3).fit("individual")
+    assert_same(result.individual_bse.loc[3], alone.individual_bse.loc[3])
+    assert (result.bse > 0).all(axis=None) and (result.shared_bse > 0).all()
+    assert "72 of 72 clusters span groups" in " ".join(str(result.summary()).split())
 
 
 def test_cluster_labels_may_repeat_between_strata():
@@ -194,16 +227,17 @@ def test_cluster_labels_may_repeat_between_strata():
 
 
 @DESIGNS
-def test_saving_pickling_and_adding_a_group(survey, tmp_path):
+@pytest.mark.parametrize("method", NORMAL_METHODS)
+def test_saving_pickling_and_adding_a_group(survey, method, tmp_path):
     old = model(DATA[DATA.g > 0], survey=survey, imputations=PLAUSIBLE)
-    result = pickle.loads(pickle.dumps(old)).fit()
+    result = pickle.loads(pickle.dumps(old)).fit(method)
     result.save(tmp_path / "fit.molar")
     loaded = ms.load(tmp_path / "fit.molar")
     pd.testing.assert_frame_equal(loaded.tidy(), result.tidy())
     pd.testing.assert_frame_equal(loaded.diagnostics(), result.diagnostics())
     assert str(loaded.summary()) == str(result.summary())
     extended = loaded.add_group(DATA[DATA.g == 0])
-    whole = model(survey=survey, imputations=PLAUSIBLE).fit()
+    whole = model(survey=survey, imputations=PLAUSIBLE).fit(method)
     assert_same(extended.individual_bse, whole.individual_bse)
     assert_same(extended.params.loc[1:], result.params)
     assert (abs(extended.params.loc[0] - whole.params.loc[0]) < whole.bse.loc[0]).all()

@@ -72,17 +72,19 @@ def test_own_fits_agree_with_r(design, model):
 
 
 @pytest.mark.parametrize(
-    ("design", "model"),
+    ("design", "model", "method"),
     [
-        ("population", "linear"),
-        ("fraction", "linear"),
-        ("jkn", "logit"),
-        ("fay", "imputed response"),
-        ("stratified", "imputed both"),
-        ("none", "imputed both"),
+        ("population", "linear", "molar"),
+        ("fraction", "linear", "adaptive"),
+        ("jkn", "logit", "molar"),
+        ("jkn", "logit", "adaptive"),
+        ("jkn", "logit", "mixed"),
+        ("fay", "imputed response", "mixed"),
+        ("stratified", "imputed both", "molar"),
+        ("none", "imputed both", "molar"),
     ],
 )
-def test_partitions_agree_with_r_and_with_rows_in_memory(design, model):
+def test_partitions_agree_with_r_and_with_rows_in_memory(design, model, method):
     dask = pytest.importorskip("dask")
     frame = pytest.importorskip("dask.dataframe")
     shuffled = ROWS.sample(frac=1, random_state=0).sort_values("wanted").reset_index(drop=True)
@@ -90,9 +92,9 @@ def test_partitions_agree_with_r_and_with_rows_in_memory(design, model):
     pieces = [shuffled[:20], shuffled[20:150].astype({"school": float}), shuffled[150:]]
     data = frame.from_delayed([*map(dask.delayed, pieces)], meta=ROWS[:0], verify_meta=False)
     with dask.config.set(scheduler="synchronous"):
-        result = build(design, model, data).fit()
+        result = build(design, model, data).fit(method)
     assert_as_in_r(result, design, model)
-    whole = build(design, model).fit()
+    whole = build(design, model).fit(method)
     np.testing.assert_allclose(result.params, whole.params, rtol=1e-5)
     np.testing.assert_allclose(result.bse, whole.bse, rtol=1e-5)
 
