@@ -112,7 +112,8 @@ print(f"{len(data):,} students and {len(kept)} columns")
 
 # %%
 everything = ms.ols(formula, data, "country").fit("hard", threshold=3.5)
-print(f"{everything.deviates.mean(axis=None):.1%} of cells are that far out")
+measured = everything.tidy().query("term != 'Intercept'").dropna(subset="individual")
+print(f"{measured['deviates'].mean():.1%} of the countries' own slopes are that far out")
 everything.plot_deviations().savefig(OUTPUT / "pisa_deviations.png")
 
 # %% [markdown]
