@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import assert_same, families, links
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from reference.mixed import ANSWERS, CASES, make_rows
 from scipy import optimize, special, stats
@@ -55,6 +55,7 @@ def test_intervals_are_near_those_of_lmertest(name):
 
 @settings(max_examples=15, deadline=None, derandomize=True)
 @given(st.integers(0, 999), st.booleans(), st.sampled_from([0.0, 0.3, 30.0]))
+@example(32, True, 0.0)  # from zero, the likelihood rises only along a correlated direction
 def test_no_covariance_has_a_higher_likelihood(seed, reml, spread):
     rng = np.random.default_rng(seed)
     groups = np.repeat(np.arange(9), rng.integers(1, 8, 9) + np.eye(9, dtype=int)[0] * 4)

@@ -12,6 +12,7 @@ from molarstats.errors import MolarError
 
 _SHARE_OF_MEMORY = 0.75
 _ASSUMED_MEMORY = 16e9
+_SURELY_THERE = 1e6  # bytes; asking the system would take as long as so small a fit
 _DESIGN_COPIES = 2
 _INFORMATION_COPIES = 6
 
@@ -33,6 +34,8 @@ def check_size(size: Size, n_terms: int, cause: str = "", refuse: bool = False) 
         raise MolarError(f"memory_limit={limit!r} must be a number of bytes, such as 64e9.")
     design, information = 8.0 * n_rows * n_terms, 8.0 * n_groups * n_terms**2
     needed = _DESIGN_COPIES * design + _INFORMATION_COPIES * information
+    if needed < _SURELY_THERE and limit is None and not refuse:
+        return
     allowed = allowed_memory() if limit is None else limit
     if needed > allowed or (refuse and limit is None):
         verdict = (

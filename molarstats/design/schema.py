@@ -1,6 +1,7 @@
 """What a model is about, without its rows: names, labels, coding, and what was left out."""
 
 from collections.abc import Hashable
+from functools import lru_cache
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,6 +11,11 @@ from molarstats.arrays import Bools, Floats, Ints
 from molarstats.design.formula.encoder import Encoder
 from molarstats.design.response import Family, Response
 from molarstats.design.rows import GroupedRows
+
+
+@lru_cache(maxsize=8, typed=True)
+def _as_index(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(list(names))
 
 
 @dataclass(frozen=True)
@@ -68,7 +74,7 @@ class Schema:
 
     @property
     def terms(self) -> pd.Index:
-        return pd.Index([name for name in self.columns if name not in self.aliased])
+        return _as_index(tuple(name for name in self.columns if name not in self.aliased)).copy()
 
     @property
     def intercept_position(self) -> int | None:

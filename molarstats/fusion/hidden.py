@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from molarstats.arrays import Floats
 from molarstats.fusion.mixture import Mixture
+from molarstats.fusion.tally import Tally
 
 _EM_STEPS = 100
 _POOLING = 10.0  # in groups: how firmly a term's weights lean on those of all terms
@@ -22,7 +23,7 @@ class Hidden:
     def behind(cls, difference: Floats, precision: Floats) -> "Hidden":
         """From one measurement (M, d) of each deviation; a `precision` of zero stands for none."""
         mixture = Mixture.spanning(difference, precision)
-        likelihoods = mixture.likelihoods(difference, precision)
-        mixture = mixture.refitted(likelihoods, precision > 0, _EM_STEPS, _POOLING, _PSEUDO_COUNT)
-        mean, variance, _ = mixture.posterior(likelihoods, difference, precision)
+        tally = Tally.of(difference, precision)
+        mixture = mixture.refitted(tally, _EM_STEPS, _POOLING, _PSEUDO_COUNT)
+        mean, variance, _ = mixture.posterior(difference, precision)
         return cls(mean, variance, mixture)

@@ -8,12 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from molarstats.arrays import Bools, Floats
+from molarstats.arrays import Floats
+from molarstats.fusion.tally import Tally
 
 _GRID_RATIO = 2.0
 _MOST_SCALES = 12
 _CLEARLY = 4.0  # errors by which a measured deviation may exceed the true one
 _FINEST = 0.7  # the smallest scale, in standard errors over the fourth root of the group count
+_AS_GOOD_AS_NORMAL = 1e6  # degrees of freedom; more would only magnify rounding
+_MOST_VALUES_AT_ONCE, _FEWEST_CELLS_AT_ONCE = 2**14, 256  # parts that stay in cache
 
 
 @dataclass(frozen=True)
@@ -43,61 +46,62 @@ class Mixture:
         variances = np.outer(units, np.append(0.0, scales)) ** 2
         return cls(variances, np.tile(weights, (len(units), 1)))
 
-    def likelihoods(self, mean: Floats, precision: Floats, df: Floats | None = None) -> Floats:
-        """Each component's likelihood (d, M, J) for cells (M, d), up to a factor per cell.
+    def deviance(self, mean: Floats, precision: Floats) -> float:
+        """The sum of the cells' `cell_deviance`, over the mixture."""
+        inflation = 1 + self.variances[:, :, None] * precision.T[:, None]
+        terms = -0.5 * cell_deviance((mean**2 * precision).T[:, None], inflation, None)
+        return float(-2 * special.logsumexp(terms, axis=1, b=self.weights[:, :, None]).sum())
+
+    def refitted(
+        self, tally: Tally, steps: int, pooling: float, pseudo_counts: Floats | float
+    ) -> "Mixture":
+        """Take EM steps. Each term's weights lean on common ones, worth `pooling` groups."""
+        inflation = 1 + self.variances[:, :, None] * tally.precision[:, None]
+        likelihoods = _likelihoods(tally.squares, inflation, tally.df)
+        cells, weights = tally.counts[:, None], self.weights[:, None]
+        pseudo = np.broadcast_to(pseudo_counts, weights.shape[2])
+        totals = cells.sum(axis=2, keepdims=True) + pooling
+        share, turned = pooling / (cells.sum() + pseudo.sum()), likelihoods.swapaxes(1, 2)
+        for _ in range(steps):
+            counts = weights * ((cells / (weights @ likelihoods)) @ turned)
+            weights = (counts + share * (np.add.reduce(counts) + pseudo)) / totals
+        return Mixture(self.variances, weights[:, 0])
+
+    def posterior(
+        self, mean: Floats, precision: Floats, df: Floats | None = None
+    ) -> tuple[Floats, Floats, Floats]:
+        """Each cell's posterior mean, variance, and probability of not being zero: (M, d).
 
         With `df` (M,), the measurements' errors have t distributions.
         """
-        exponent = self._deviances(mean, precision, df)
-        exponent -= exponent.min(axis=2, keepdims=True)
-        return np.exp(-0.5 * np.minimum(exponent, 1200.0))
-
-    def deviance(self, mean: Floats, precision: Floats) -> float:
-        """The sum of the cells' `cell_deviance`, over the mixture."""
-        terms = -0.5 * self._deviances(mean, precision, None)
-        return float(-2 * special.logsumexp(terms, axis=2, b=self.weights[:, None]).sum())
-
-    def _deviances(self, mean: Floats, precision: Floats, df: Floats | None) -> Floats:
-        inflation = 1 + precision.T[:, :, None] * self.variances[:, None, :]
-        squares = (mean**2 * precision).T[:, :, None]
-        return cell_deviance(squares, inflation, None if df is None else df[:, None])
-
-    def refitted(
-        self,
-        likelihoods: Floats,
-        counted: Bools,
-        steps: int,
-        pooling: float,
-        pseudo_counts: Floats | float,
-    ) -> "Mixture":
-        """Take EM steps on the `counted` cells (M, d).
-
-        Each term's weights lean on common ones, worth `pooling` groups.
-        """
-        weights = self.weights
-        for _ in range(steps):
-            marginal = likelihoods @ weights[:, :, None]
-            counts = (
-                weights * ((counted.T[:, :, None] / marginal).swapaxes(1, 2) @ likelihoods)[:, 0]
+        terms = self.variances.any(axis=1)
+        variances, weights = self.variances[terms, :, None], self.weights[terms, :, None]
+        found = np.zeros((3, *mean.shape[::-1]))
+        step = max(_MOST_VALUES_AT_ONCE // max(variances.size, 1), _FEWEST_CELLS_AT_ONCE)
+        for first in range(0, len(mean), step):
+            part = slice(first, first + step)
+            exactness, pull = precision.T[terms, part], mean.T[terms, part]
+            inflation = 1 + variances * exactness[:, None]
+            shares = weights * _likelihoods(
+                pull**2 * exactness, inflation, None if df is None else df[None, part]
             )
-            common = counts.sum(axis=0) + pseudo_counts
-            weights = counts + pooling * common / common.sum()
-            weights /= weights.sum(axis=1, keepdims=True)
-        return Mixture(self.variances, weights)
+            total, shrunk, pull = shares.sum(axis=1), variances / inflation, pull * exactness
+            average = np.einsum("kjm,kjm->km", shares, shrunk) / total
+            shrunk -= average[:, None]
+            spread = np.einsum("kjm,kjm->km", shares, shrunk * shrunk) / total
+            found[0, terms, part], found[1, terms, part] = pull * average, average + pull**2 * spread
+            found[2, terms, part] = 1 - shares[:, 0] / total
+        return found[0].T, found[1].T, found[2].T
 
-    def posterior(
-        self, likelihoods: Floats, mean: Floats, precision: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        """Each cell's posterior mean, variance, and probability of not being zero: (M, d)."""
-        probability = likelihoods * self.weights[:, None, :]
-        probability /= probability.sum(axis=2, keepdims=True)
-        variances = self.variances[:, None, :]
-        variances = variances / (1 + precision.T[:, :, None] * variances)
-        average = np.einsum("kmj,kmj->km", probability, variances)
-        variances -= average[:, :, None]
-        spread = np.einsum("kmj,kmj,kmj->km", probability, variances, variances)
-        pull = precision * mean
-        return pull * average.T, average.T + pull**2 * spread.T, probability[:, :, 1:].sum(axis=2).T
+
+def _likelihoods(squares: Floats, inflation: Floats, df: Floats | None) -> Floats:
+    """The densities (d, J, M) of `cell_deviance` for cells (d, M), up to a factor for each cell."""
+    exponent = squares[:, None] / inflation
+    if df is not None:
+        freedom = np.minimum(df[:, None] * inflation * inflation, _AS_GOOD_AS_NORMAL)
+        exponent = (freedom + 1) * np.log(1 + exponent / freedom)
+    exponent -= exponent.min(axis=1, keepdims=True)
+    return np.exp(-0.5 * np.minimum(exponent, 1200.0)) / np.sqrt(inflation)
 
 
 def cell_deviance(squares: Floats, inflation: Floats, df: Floats | None) -> Floats:

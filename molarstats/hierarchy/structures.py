@@ -14,6 +14,7 @@ from scipy import optimize
 from molarstats.arrays import Floats, Ints
 
 _MOST_INNER_STEPS = 50
+_NO_VARIANCE = 1e-6  # in units of its own error
 _FLATTEST = 1e-12  # the least curvature that Newton's step trusts, beside a diagonal of ones
 
 
@@ -155,13 +156,14 @@ class Correlated:
                 more_slope, more_bend = self._penalty_derivatives(found)
                 slope, bend = slope + more_slope, bend + more_bend
             values, vectors = np.linalg.eigh(found / np.outer(units, units))
-            axes = units[:, None] * vectors[:, ::-1]
-            turned = axes.T @ self._matrix(slope / copies) @ axes
-            # A zero root is a saddle if the deviance falls that way, so step off it.
-            lengths = np.sqrt(
-                np.maximum(values[::-1], -0.5 * np.diag(turned) * (values[::-1] < 1e-6)).clip(0)
-            )
-            root = axes * lengths
+            axes, values = units[:, None] * vectors[:, ::-1], values[::-1]
+            # A zero root is a saddle if the deviance falls in any direction, so step off it.
+            is_zero, steepness = values < _NO_VARIANCE, self._matrix(slope / copies)
+            if is_zero.sum() > 1:
+                idle = axes[:, is_zero]
+                axes[:, is_zero] = idle @ np.linalg.eigh(idle.T @ steepness @ idle)[1]
+            turned = axes.T @ steepness @ axes
+            root = axes * np.sqrt(np.maximum(values, -0.5 * np.diag(turned) * is_zero).clip(0))
             jacobian = axes[rows][:, rows] * root[columns][:, columns]
             jacobian += axes[columns][:, rows] * root[rows][:, columns]
             hessian = jacobian.T @ bend @ jacobian + 2 * turned[rows][:, rows] * same_column

@@ -49,8 +49,10 @@ def between(left: Floats, stack: Floats, right: Floats) -> Floats:
 def product(left: Floats, right: Floats) -> Floats:
     """Multiply each group's pair of matrices."""
     if _is_groups_last(left) and _is_groups_last(right):
-        pair = left.transpose(1, 2, 0), right.transpose(1, 2, 0)
-        return np.einsum("ijg,jkg->ikg", *pair, order="C").transpose(2, 0, 1)
+        found = np.empty((left.shape[1], right.shape[2], len(left)))
+        # With order="C" in place of `out`, einsum is five times slower.
+        np.einsum("ijg,jkg->ikg", left.transpose(1, 2, 0), right.transpose(1, 2, 0), out=found)
+        return found.transpose(2, 0, 1)
     return np.ascontiguousarray(left) @ np.ascontiguousarray(right)
 
 

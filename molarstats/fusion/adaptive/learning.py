@@ -10,6 +10,7 @@ from molarstats.fusion import normal
 from molarstats.fusion.adaptive.propagation import Posterior, Sites, Sweep
 from molarstats.fusion.mixture import Mixture
 from molarstats.fusion.molar.search import PRICE_OF_A_PARAMETER, Search, has_few_rows
+from molarstats.fusion.tally import Tally
 from molarstats.hierarchy.dispersions import moderated_variances
 from molarstats.hierarchy.equations import Reduced
 
@@ -31,11 +32,15 @@ class Prior:
 
 @dataclass(frozen=True)
 class Learned:
-    """A prior, the sites that go with it, and its `deviance` by expectation propagation."""
+    """A prior, the sites that go with it, and the `posterior` that they were moved from."""
 
     prior: Prior
     sites: Sites
-    deviance: float
+    posterior: Posterior
+
+    @property
+    def deviance(self) -> float:
+        return self.posterior.deviance_under(self.prior.mixture)
 
 
 def learn(search: Search, reduced: Reduced, is_open: bool) -> Learned:
@@ -75,16 +80,14 @@ def _with_mixture(
     sites, mixture = Sites(np.zeros_like(freed), freed + least + widths), None
     for _ in range(_SWEEPS if slopes.any() else 1):
         posterior = Posterior.given(reduced, covariance, sites)
-        mean, precision = posterior.cavity()
+        mean, precision = posterior.cavity
         mixture = mixture or Mixture.spanning(mean * teaches, information, precision * slopes)
-        likelihoods = mixture.likelihoods(mean, precision, groups.tail_df)
-        counts = _PSEUDO_COUNT_DECAY ** np.arange(likelihoods.shape[2])
-        mixture = mixture.refitted(
-            likelihoods, precision * teaches > 0, _EM_STEPS, _POOLING, counts
-        )
-        sites = sites.moved_toward(Sweep.of(posterior, mixture, likelihoods).matching())
+        counts = _PSEUDO_COUNT_DECAY ** np.arange(mixture.weights.shape[1])
+        tally = Tally.of(mean, precision * teaches, groups.tail_df)
+        mixture = mixture.refitted(tally, _EM_STEPS, _POOLING, counts)
+        sites = sites.moved_toward(Sweep.of(posterior, mixture, groups.tail_df).matching())
     assert mixture is not None
-    return Learned(Prior(covariance, mixture), sites, posterior.deviance_under(mixture))
+    return Learned(Prior(covariance, mixture), sites, posterior)
 
 
 def _evened(search: Search, covariance: Floats, slopes: Bools) -> Floats:

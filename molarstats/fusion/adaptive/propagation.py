@@ -65,19 +65,17 @@ class Posterior:
         """The cells and the normal part together: (M, q)."""
         return self.cells + self.score @ self.at.covariance
 
-    def cavity(self, also: Floats | float = 0.0) -> tuple[Floats, Floats]:
-        """What all but its own site says of each cell: a mean and a precision (M, q).
-
-        `also` (q,) is a part of the normal variance that is left out with the site.
-        """
+    @cached_property
+    def cavity(self) -> tuple[Floats, Floats]:
+        """What all but its own site says of each cell: a mean and a precision (M, q)."""
         information = self.at.cell_information
         shift = self.score / np.where(information > 0, information, np.inf)
-        left = np.maximum(1 - (self.sites.variance + also) * information, 1e-14)
+        left = np.maximum(1 - self.sites.variance * information, 1e-14)
         return (self.sites.mean + shift) * (information > 0), information / left
 
     def deviance_under(self, mixture: Mixture) -> float:
         """Minus twice the log marginal likelihood, with the true prior in place of each site."""
-        mean, precision = self.cavity()
+        mean, precision = self.cavity
         inflation = 1 + precision * self.sites.variance
         of_sites = cell_deviance((mean - self.sites.mean) ** 2 * precision, inflation, None)
         return self.at.deviance + mixture.deviance(mean, precision) - float(of_sites.sum())
@@ -95,9 +93,9 @@ class Sweep:
     probability: Floats
 
     @classmethod
-    def of(cls, posterior: Posterior, mixture: Mixture, likelihoods: Floats) -> "Sweep":
-        cavity = posterior.cavity()
-        return cls(posterior, *cavity, *mixture.posterior(likelihoods, *cavity))
+    def of(cls, posterior: Posterior, mixture: Mixture, df: Floats) -> "Sweep":
+        cavity = posterior.cavity
+        return cls(posterior, *cavity, *mixture.posterior(*cavity, df))
 
     @property
     def gap(self) -> Floats:
@@ -141,7 +139,7 @@ def settle(
     rate, last_gap = np.full(sites.mean.shape, _RATE), np.zeros(sites.mean.shape)
     for count in range(1, most_sweeps + 1):
         posterior = Posterior.given(reduced, covariance, sites)
-        sweep = Sweep.of(posterior, mixture, mixture.likelihoods(*posterior.cavity(), df))
+        sweep = Sweep.of(posterior, mixture, df)
         gap = sweep.gap
         worst = np.abs(gap).max(axis=1, initial=0.0)
         if worst.max() < _TOLERANCE:
