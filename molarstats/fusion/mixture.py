@@ -35,9 +35,10 @@ class Mixture:
         """
         units = _typical_errors(precision)
         # A cell that is barely measured can seem huge by chance, so it counts by its score.
-        actual = precision if actual is None else actual
-        scores, errors = np.abs(mean) * np.sqrt(actual), 1 / np.sqrt(actual.clip(1e-300))
-        sizes = np.maximum(scores * _typical_errors(actual), (scores - _CLEARLY) * errors)
+        typical = units if actual is None else _typical_errors(actual)
+        sharpness = np.sqrt(precision if actual is None else actual)
+        scores = np.abs(mean) * sharpness
+        sizes = np.maximum(scores * typical, (scores - _CLEARLY) / sharpness.clip(1e-150))
         largest = 2 * (sizes.max(axis=0) / units.clip(1e-100) * (units > 0)).max(initial=1.0)
         smallest = _FINEST / len(mean) ** 0.25
         steps = np.ceil(np.log(largest / smallest) / np.log(_GRID_RATIO))
@@ -96,10 +97,7 @@ class Mixture:
 
 def _likelihoods(squares: Floats, inflation: Floats, df: Floats | None) -> Floats:
     """The densities (d, J, M) of `cell_deviance` for cells (d, M), up to a factor for each cell."""
-    exponent = squares[:, None] / inflation
-    if df is not None:
-        freedom = np.minimum(df[:, None] * inflation * inflation, _AS_GOOD_AS_NORMAL)
-        exponent = (freedom + 1) * np.log(1 + exponent / freedom)
+    exponent = _misfit(squares[:, None], inflation, None if df is None else df[:, None])
     exponent -= exponent.min(axis=1, keepdims=True)
     return np.exp(-0.5 * np.minimum(exponent, 1200.0)) / np.sqrt(inflation)
 
@@ -110,14 +108,19 @@ def cell_deviance(squares: Floats, inflation: Floats, df: Floats | None) -> Floa
     A small group hardly knows its noise, so one odd row there is no proof: with `df` the density
     is a t's, whose degrees of freedom grow as the noise's share of the variance falls.
     """
+    return np.log(inflation) + _misfit(squares, inflation, df)
+
+
+def _misfit(squares: Floats, inflation: Floats, df: Floats | None) -> Floats:
     if df is None:
-        return np.log(inflation) + squares / inflation
-    df = df * inflation**2
-    return np.log(inflation) + (df + 1) * np.log1p(squares / (inflation * df))
+        return squares / inflation
+    freedom = np.minimum(df * inflation * inflation, _AS_GOOD_AS_NORMAL)
+    return (freedom + 1) * np.log(1 + squares / (inflation * freedom))
 
 
 def _typical_errors(precision: Floats) -> Floats:
     """Each term's geometric mean error (d,); zero if no cell measures it."""
     is_measured = precision > 0
-    logs = np.log(np.where(is_measured, precision, 1.0)).sum(axis=0)
-    return np.exp(-logs / (2 * is_measured.sum(axis=0).clip(1))) * is_measured.any(axis=0)
+    counts = np.einsum("gk->k", 1.0 * is_measured)
+    logs = np.einsum("gk->k", np.log(precision + ~is_measured))
+    return np.exp(-logs / (2 * counts.clip(1))) * (counts > 0)

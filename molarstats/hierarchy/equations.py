@@ -142,7 +142,8 @@ class Pattern:
     def reduced(self, varying: Bools, keeps_all: bool = False) -> "Reduced":
         """Keep for each group only the equations that involve its `varying` (d,) terms."""
         directions, fixed = self.fixed
-        effects = stacks.joined(self.table[:, :, : len(varying)][:, :, varying])
+        effects = self.table[:, :, : len(varying)]
+        effects = effects if varying.all() else stacks.joined(effects[:, :, varying])
         prior = self.equations.prior @ _with_targets(directions, self.table.shape[2])
         within = prior.T @ prior
         if 2 * varying.sum() <= len(varying) and not keeps_all:

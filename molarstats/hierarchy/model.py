@@ -12,7 +12,7 @@ from molarstats.hierarchy.dispersions import Dispersions
 from molarstats.hierarchy.equations import Pattern, Reduced
 from molarstats.hierarchy.groups import Groups
 from molarstats.hierarchy.marginal import Marginal, Objective
-from molarstats.hierarchy.optimizer import Record, minimize
+from molarstats.hierarchy.optimizer import Record, minimize, moment_estimate
 from molarstats.hierarchy.structures import Correlated, Diagonal, Structure
 
 
@@ -82,11 +82,10 @@ class Fit:
         if model.covariance is not None:
             at = Marginal.at(reduced, model.objective, model.covariance[block])
             return cls(groups, model, at, Record(effort.tolerance, 0.0, 0, 1, True))
-        found = minimize(
-            reduced, model.objective, model.structure(reduced),
-            None if start is None else start[block], effort.tolerance, effort.maxiter,
-        )  # fmt: skip
-        return cls(groups, model, *found)
+        structure = model.structure(reduced)
+        first = moment_estimate(reduced, structure) if start is None else start[block]
+        at = Marginal.at(reduced, model.objective, first)
+        return cls(groups, model, *minimize(at, structure, effort.tolerance, effort.maxiter))
 
     @property
     def covariance(self) -> Floats:
@@ -142,6 +141,10 @@ class Fit:
     def changed(self, effort: Effort, **changes: object) -> "Fit":
         """Fit another model to the same groups, starting from this covariance."""
         model = replace(self.model, **changes)  # type: ignore[arg-type]
+        if set(changes) <= {"pull"} and (model.pull is not None or self.model.pull is None):
+            structure = model.structure(self.at.reduced)
+            found = minimize(self.at, structure, effort.tolerance, effort.maxiter)
+            return Fit(self.groups, model, *found)
         pattern = self.at.reduced.pattern
         is_same = model.free is None or np.array_equal(model.free, pattern.free)
         start = self.covariance if model.pull is not None else np.diag(np.diag(self.covariance))

@@ -45,19 +45,12 @@ class Record:
 
 
 def minimize(
-    reduced: Reduced,
-    objective: Objective,
-    structure: Structure,
-    start: Floats | None,
-    tolerance: float,
-    maxiter: int,
+    at: Marginal, structure: Structure, tolerance: float, maxiter: int
 ) -> tuple[Marginal, Record]:
-    """Minimise deviance plus penalty, from `start` (q, q) or else from a moment estimate."""
-    if start is None:
-        start = moment_estimate(reduced, structure)
-    at, evaluations = Marginal.at(reduced, objective, start), 1
+    """Minimise deviance plus penalty over the covariance, starting `at` a likelihood."""
+    reduced, objective, evaluations = at.reduced, at.objective, 1
     promised, is_near, steps = 0.0, False, 0
-    while start.size and steps < maxiter:
+    while reduced.n_varying and steps < maxiter:
         gradient, curvature = structure.sums(at.gradient), _curvature(at, structure, is_near)
         value = at.deviance + structure.penalty(at.covariance)
         least = max(tolerance, _ROUNDING * at.df)
@@ -74,7 +67,7 @@ def minimize(
         else:
             break
         at, steps, is_near = trial, steps + 1, promised < _NEAR * len(reduced.table)
-    return at, Record(tolerance, promised, steps, evaluations, not start.size)
+    return at, Record(tolerance, promised, steps, evaluations, not reduced.n_varying)
 
 
 def moment_estimate(reduced: Reduced, structure: Structure) -> Floats:

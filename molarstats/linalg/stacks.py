@@ -82,17 +82,17 @@ def whiten(spread: Floats, table: Floats) -> tuple[Floats, float]:
         log_det = 2 * np.log(np.diagonal(lower, axis1=1, axis2=2)).sum()
         return invert_triangular(lower.swapaxes(1, 2)).swapaxes(1, 2) @ table, float(log_det)
     upper, given = covariance.transpose(1, 2, 0), table.transpose(1, 2, 0)
-    solved, log_det = np.empty(given.shape), 0.0
+    solved, scales = np.empty(given.shape), np.empty((size, len(table)))
     for k in range(size):
         rest = given[k]
         if k:
             upper[k, k:] -= np.einsum("ig,ijg->jg", upper[:k, k], upper[:k, k:])
-            rest = rest - np.einsum("ig,ijg->jg", upper[:k, k], solved[:k])
-        log_det += np.log(upper[k, k]).sum()
-        scale = 1 / np.sqrt(upper[k, k])
-        upper[k, k:] *= scale
-        np.multiply(rest, scale, out=solved[k])
-    return solved.transpose(2, 0, 1), float(log_det)
+            known = np.einsum("ig,ijg->jg", upper[:k, k], solved[:k], out=solved[k])
+            rest = np.subtract(rest, known, out=known)
+        scales[k] = 1 / np.sqrt(upper[k, k])
+        upper[k, k:] *= scales[k]
+        np.multiply(rest, scales[k], out=solved[k])
+    return solved.transpose(2, 0, 1), float(-2 * np.log(scales.prod(axis=0)).sum())
 
 
 def orthonormal(block: Floats) -> Floats:

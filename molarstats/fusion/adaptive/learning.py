@@ -16,6 +16,7 @@ from molarstats.hierarchy.equations import Reduced
 
 _SWEEPS = 6  # in which the mixture is learned; it is then fixed, so that the sites can settle
 _EM_STEPS = 30
+_STILL = 0.02  # in errors: once the cells move less, further sweeps would teach nothing new
 _POOLING = 50.0  # in groups: how firmly a term's weights lean on those of all terms
 _PSEUDO_COUNT_DECAY = 0.4  # where the data cannot tell scales apart, the smaller is likelier
 _NEGLIGIBLE_SHARE = 0.01
@@ -78,14 +79,20 @@ def _with_mixture(
     # No site starts at zero, from which a geometric step could not move it.
     least = information.any(axis=0) / information.sum(axis=0).clip(1e-300)
     sites, mixture = Sites(np.zeros_like(freed), freed + least + widths), None
-    for _ in range(_SWEEPS if slopes.any() else 1):
+    last = np.inf
+    for left in range(_SWEEPS if slopes.any() else 1, 0, -1):
         posterior = Posterior.given(reduced, covariance, sites)
         mean, precision = posterior.cavity
         mixture = mixture or Mixture.spanning(mean * teaches, information, precision * slopes)
         counts = _PSEUDO_COUNT_DECAY ** np.arange(mixture.weights.shape[1])
         tally = Tally.of(mean, precision * teaches, groups.tail_df)
-        mixture = mixture.refitted(tally, _EM_STEPS, _POOLING, counts)
-        sites = sites.moved_toward(Sweep.of(posterior, mixture, groups.tail_df).matching())
+        scores = mean * np.sqrt(precision) * slopes
+        is_still, last = np.mean((scores - last) ** 2) < _STILL**2, scores
+        mixture = mixture.refitted(tally, _EM_STEPS * (left if is_still else 1), _POOLING, counts)
+        matching = Sweep.of(posterior, mixture, groups.tail_df).matching()
+        sites = matching if is_still else sites.moved_toward(matching)
+        if is_still:
+            break
     assert mixture is not None
     return Learned(Prior(covariance, mixture), sites, posterior)
 

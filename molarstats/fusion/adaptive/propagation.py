@@ -29,7 +29,7 @@ class Sites:
 
     def moved_toward(self, other: "Sites", rate: Floats | float = _RATE) -> "Sites":
         """Take a damped step: geometric in the variance, which ranges over many decades."""
-        variance = self.variance ** (1 - rate) * other.variance**rate
+        variance = self.variance * (other.variance / self.variance.clip(1e-150)) ** rate
         mine, theirs = (1 - rate) * other.variance, rate * self.variance
         share = theirs / np.maximum(mine + theirs, 1e-300)
         return Sites(self.mean + share * (other.mean - self.mean), variance)

@@ -125,12 +125,14 @@ class Cells:
 
     def _best(self, variances: Floats, entering: Bools) -> tuple[Bools, Floats]:
         """Minimise misfit plus price over the cells, and over each term's `variances` (G, d)."""
-        precision, counted = self.precision.T, ((self.precision > 0) | entering).T
-        squares = np.where(counted, self._squares.T, 0.0)
-        inflation = 1 + variances[:, :, None] * precision
+        counted = ((self.precision > 0) | entering).T
+        used, n_groups = counted.any(axis=1), len(entering)
+        counted, precision = counted[used], self.precision.T[used]
+        squares = np.where(counted, self._squares.T[used], 0.0)
+        inflation = 1 + variances[:, used, None] * precision
         misfit = cell_deviance(squares, inflation, self._df.T)
         plain = misfit.sum(axis=2)
-        saving = misfit - (np.log1p(squares) + _PRICE_OF_A_CELL)
+        saving = misfit - (np.log(1 + squares) + _PRICE_OF_A_CELL)
         n_cells, terms = int(counted.sum()), np.arange(len(squares))
         share = _FIRST_SHARE
         for _ in range(_MOST_ROUNDS):
@@ -143,7 +145,9 @@ class Cells:
         total = misfit[best, terms][~free].sum() + price(squares[free], n_cells)
         if total >= plain.min(axis=0).sum():
             free, best = np.zeros_like(free), plain.argmin(axis=0)
-        return np.ascontiguousarray(free.T), variances[best, terms]
+        cells, chosen = np.zeros((n_groups, len(used)), dtype=bool), variances[0].copy()
+        cells[:, used], chosen[used] = free.T, variances[:, used][best, terms]
+        return cells, chosen
 
 
 def revised(fit: Fit, cells: Cells) -> Bools:

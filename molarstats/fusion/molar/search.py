@@ -64,7 +64,8 @@ def search(
     pilot, shared = None, groups.start
     lacks_noise = is_estimated(fits) and has_few_rows(fits)
     if relinearize is not None or lacks_noise or not varying.all():
-        pilot = _pilot(Followed(Fit.of(groups, model, effort), point), relinearize, effort)
+        first = Fit.of(groups, model, _first_effort(fits, effort, relinearize))
+        pilot = _pilot(Followed(first, point), relinearize, effort)
         groups, shared = pilot.answer.groups, groups.start + pilot.answer.at.step
     cells = Cells.around(groups, shared, settings.weights)
 
@@ -145,6 +146,12 @@ def _naming(count: int | np.ndarray, total: int) -> np.ndarray:
     return np.asarray(-2 * (special.betaln(count + 1, total - count + 1) + np.log(total + 1)))
 
 
+def _first_effort(fits: GroupFits, effort: Effort, relinearize: Relinearize | None) -> Effort:
+    """A fit that only serves to learn the noise need not be as exact as many groups allow."""
+    is_last = relinearize is None and not is_estimated(fits)
+    return effort if is_last else replace(effort, tolerance=_ROUGH * max(fits.n_groups / 100, 1))
+
+
 def _pilot(start: Followed[Fit], relinearize: Relinearize | None, effort: Effort) -> Followed[Fit]:
     """Learn the noise from a fit that lets every term vary, so that no difference passes for it."""
     if relinearize is not None:
@@ -190,7 +197,16 @@ def _with_means(fit: Fit, effort: Effort) -> Fit:
     if not 0 < 3 * count <= fits.n_groups:
         return fit
     groups = replace(groups, moderators=found, start=np.append(groups.start, np.zeros(count)))
-    wider = Fit.of(groups, fit.model, effort, fit.covariance)
-    slopes, root = wider.at.step[-count:], wider.at.shared_root[-count:]
-    wald = slopes @ np.linalg.lstsq(root @ root.T, slopes, rcond=None)[0] / wider.at.scale
-    return wider if wald > PRICE_OF_A_PARAMETER * count + _PRICE_OF_A_PART else fit
+    wider = Fit.of(groups, fit.model, replace(effort, maxiter=0), fit.covariance)
+    needed = PRICE_OF_A_PARAMETER * count + _PRICE_OF_A_PART
+    # The levels' variance still includes the means' part, which shrinks this first statistic.
+    if _wald(wider, count) * (1 + 2 * needed / fits.n_groups) < needed:
+        return fit
+    wider = wider.changed(effort)
+    return wider if _wald(wider, count) > needed else fit
+
+
+def _wald(fit: Fit, count: int) -> float:
+    """Wald's statistic for the last `count` shared coefficients."""
+    slopes, root = fit.at.step[-count:], fit.at.shared_root[-count:]
+    return float(slopes @ np.linalg.lstsq(root @ root.T, slopes, rcond=None)[0] / fit.at.scale)
