@@ -1,8 +1,8 @@
 """What a model is about, without its rows: names, labels, coding, and what was left out."""
 
 from collections.abc import Hashable
-from functools import lru_cache
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -78,7 +78,8 @@ class Schema:
 
     @property
     def intercept_position(self) -> int | None:
-        return None if self.intercept is None else int(self.terms.get_loc(self.intercept))
+        kept = [name for name in self.columns if name not in self.aliased]
+        return None if self.intercept is None else kept.index(self.intercept)
 
     def without(self, aliased: Bools) -> "Schema":
         """Leave out some of `terms`."""

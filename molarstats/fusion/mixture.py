@@ -62,10 +62,14 @@ class Mixture:
         cells, weights = tally.counts[:, None], self.weights[:, None]
         pseudo = np.broadcast_to(pseudo_counts, weights.shape[2])
         totals = cells.sum(axis=2, keepdims=True) + pooling
-        share, turned = pooling / (cells.sum() + pseudo.sum()), likelihoods.swapaxes(1, 2)
+        share = pooling / (cells.sum() + pseudo.sum())
+        shares = (likelihoods * cells / totals).swapaxes(1, 2)
+        # Each term's counts are kept over its total, so that a step is few operations.
+        to_common, from_common = share * totals[:, 0].T, 1 / totals
+        pseudo = share * pseudo
         for _ in range(steps):
-            counts = weights * ((cells / (weights @ likelihoods)) @ turned)
-            weights = (counts + share * (np.add.reduce(counts) + pseudo)) / totals
+            counts = weights * (np.reciprocal(weights @ likelihoods) @ shares)
+            weights = counts + from_common * (to_common.dot(counts[:, 0]) + pseudo)
         return Mixture(self.variances, weights[:, 0])
 
     def posterior(
@@ -90,7 +94,10 @@ class Mixture:
             average = np.einsum("kjm,kjm->km", shares, shrunk) / total
             shrunk -= average[:, None]
             spread = np.einsum("kjm,kjm->km", shares, shrunk * shrunk) / total
-            found[0, terms, part], found[1, terms, part] = pull * average, average + pull**2 * spread
+            found[0, terms, part], found[1, terms, part] = (
+                pull * average,
+                average + pull**2 * spread,
+            )
             found[2, terms, part] = 1 - shares[:, 0] / total
         return found[0].T, found[1].T, found[2].T
 

@@ -8,11 +8,13 @@ import numpy as np
 
 from molarstats.arrays import Bools, Floats, Ints
 from molarstats.linalg import stacks
-from molarstats.linalg.roots import add_diagonal, invert_triangular, stacked_root
+from molarstats.linalg.roots import add_diagonal, invert_triangular, row_squares, stacked_root
 from molarstats.linalg.solve import generalized_inverse
 
 # A direction that keeps less of its pooled information than this has lost all of it to free cells.
 _LEAST_INFORMATION_KEPT = 1e-11
+# Up to this inflation, columns need not be made orthogonal before their products are taken.
+_MOST_INFLATION = 1e3
 _MOST_VALUES_AT_ONCE = 2**17
 
 
@@ -54,6 +56,13 @@ class Equations:
     def whole(self) -> Floats:
         """Directions (p, r) that span all columns, with unit pooled information."""
         return generalized_inverse(self.pooled)
+
+    @cached_property
+    def inflation(self) -> float:
+        """The largest variance inflation of a column."""
+        if self.whole.shape[1] < len(self.whole):
+            return np.inf
+        return float((row_squares(self.whole) * row_squares(self.pooled.T)).max())
 
     def directions(self, estimated: Bools | None = None) -> Floats:
         """Directions (p, r) that span the `estimated` columns, with unit pooled information."""
@@ -122,36 +131,39 @@ class Pattern:
         return int(self.free.sum())
 
     @cached_property
-    def fixed(self) -> tuple[Floats, Floats]:
-        """Directions (p, r) in which the shared vector is identified, and the table in them.
-
-        With a skew, the target includes it.
-        """
+    def directions(self) -> Floats:
+        """Directions (p, r) in which the shared vector is identified."""
         directions = self.equations.directions(self.estimated)
-        table = stacks.times(self.table, _with_targets(directions, self.table.shape[2]))
-        if self.blocks:
-            rank = directions.shape[1]
-            prior = self.equations.prior[:, : len(directions)] @ directions
-            kept, vectors = np.linalg.eigh(stacks.gram(table)[:rank, :rank] + prior.T @ prior)
-            if (kept < _LEAST_INFORMATION_KEPT).any():
-                vectors = vectors[:, kept >= _LEAST_INFORMATION_KEPT]
-                table = stacks.times(table, _with_targets(vectors, table.shape[2], False))
-                directions = directions @ vectors
-        return directions, table
+        if not self.blocks:
+            return directions
+        prior = self.equations.prior[:, : len(directions)] @ directions
+        columns = stacks.times(self.table[:, :, : len(directions)], directions)
+        kept, vectors = np.linalg.eigh(stacks.gram(columns) + prior.T @ prior)
+        is_kept = kept >= _LEAST_INFORMATION_KEPT
+        return directions if is_kept.all() else directions @ vectors[:, is_kept]
 
     def reduced(self, varying: Bools, keeps_all: bool = False) -> "Reduced":
         """Keep for each group only the equations that involve its `varying` (d,) terms."""
-        directions, fixed = self.fixed
-        effects = self.table[:, :, : len(varying)]
-        effects = effects if varying.all() else stacks.joined(effects[:, :, varying])
-        prior = self.equations.prior @ _with_targets(directions, self.table.shape[2])
-        within = prior.T @ prior
-        if 2 * varying.sum() <= len(varying) and not keeps_all:
+        directions, (n_terms, width) = self.directions, self.table.shape[1:]
+        change = _with_targets(directions, width)
+        prior = self.equations.prior @ change
+        within, n_varying = prior.T @ prior, int(varying.sum())
+        is_short = 2 * n_varying <= n_terms and not keeps_all
+        if not is_short and self.equations.inflation < _MOST_INFLATION:
+            if varying.all():
+                return Reduced(self, varying, directions, self.table, change, within)
+            order = np.argsort(~np.pad(varying, (0, width - n_terms)), kind="stable")
+            table = stacks.joined(self.table[:, :, order])
+            return Reduced(self, varying, directions, table, change[order], within)
+        effects = stacks.joined(self.table[:, :, np.flatnonzero(varying)])
+        fixed = stacks.times(self.table, change)
+        if is_short:
             basis = stacks.orthonormal(effects)
             along = stacks.cross(basis, fixed)
             within += stacks.gram(fixed - stacks.product(basis, along))
             effects, fixed = stacks.cross(basis, effects), along
-        return Reduced(self, varying, directions, stacks.joined(effects, fixed), within)
+        beside = np.eye(n_varying + len(within), len(within), -n_varying)
+        return Reduced(self, varying, directions, stacks.joined(effects, fixed), beside, within)
 
 
 @dataclass(frozen=True)
@@ -160,7 +172,10 @@ class Reduced:
 
     Attributes
     ----------
-    table : (M, at most d, q + r + targets)
+    table : (M, at most d, k)
+        The varying terms come first, and the targets last.
+    fixed : (k, r + targets)
+        Takes the table to the directions and the targets; with a skew, the first includes it.
     within : (r + targets, r + targets)
         Cross-products of the equations that no varying term enters.
     """
@@ -169,19 +184,20 @@ class Reduced:
     varying: Bools
     directions: Floats
     table: Floats
+    fixed: Floats
     within: Floats
 
-    @property
+    @cached_property
     def n_varying(self) -> int:
-        return self.table.shape[2] - len(self.within)
+        return int(self.varying.sum())
 
 
-def _with_targets(directions: Floats, width: int, adds_skew: bool = True) -> Floats:
+def _with_targets(directions: Floats, width: int) -> Floats:
     """Extend a change of the columns to the targets beside them."""
     n_columns, rank = directions.shape
     change = np.zeros((width, rank + width - n_columns))
     change[:n_columns, :rank] = directions
-    change[n_columns:, rank:] = (np.tri if adds_skew else np.eye)(width - n_columns)
+    change[n_columns:, rank:] = np.tri(width - n_columns)
     return change
 
 

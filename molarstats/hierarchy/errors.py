@@ -32,10 +32,8 @@ class Scatter:
     @classmethod
     def of(cls, at: Marginal) -> "Scatter":
         """From a likelihood whose table has kept all of every group's equations."""
-        first, rank = at.reduced.n_varying, len(at.solution)
-        fixed = at.whitened[:, :, first : first + rank + 1]
-        residual = stacks.times(fixed, np.append(-at.solution, 1.0)[:, None])
-        return cls(stacks.times(fixed[:, :, :-1], at.inverse), residual)
+        residual = stacks.times(at.whitened, at.to_residuals[:, :1])
+        return cls(stacks.times(at.whitened, at.to_directions), residual)
 
     @cached_property
     def scores(self) -> Floats:

@@ -39,7 +39,7 @@ class Marginal:
 
     Attributes
     ----------
-    whitened : (M, rows, q + r + targets)
+    whitened : (M, rows, k)
         The reduced table over a root of V.
     solution, inverse : (r,) and (r, r)
         The shared vector in the identified directions, and a root of its relative covariance.
@@ -70,7 +70,7 @@ class Marginal:
             if cells is not None:
                 spread = stacks.joined(spread, reduced.table[:, :, :q] * np.sqrt(cells)[:, None])
             whitened, log_det = stacks.whiten(spread, reduced.table)
-        products = stacks.gram(whitened)[q:, q:] + reduced.within
+        products = reduced.fixed.T @ stacks.gram(whitened) @ reduced.fixed + reduced.within
         inverse, log_information = _inverse_root(products[:rank, :rank])
         solution = inverse @ (products[:rank, rank] @ inverse)
         misfit = products[rank, rank] - solution @ products[:rank, rank] + pattern.equations.floor
@@ -94,36 +94,52 @@ class Marginal:
         """A root (p, r) of the shared vector's covariance, relative to the scale."""
         return self.reduced.directions @ self.inverse
 
+    @property
+    def to_directions(self) -> Floats:
+        """Takes the table (k, r) to directions in which the shared vector has unit covariance."""
+        return self.reduced.fixed[:, : len(self.solution)] @ self.inverse
+
+    @property
+    def to_residuals(self) -> Floats:
+        """Takes the table (k, targets) to the residual, and to the skew."""
+        fixed, rank = self.reduced.fixed, len(self.solution)
+        change = fixed[:, rank:].copy()
+        change[:, 0] -= fixed[:, :rank] @ self.solution
+        return change
+
+    @cached_property
+    def _products(self) -> Floats:
+        """Z' V^-1 times the table: (M, q, k)."""
+        return stacks.cross(self.whitened[:, :, : self.reduced.n_varying], self.whitened)
+
     @cached_property
     def scores(self) -> Floats:
         """Z' V^-1 (M, q, targets) times the residual, and then times the skew."""
-        q, rank = self.reduced.n_varying, len(self.solution)
-        n_targets = len(self.reduced.within) - rank
-        change = np.eye(self.whitened.shape[2], n_targets, -q - rank)
-        change[q : q + rank, 0] = -self.solution
-        return stacks.cross(self.whitened[:, :, :q], stacks.times(self.whitened, change))
+        return stacks.times(self._products, self.to_residuals)
 
     @cached_property
     def overlap(self) -> Floats:
         """X' V^-1 Z (M, r, q), in directions in which the shared vector has unit covariance."""
-        q, rank = self.reduced.n_varying, len(self.solution)
-        fixed = stacks.times(self.whitened[:, :, q : q + rank], self.inverse)
-        return stacks.cross(fixed, self.whitened[:, :, :q])
+        return stacks.times(self._products, self.to_directions).swapaxes(1, 2)
 
     @cached_property
     def information(self) -> Floats:
         """Z' V^-1 Z (M, q, q); under REML, less what the shared vector takes of it."""
-        effects = self.whitened[:, :, : self.reduced.n_varying]
-        information = stacks.cross(effects, effects)
-        if self.objective.reml:
-            information -= stacks.cross(self.overlap, self.overlap)
-        return information
+        information = self._products[:, :, : self.reduced.n_varying]
+        if not self.objective.reml:
+            return information
+        taken = stacks.cross(self.overlap, self.overlap)
+        return np.subtract(information, taken, out=taken)
+
+    @property
+    def own_information(self) -> Floats:
+        """The diagonals (M, q) of Z' V^-1 Z."""
+        return np.einsum("gii->gi", self._products[:, :, : self.reduced.n_varying])
 
     @cached_property
     def cell_information(self) -> Floats:
         """The diagonals (M, q) of the restricted `information`; zero where rounding is all."""
-        effects = self.whitened[:, :, : self.reduced.n_varying]
-        total = np.einsum("gij,gij->gj", effects, effects)
+        total = self.own_information
         left = total - np.einsum("gij,gij->gj", self.overlap, self.overlap)
         return np.where(left > np.sqrt(_RESOLUTION) * total, left, 0.0)
 

@@ -83,15 +83,14 @@ def moment_estimate(reduced: Reduced, structure: Structure) -> Floats:
 
 def expected_curvature(at: Marginal, structure: Structure) -> Floats:
     """The deviance's expected Hessian in the structure's parameters, with the scale profiled."""
-    effects, total = at.whitened[:, :, : at.reduced.n_varying], at.information.sum(axis=0)
-    unrestricted = np.einsum("gij,gij->j", effects, effects)
+    total, unrestricted = at.information.sum(axis=0), at.own_information.sum(axis=0)
     # REML also ties different groups together. This factor adds that, exactly if they are alike.
     factors = (
         unrestricted / np.maximum(np.diag(total), _UNIDENTIFIED * unrestricted + 1e-300)
     ) ** 0.25
     factors = structure.sums(np.outer(factors, factors)) / structure.sums(np.ones(total.shape))
     curvature = structure.curvature(at.information, at.information) * np.outer(factors, factors)
-    own = structure.sums(np.outer(unrestricted, unrestricted)) / len(effects) ** 2
+    own = structure.sums(np.outer(unrestricted, unrestricted)) / len(at.whitened) ** 2
     add_diagonal(curvature, _UNIDENTIFIED * (np.diag(curvature) + np.where(own > 0, own, 1.0)))
     if not at.objective.estimates_scale:
         return curvature

@@ -78,7 +78,7 @@ class Correlated:
 
     @cached_property
     def _entries(self) -> tuple[Ints, Ints, Floats]:
-        rows, columns = np.tril_indices(len(self.resolution))
+        rows, columns = np.nonzero(np.tri(len(self.resolution)))
         return rows, columns, 2.0 - (rows == columns)
 
     def sums(self, matrix: Floats) -> Floats:
@@ -90,7 +90,7 @@ class Correlated:
         pairs = left[:, rows, columns].T @ right[:, rows, columns]
         first, second, third, fourth = self._pairings
         pairs = pairs + pairs.T
-        return (pairs[first, second] + pairs[third, fourth]) * np.outer(copies, copies / 4)
+        return (pairs[first, second] + pairs[third, fourth]) * copies[:, None] * (copies / 4)
 
     @cached_property
     def _pairings(self) -> tuple[Ints, Ints, Ints, Ints]:
@@ -109,7 +109,7 @@ class Correlated:
         if not self.pull:
             return 0.0
         padded = covariance + np.diag(self.resolution)
-        return self.pull * float(np.log(np.diag(padded)).sum() - np.linalg.slogdet(padded)[1])
+        return self.pull * float(np.log(padded.diagonal()).sum() - np.linalg.slogdet(padded)[1])
 
     def penalty_slope(self, covariance: Floats) -> Floats:
         padded = covariance + np.diag(self.resolution)
@@ -136,18 +136,20 @@ class Correlated:
         # In these units every variance has the same curvature.
         sizes = np.sqrt(np.diag(curvature))
         units = np.sqrt(1 / sizes[rows == columns])
+        areas = units[:, None] * units
         free = (
             current - np.linalg.solve(curvature / np.outer(sizes, sizes), gradient / sizes) / sizes
         )
-        values, vectors = np.linalg.eigh(self._matrix(free) / np.outer(units, units))
+        values, vectors = np.linalg.eigh(self._matrix(free) / areas)
         before = self.penalty(covariance)
         if values[0] >= 0 and not self.pull:
             return self._matrix(free), -model(self._matrix(free))
         clipped = (
             vectors * np.abs(values).clip(None, np.where(values < 0, 1.0, np.inf))
         ) @ vectors.T
-        found = min((covariance, clipped * np.outer(units, units)), key=model)
-        value = model(found)
+        found, value = covariance, before
+        if (other := model(clipped * areas)) < before:
+            found, value = clipped * areas, other
         # Newton's method on a triangular root, which has no boundary, in the eigenvectors' basis.
         same_column = columns[:, None] == columns
         for _ in range(_MOST_INNER_STEPS):
@@ -155,7 +157,7 @@ class Correlated:
             if self.pull:
                 more_slope, more_bend = self._penalty_derivatives(found)
                 slope, bend = slope + more_slope, bend + more_bend
-            values, vectors = np.linalg.eigh(found / np.outer(units, units))
+            values, vectors = np.linalg.eigh(found / areas)
             axes, values = units[:, None] * vectors[:, ::-1], values[::-1]
             # A zero root is a saddle if the deviance falls in any direction, so step off it.
             is_zero, steepness = values < _NO_VARIANCE, self._matrix(slope / copies)
@@ -164,8 +166,8 @@ class Correlated:
                 axes[:, is_zero] = idle @ np.linalg.eigh(idle.T @ steepness @ idle)[1]
             turned = axes.T @ steepness @ axes
             root = axes * np.sqrt(np.maximum(values, -0.5 * np.diag(turned) * is_zero).clip(0))
-            jacobian = axes[rows][:, rows] * root[columns][:, columns]
-            jacobian += axes[columns][:, rows] * root[rows][:, columns]
+            left, right = axes[:, rows], root[:, columns]
+            jacobian = left[rows] * right[columns] + left[columns] * right[rows]
             hessian = jacobian.T @ bend @ jacobian + 2 * turned[rows][:, rows] * same_column
             step = _descent(hessian, slope @ jacobian)
             move = axes @ np.tril(self._matrix(step))

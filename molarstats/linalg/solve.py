@@ -94,6 +94,11 @@ def _solve_at_once(augmented: Floats) -> Solution:
 
 def generalized_inverse(root: Floats) -> Floats:
     """Return T (p, rank) such that `root` (p, p, triangular) times T has orthonormal columns."""
+    norms = column_norms(root)
+    if (np.abs(root.diagonal()) > RANK_TOLERANCE * norms).all():
+        inverse = invert_triangular(root[None])[0]
+        if (np.sqrt(row_squares(inverse)) * norms < 1 / RANK_TOLERANCE).all():
+            return inverse
     solution = solve_roots(np.pad(root, (0, 1))[None])
     return solution.inverse[0][:, : solution.rank[0]]
 

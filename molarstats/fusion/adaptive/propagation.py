@@ -45,7 +45,8 @@ class Posterior:
     @classmethod
     def given(cls, reduced: Reduced, covariance: Floats, sites: Sites) -> "Posterior":
         q, table = reduced.n_varying, reduced.table.copy(order="K")
-        table[:, :, q + reduced.directions.shape[1]] -= apply(table[:, :, :q], sites.mean)
+        target = reduced.directions.shape[1] - len(reduced.within)
+        table[:, :, target] -= apply(table[:, :, :q], sites.mean)
         return cls(
             Marginal.at(replace(reduced, table=table), Objective(), covariance, sites.variance),
             sites,
