@@ -80,16 +80,16 @@ def _dependence(layout: Layout, found: Variances) -> list[str]:
     if layout.structure is None:
         return [
             "Groups are taken to be independent samples. If clusters span groups, which replicate "
-            "weights do not show, the groups' estimates are correlated and the shared errors may "
-            "be too small."
+            "weights do not show, the groups' estimates are correlated, and all errors but "
+            "their own may be too small."
         ]
     if not found.n_spanning:
         return []
     return [
         f"{found.n_spanning:,} of {layout.structure.sampled.sum():,} clusters span groups, so the "
         "groups' estimates are correlated. Each group's own errors hold; sharing takes groups to "
-        "be independent, so the shared errors may be too small. If the labels merely repeat "
-        "between groups, add the group column to strata."
+        "be independent, so all other errors may be too small, above all for terms that describe "
+        "clusters. If the labels merely repeat between groups, add the group column to strata."
     ]
 
 
