@@ -22,11 +22,14 @@ SCENARIOS = {
     "slopes differ widely": {"spread": 0.3},
     "one outlying slope": {"outlier": 1.0},
     "6 schools": {"n_schools": 6, "n_groups": 20},
+    "100 schools": {"n_schools": 100, "n_groups": 30, "spread": 0.02},
+    "60 groups": {"n_groups": 60, "spread": 0.02},
     "logistic": {"binary": True},
     "logistic, 6 schools": {"binary": True, "n_schools": 6, "n_groups": 20},
     "16 replicates": {"replicates": True},
     "16 replicates, 20 terms": {"replicates": True, "n_terms": 20},
     "16 replicates, 5 plausible values": {"replicates": True, "plausible": True},
+    "schools span groups": {"spanning": True, "n_groups": 6, "n_pupils": 36, "spread": 0.0},
 }
 
 
@@ -39,21 +42,24 @@ def run(seed, replicates=False, plausible=False, **shape):
         data, imputations = two_stage.with_plausible_values(data, seed)
     family = sm.families.Binomial() if shape.get("binary") else None
     result = ms.glm(formula, data, "g", family, survey=survey, imputations=imputations).fit()
-    unweighted = ms.glm(formula, data, "g", family).fit()
+    unweighted = ms.glm(formula, data, "g", family).fit("individual")
 
     def covered(kind):
         limits = result.conf_int(kind=kind)
         return np.mean((limits["lower"] <= truth.ravel()) & (truth.ravel() <= limits["upper"]))
 
     shared = result.shared_conf_int().iloc[1:]
+    is_covered = (shared["lower"] <= 0.4) & (shared["upper"] >= 0.4)
     return {
         "coverage": covered("calibrated"),
         "separate coverage": covered("individual"),
-        "shared coverage": np.mean((shared["lower"] <= 0.4) & (shared["upper"] >= 0.4)),
+        "shared coverage": is_covered.mean(),
+        "shared x1": is_covered["x1"],
+        "shared x2": is_covered["x2"],
         "error": np.mean((result.params.to_numpy() - truth) ** 2),
         "separate error": np.nanmean((result.individual_params.to_numpy() - truth) ** 2),
         "bias of x1": np.mean(result.params["x1"] - truth[:, 1]),
-        "unweighted bias": np.mean(unweighted.params["x1"] - truth[:, 1]),
+        "unweighted bias": np.mean(unweighted.individual_params["x1"] - truth[:, 1]),
     }
 
 

@@ -10,12 +10,14 @@ BY_CLUSTERS = ms.Survey("w", clusters="school", strata="pair")
 
 
 def draw(
-    seed, n_groups=12, n_schools=24, n_pupils=15, n_terms=3, spread=0.05, outlier=0.0, binary=False
-):
+    seed, n_groups=12, n_schools=24, n_pupils=15, n_terms=3, spread=0.05, outlier=0.0, binary=False,
+    spanning=False,
+):  # fmt: skip
     """Return the sample, the formula and the populations' coefficients.
 
     Schools come in strata of two. Those with a high effect are sampled more often, and so are
     pupils whose error has the sign of x1. Slopes also vary by school, and x2 is a school's.
+    With `spanning`, every school has pupils of all groups.
     """
     rng = np.random.default_rng(seed)
     truth = np.append(0.0, np.full(n_terms, 0.4)) + spread * rng.normal(
@@ -24,7 +26,8 @@ def draw(
     truth[:, 0] += 0.3 * rng.normal(size=n_groups)
     truth[0, 1] += outlier
     school = np.repeat(np.arange(n_groups * n_schools), n_pupils)
-    group, n = school // n_schools, len(school)
+    n = len(school)
+    group = np.arange(n) % n_groups if spanning else school // n_schools
     effect, school_chance = _tilted(rng, n_groups * n_schools)
     tilt, pupil_chance = _tilted(rng, n)
     x = rng.normal(size=(n, n_terms))
