@@ -8,6 +8,7 @@ import sys
 from html.parser import HTMLParser
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import families, fit, make_data
 from matplotlib import pyplot
@@ -17,7 +18,10 @@ import molarstats as ms
 from molarstats.simulate import regression
 
 LABELS = ["<b>", "=1+1", "R&D_1", "$5 \\frac{ $", "[50%] #~^", "Côte d'Ivoire", "東京", '@a,"b"\nc']
-PLOTS = ["plot_deviations", "plot_forest", "plot_threshold_path", "plot_residuals", "plot_qq"]
+PLOTS = [
+    "plot_deviations", "plot_forest", "plot_threshold_path", "plot_residuals", "plot_qq",
+    "plot_levels", "plot_funnel",
+]  # fmt: skip
 
 
 @pytest.fixture(scope="module")
@@ -52,8 +56,7 @@ def test_summary_shows_the_results(result):
         *result.shared_conf_int().loc["x"],
         1,
     ]
-    assert np.allclose(np.array(row[1:6] + row[7:], float), expected, atol=1e-4)
-    assert row[6] == "common"
+    assert np.allclose(np.array(row[1:], float), expected, atol=1e-4)
     assert f"slopes are common; {result.deviates.to_numpy().sum()} cells stand out" in text
     assert any(line.split()[:2] == ["g1", "x"] for line in text.splitlines())
     assert "calibrated" in text
@@ -71,6 +74,35 @@ def test_summary_warns_when_conditions_fail(data):
     counts = ms.glm("I(3 * visits) ~ x + z + f", data, "g", families.Poisson())
     assert "Over-dispersion" in str(counts.fit().summary())
     assert "Over-dispersion" not in str(counts.fit(scale="X2").summary())
+
+
+def lines_of(summary, first):
+    return [line.split() for line in str(summary).splitlines() if line.startswith(first)]
+
+
+def test_summary_gives_levels_on_the_scale_asked_for(data):
+    result = ms.glm("I(y > 0.2) ~ x", data, "g", families.Binomial()).fit()
+    for exponentiate in (False, True):
+        table = result.level_table(exponentiate=exponentiate)
+        [row] = lines_of(result.summary(exponentiate=exponentiate), "highest")
+        assert row[1] == table.estimate.idxmax()
+        assert np.allclose(np.array(row[2:], float), table.loc[row[1]].iloc[:4], atol=1e-4)
+    assert f"{table.estimate['g2']:.4f}" in str(result.summary("g2", exponentiate=True))
+
+
+def test_summary_says_how_far_a_cell_stands_out(result):
+    distance = (result.params - result.shared_params) / result.individual_bse
+    row = next(row for row in lines_of(result.summary(), "g1") if row[1] == "x")
+    assert float(row[-1]) == pytest.approx(distance.loc["g1", "x"], rel=0.15)
+
+
+def test_a_mixed_models_summary_has_spreads_and_no_cells(data):
+    result = fit(data, method="mixed")
+    summary, spreads = result.summary(), result.variance_components()["sd"]
+    assert "eviat" not in str(summary).replace("standard deviation", "")
+    assert lines_of(summary, "x ")[0][-1] == f"{spreads['x']:.4f}"
+    assert dict(summary.facts)["SD of Levels"] == f"{spreads['level']:.4f}"
+    assert lines_of(result.summary("g3"), "x ")[0][-1] == "shrunk"
 
 
 def test_html_keeps_labels_as_text(hostile):
@@ -122,6 +154,25 @@ def test_plots_show_the_estimates(result):
     assert np.allclose(lines["final, deviates"], result.params.loc["g1", "x"])
     image = result.plot_deviations().axes[0].images[0].get_array()
     assert ((image[:, 2:] != 0) == result.deviates.to_numpy()[:, 1:]).all()
+
+
+def test_the_heat_map_shows_levels_in_standard_errors(result):
+    table = result.level_table()
+    [shared] = lines_of(result.summary(), "shared")
+    image = result.plot_deviations().axes[0].images[0].get_array()
+    assert np.allclose(
+        image[:, 0], (table.estimate - float(shared[1])) / table.std_error, atol=0.01
+    )
+
+
+@pytest.mark.parametrize("method", ["molar", "individual", "lasso"])
+def test_a_tiny_group_does_not_flatten_the_forest(data, method):
+    tiny = pd.DataFrame({"g": "tiny", "x": [1.0, 1.001, 1.002], "y": [0.0, 0.9, 0.3]})
+    before, after = (
+        np.ptp(fit(rows, "y ~ x", method).plot_forest("x").axes[0].get_xlim())
+        for rows in (data, pd.concat([data, tiny]))
+    )
+    assert after < 2 * before
 
 
 @pytest.mark.parametrize("name", PLOTS[:2])

@@ -77,9 +77,13 @@ class Estimation:
 
     @cached_property
     def residual_variance(self) -> Floats:
-        """The rows' own noise (M,), without any design effect of a survey or imputations."""
-        working = self.fits.working_dispersion
-        return self.noise.dispersion if working is None else working
+        """The rows' own noise (M,), without the design effect of any covariance or survey."""
+        fits = self.fits
+        if fits.working_dispersion is not None:
+            return fits.working_dispersion
+        if fits.noise is None:
+            return self.noise.dispersion
+        return self.method.noise(replace(fits, noise=None, noise_df=None), self.fusion).dispersion
 
     @cached_property
     def vote_shares(self) -> Floats:

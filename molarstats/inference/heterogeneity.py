@@ -54,14 +54,14 @@ def cochran(fits: GroupFits, noise: Noise, covariances: Floats, columns: Ints) -
         weights = design[:, 0] ** 2
         pairs = 2 * weights[1:] @ np.cumsum(weights)[:-1]  # sum(w)^2 - sum(w^2), without cancelling
         tau = float(np.sqrt(max(q - df, 0.0) * weights.sum() / pairs))
-    corrected = _as_chi_squared(
+    corrected = as_chi_squared(
         parts, np.maximum(kept.sum(axis=1), 1), noise.df[groups], noise.shape is not None
     )
     pvalue = float(stats.chi2.sf(corrected.sum(), df))
     return Heterogeneity(int(groups.sum()), q, df, pvalue, max(1 - df / max(q, 1e-300), 0.0), tau)
 
 
-def _as_chi_squared(parts: Floats, sizes: Ints, df: Floats, is_robust: bool) -> Floats:
+def as_chi_squared(parts: Floats, sizes: Ints, df: Floats, is_robust: bool) -> Floats:
     """With estimated variances Q is too large; map each part from its F law to chi-squared."""
     df = np.minimum(df, 1e9)
     denominator = np.maximum(df - sizes + 1, 0.5) if is_robust else df  # Hotelling's, if robust
@@ -80,11 +80,20 @@ class CellTests:
 
 
 def cell_tests(fits: GroupFits, noise: Noise) -> CellTests:
-    """Compare each cell with the precision-weighted mean of the others that are not outliers."""
-    precision = np.where(fits.estimable & fits.converged[:, None], 1 / noise.variance, 0.0)
-    median = weighted_median(fits.solution, np.where(precision > 0, fits.nobs[:, None], 0.0))
-    distance = np.where(precision > 0, fits.solution - median, 0.0)
-    df = np.minimum(noise.df, 1e12)[:, None]
+    variance = np.where(fits.estimable & fits.converged[:, None], noise.variance, np.nan)
+    return against_others(fits.solution, variance, noise.df, fits.nobs)
+
+
+def against_others(estimates: Floats, variance: Floats, df: Floats, sizes: Floats) -> CellTests:
+    """Compare each estimate with the precision-weighted mean of the others that are not outliers.
+
+    `estimates` and `variance` are (M, k), and the latter is NaN for those that take no part.
+    """
+    precision = np.where(np.isnan(variance), 0.0, 1 / variance)
+    estimates = np.where(precision > 0, estimates, 0.0)
+    median = weighted_median(estimates, np.where(precision > 0, sizes[:, None], 0.0))
+    distance = np.where(precision > 0, estimates - median, 0.0)
+    df = np.minimum(df, 1e12)[:, None]
     ordinary = special.stdtr(df, -np.abs(distance) * np.sqrt(precision)) > special.ndtr(-_OUTLYING)
     ordinary &= precision > 0
     has_peers = ordinary.sum(axis=0) - ordinary > 0
@@ -93,7 +102,7 @@ def cell_tests(fits: GroupFits, noise: Noise) -> CellTests:
         for x in (precision, precision * distance)
     )
     totals = np.where((precision > 0) & (totals > 0), totals, np.nan)
-    difference, error = distance - sums / totals, np.sqrt(noise.variance + 1 / totals)
+    difference, error = distance - sums / totals, np.sqrt(variance + 1 / totals)
     pvalue = 2 * special.stdtr(df, -np.abs(difference) / error)
     adjusted, tested = np.full(pvalue.shape, np.nan), np.isfinite(pvalue)
     if tested.any():

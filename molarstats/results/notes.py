@@ -8,10 +8,13 @@ from molarstats.errors import count, name_some, quote
 from molarstats.estimation.pipeline import Estimation
 from molarstats.fusion.median import MOST_DEVIATING_WEIGHT
 from molarstats.groupfit import families
-from molarstats.results.variation import between_groups
+from molarstats.linalg.roots import row_squares
+from molarstats.results.variation import between_groups, has_free_cells
 
 _FEWEST_GROUPS = 5
 _OVERDISPERSED = 1.25
+_UNDERDISPERSED = 1 / _OVERDISPERSED
+_SPARSE = 0.5  # below such a mean count, Pearson's statistic is mostly far under its expectation
 
 
 def data_notes(estimation: Estimation) -> list[str]:
@@ -31,8 +34,8 @@ def data_notes(estimation: Estimation) -> list[str]:
         notes.append(f"Dropped as aliased in every group: {name_some(schema.aliased, 3)}.")
     if (between := between_groups(estimation)).any():
         notes.append(
-            f"Estimated from the differences between groups, since no group can tell them from "
-            f"its level or another slope: {name_some(schema.terms[between], 3)}."
+            f"Estimated by comparing groups, since within a group they cannot be told from its "
+            f"level or another slope: {name_some(schema.terms[between], 3)}."
         )
     elif not fits.estimable.all():
         lacking = (~fits.estimable).sum(axis=0)
@@ -73,22 +76,49 @@ def _dispersion_warnings(estimation: Estimation) -> list[str]:
     # Small groups' own fits absorb over-dispersion, which then shows only at the final fit.
     excess = max(own, estimation.fusion.noise_factor)
     if excess <= _OVERDISPERSED:
-        return []
+        return _underdispersion_warnings(estimation)
     effect = "which makes standard errors that rest on it too small"
     if estimation.fusion.normal is not None and estimation.fusion.noise_factor > 1:
         effect = "which the fit allows for, but the groups' own errors and tests do not"
     return [
         f"Over-dispersion: the variance is {excess:.1f} times what the family assumes, {effect}. "
-        "Refit with scale='X2' or cov_type='HC0'."
+        f"Refit with {_remedy(estimation)}."
     ]
+
+
+def _underdispersion_warnings(estimation: Estimation) -> list[str]:
+    fits, family = estimation.fits, estimation.schema.family
+    if not fits.may_be_noisier:  # a binary outcome's variance follows from its mean
+        return []
+    # A count's working weight is about its mean, over 1 + alpha * mean.
+    weights = row_squares(fits.root[:, :, fits.intercept or 0]) / fits.nobs
+    usable = (fits.df_resid > 0) & fits.converged & ~fits.separated
+    if fits.intercept is not None:
+        usable &= weights >= _SPARSE / (1 + getattr(family, "alpha", 0.0) * _SPARSE)
+    pearson, df = fits.pearson[usable].sum(), fits.df_resid[usable].sum()
+    if not (pearson < _UNDERDISPERSED * df and stats.chi2.cdf(pearson, df) < 0.001):
+        return []
+    return [
+        f"Under-dispersion: the variance is {pearson / df:.2g} times what the family assumes, "
+        f"which makes standard errors too large. Refit with {_remedy(estimation, False)}."
+    ]
+
+
+def _remedy(estimation: Estimation, is_over: bool = True) -> str:
+    family = estimation.schema.family
+    if estimation.options.estimates_alpha:
+        return "cov_type='HC0'"
+    is_open = hasattr(family, "alpha") or (is_over and not families.is_binomial(family))
+    return "negativebinomial, " * is_open + "scale='X2' or cov_type='HC0'"
 
 
 def _sharing_warnings(estimation: Estimation) -> list[str]:
     schema, shares = estimation.schema, estimation.vote_shares
     found = []
     if len(shares) < _FEWEST_GROUPS:
+        what = "which ones deviate" if has_free_cells(estimation) else "how much they vary"
         found.append(
-            f"Too few groups ({len(shares)}) to tell reliably which ones deviate; "
+            f"Too few groups ({len(shares)}) to tell reliably {what}; "
             f"sharing needs about {_FEWEST_GROUPS} or more."
         )
     if not estimation.method.rests_on_median:

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 from molarstats.estimation.pipeline import Estimation
-from molarstats.results import plots
+from molarstats.results import level_plots, plots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -15,7 +15,7 @@ class PlotViews:
     _estimation: Estimation
 
     def plot_deviations(self, ax: "Axes | None" = None, max_groups: int = 60) -> "Figure":
-        """Draw a heat map of the deviating cells, in standard errors, with levels set apart.
+        """Draw a heat map of each cell's and level's distance from the shared, in standard errors.
 
         Parameters
         ----------
@@ -38,6 +38,8 @@ class PlotViews:
     ) -> "Figure":
         """Draw one term's own estimates, final estimates and shared value.
 
+        An interval far wider than most does not set the axis, and ends in an arrow.
+
         Parameters
         ----------
         term : str, optional
@@ -53,6 +55,63 @@ class PlotViews:
         Figure
         """
         return plots.forest(self._estimation, term, alpha, max_groups, ax)
+
+    def plot_levels(
+        self,
+        ax: "Axes | None" = None,
+        alpha: float = 0.05,
+        exponentiate: bool = False,
+        max_groups: int = 60,
+    ) -> "Figure":
+        """Draw the groups' levels in order, with their intervals: a caterpillar plot.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+        alpha : float
+            One minus the confidence level.
+        exponentiate : bool
+            Show odds or rates.
+        max_groups : int
+            With more groups, rows are ranks rather than names; beyond 2,000, evenly spaced ones.
+
+        Returns
+        -------
+        Figure
+
+        Examples
+        --------
+        >>> import molarstats as ms
+        >>> truth = ms.simulate.regression(12, 50, 2, 0, seed=0)
+        >>> figure = ms.ols("y ~ x1 + x2", truth.data, "group").fit().plot_levels()
+        """
+        return level_plots.caterpillar(self._estimation, alpha, exponentiate, max_groups, ax)
+
+    def plot_funnel(
+        self, ax: "Axes | None" = None, alpha: float = 0.05, exponentiate: bool = False
+    ) -> "Figure":
+        """Draw each group's unshrunken level against its effective size, with control limits.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+        alpha : float
+            The share of groups outside the inner limits, if all had the shared level. The outer
+            limits are at 99.8%. A third pair allows for the normal variation between levels.
+        exponentiate : bool
+            Show odds or rates.
+
+        Returns
+        -------
+        Figure
+
+        Examples
+        --------
+        >>> import molarstats as ms
+        >>> truth = ms.simulate.regression(12, 50, 2, 0, seed=0)
+        >>> figure = ms.ols("y ~ x1 + x2", truth.data, "group").fit().plot_funnel()
+        """
+        return level_plots.funnel(self._estimation, alpha, exponentiate, ax)
 
     def plot_threshold_path(self, term: str | None = None, ax: "Axes | None" = None) -> "Figure":
         """Draw how one term's estimates move as the threshold grows.

@@ -1,6 +1,6 @@
 """Plots of a fit. matplotlib is imported when the first one is drawn."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -12,9 +12,11 @@ from molarstats.design.labels import locate
 from molarstats.errors import MolarError
 from molarstats.estimation.arguments import whole_number
 from molarstats.estimation.pipeline import Estimation
-from molarstats.fusion.centering import to_centered
 from molarstats.fusion.methods import METHODS, fused
-from molarstats.results import intervals, prediction
+from molarstats.fusion.normal import is_level
+from molarstats.groupfit.families import has_unit_dispersion
+from molarstats.inference.levels import shared_level
+from molarstats.results import intervals, levels, prediction, variation
 from molarstats.results.render import shorten
 
 if TYPE_CHECKING:
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
 BLUE, VERMILION, GREY = "#0072B2", "#D55E00", "#8C8C8C"
 _MOST_POINTS = 20_000
 _MOST_COLUMN_LABELS = 40
+_VAGUE = 4.0  # times the median width; a wider interval does not set the axis
 
 
 def as_label(value: Any, width: int = 32) -> str:
@@ -45,19 +48,11 @@ def deviations(estimation: Estimation, max_groups: int, ax: "Axes | None") -> "F
     from matplotlib import colormaps, colors
 
     fits, fusion, schema = estimation.fits, estimation.fusion, estimation.schema
-    errors = np.sqrt(estimation.noise.variance)
-    size = np.where(fusion.deviates, (fusion.params - fusion.shared) / errors, 0.0)
-    size[~fits.estimable] = np.nan
-    names = list(schema.terms)
-    terms = [k for k in range(len(names)) if not (estimation.has_levels and k == fits.intercept)]
-    size, names = size[:, terms], [names[k] for k in terms]
+    size, names, n_apart = _standardized_deviations(estimation)
     strength = np.nansum(np.abs(size), axis=1)
     reach = np.clip(np.nanmax(np.abs(size)) if strength.any() else 0, 3, 12)  # small ones must show
-    if estimation.has_levels:
-        level = to_centered(fusion.params - fusion.shared, fits)[:, fits.intercept]
-        level = level / max(np.abs(level).max(), 1e-300) * reach
-        size = np.column_stack([level, np.zeros(len(level)), size])
-        names = ["level (own scale)", "", *names]
+    free = fusion.deviates[:, ~(is_level(fits) & estimation.has_levels)]
+    strength += free.any(axis=1) * strength.max()
     shown = np.sort(_strongest(strength, max_groups))
     figure, ax = axes_for(ax, np.clip(4.5 + 0.28 * len(names), 6.5, 13), 3 + 0.17 * len(shown))
     image = ax.imshow(
@@ -77,13 +72,38 @@ def deviations(estimation: Estimation, max_groups: int, ax: "Axes | None") -> "F
         fontsize=8,
         rotation_mode="anchor",
     )
-    _label_groups(ax, schema.labels[shown])
-    if estimation.has_levels:
+    label_groups(ax, schema.labels[shown])
+    if np.nan_to_num(size[:, n_apart:][~free]).any() and free[shown].any():
+        rows, columns = np.nonzero(free[shown])
+        ax.plot(columns + n_apart, rows, "o", color="black", mec="white", ms=4)
+        ax.set_xlabel("a dot marks a cell that stands out", fontsize=8)
+    if n_apart and len(names) > n_apart:
         ax.axvline(1, color="black", linewidth=0.8)
     ax.set_title(_with_count("Deviations from the shared value", len(shown), fits.n_groups))
     legend = "standard errors" + (" (grey: not estimable)" if np.isnan(size[shown]).any() else "")
     figure.colorbar(image, ax=ax, label=legend, extend="both")
     return figure
+
+
+def _standardized_deviations(estimation: Estimation) -> tuple[Floats, list[str], int]:
+    """The heat map's values and names, and how many columns the level and its gap take.
+
+    Free cells are in their own standard errors; levels and shrunken slopes in those of the fit.
+    """
+    fits, fusion = estimation.fits, estimation.fusion
+    difference, names = fusion.params - fusion.shared, np.array(estimation.schema.terms)
+    size = np.where(fusion.deviates, difference / np.sqrt(estimation.noise.variance), 0.0)
+    size[~fits.estimable] = np.nan
+    if (spreads := variation.term_spreads(estimation)) is not None:
+        shrunken = (spreads > 0) & ~fusion.deviates
+        size[shrunken] = difference[shrunken] / estimation.uncertainty.errors[shrunken].clip(1e-300)
+    if not estimation.has_levels:
+        return size, list(names), 0
+    table, slopes = levels.level_intervals(estimation, 0.05), ~is_level(fits)
+    level = (table["estimate"] - shared_level(fits, fusion)) / table["std_error"].clip(1e-300)
+    if not slopes.any():
+        return level.to_numpy()[:, None], ["level"], 1
+    return np.column_stack([level, 0 * level, size[:, slopes]]), ["level", "", *names[slopes]], 2
 
 
 def forest(
@@ -103,10 +123,13 @@ def forest(
     lower, upper = intervals.t_limits(own, estimation.own_errors[:, k], df, alpha)
     ax.hlines(rows + 0.18, lower[shown], upper[shown], color=GREY, linewidth=1)
     ax.plot(own[shown], rows + 0.18, "o", color=GREY, mfc="white", ms=4, label="own estimate")
+    series = [(own[shown], lower[shown], upper[shown], rows + 0.18, GREY)]
     if estimation.has_intervals:
         lower, upper = (end[:, k] for end in intervals.limits(estimation, alpha, "calibrated"))
         colours = np.where(deviates[shown], VERMILION, BLUE)
         ax.hlines(rows - 0.18, lower[shown], upper[shown], colors=list(colours), linewidth=1.5)
+    # Without an interval of its own, a final estimate is as sure as the own one.
+    series.append((final[shown], lower[shown], upper[shown], rows - 0.18, BLUE))
     for chosen, marker, colour, name in (
         (~deviates[shown], "s", BLUE, "final"),
         (deviates[shown], "D", VERMILION, "final, deviates"),
@@ -116,7 +139,12 @@ def forest(
                 final[shown][chosen], rows[chosen] - 0.18, marker, color=colour, ms=4, label=name
             )
     ax.axvline(fusion.shared[k], color="black", linestyle="--", linewidth=1, label="shared value")
-    _label_groups(ax, schema.labels[shown])
+    zoom(
+        ax,
+        series,
+        fusion.shared[k],
+    )
+    label_groups(ax, schema.labels[shown])
     ax.set(
         ylim=(-0.8, len(shown) - 0.2), xlabel=f"coefficient, with {100 * (1 - alpha):g}% intervals"
     )
@@ -124,6 +152,53 @@ def forest(
     ax.set_ylabel(as_label(", ".join(map(str, schema.group_columns))))
     ax.legend(fontsize=8, loc="lower right")  # rows rise with the estimate, so this corner is free
     return figure
+
+
+def without_vague(estimate: Floats, lower: Floats, upper: Floats) -> Floats:
+    """The ends of the intervals that are not far wider than most, and estimates that have none."""
+    width = upper - lower
+    is_known = np.isfinite(width)
+    if not is_known.any():
+        return estimate[np.isfinite(estimate)]
+    is_sharp = width <= _VAGUE * np.quantile(width[is_known], 0.5, method="lower")
+    return np.concatenate([lower[is_sharp], upper[is_sharp]])
+
+
+def view_around(values: Floats) -> tuple[float, float]:
+    margin = 0.06 * np.ptp(values) or 0.05 * abs(values[0]) or 1.0
+    return values.min() - margin, values.max() + margin
+
+
+def zoom(
+    ax: "Axes",
+    series: list[tuple[Floats, Floats, Floats, Floats, str]],
+    middle: float,
+    shown: Callable[[Any], Any] = np.asarray,
+) -> None:
+    """Keep vague intervals from setting the x axis. An arrow marks what runs off it.
+
+    Each of `series` is estimates, their limits, their rows and a colour; `shown` maps to the axis.
+    """
+    ends = [without_vague(*each[:3]) for each in series]
+    # However wide, an interval that excludes the middle has something to show at its near end.
+    ends += [np.clip(middle, lower, upper) for _, lower, upper, _, _ in series]
+    values = np.concatenate([[middle], *ends])
+    left, right = view_around(values[np.isfinite(values)])
+    for estimate, lower, upper, rows, colour in series:
+        for edge, marker, beyond in (
+            (left, "<", np.fmin(estimate, lower) < left),
+            (right, ">", np.fmax(estimate, upper) > right),
+        ):
+            if beyond.any():
+                ax.plot(
+                    np.full(beyond.sum(), shown(edge)),
+                    rows[beyond],
+                    marker,
+                    color=colour,
+                    ms=4,
+                    clip_on=False,
+                )
+    ax.set_xlim(shown(left), shown(right))
 
 
 def threshold_path(estimation: Estimation, term: Any, ax: "Axes | None") -> "Figure":
@@ -208,8 +283,9 @@ def _residual_points(
     fitted = design.as_series(prediction.on_scale(schema.family, predictor, "mean")).to_numpy()
     codes = design.as_series(design.rows.repeat(design.rows.groups)).to_numpy()
     values = prediction.residuals(estimation, kind).to_numpy()
-    if schema.family is not None:
-        values = values / np.sqrt(estimation.noise.dispersion[codes])
+    is_nominal = has_unit_dispersion(schema.family) and estimation.options.scale is None
+    if schema.family is not None and not is_nominal:
+        values = values / np.sqrt(estimation.residual_variance[codes])
     if group is None:
         return fitted, values, ""
     chosen = codes == locate(group, schema.labels, "group")
@@ -230,7 +306,7 @@ def _strongest(strength: Floats, max_groups: int) -> Floats:
     return np.argsort(-strength, kind="stable")[: whole_number("max_groups", max_groups, 1)]
 
 
-def _label_groups(ax: "Axes", labels: Iterable[Any]) -> None:
+def label_groups(ax: "Axes", labels: Iterable[Any]) -> None:
     """Label as many rows as there is room for."""
     names = [as_label(label) for label in labels]
     points = ax.get_window_extent().height * 72 / ax.figure.dpi

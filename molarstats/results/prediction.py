@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
 from molarstats.arrays import Floats
 from molarstats.design.newdata import NewRows
@@ -12,7 +12,8 @@ from molarstats.design.response import Family
 from molarstats.errors import MolarError, check_choice, count, name_some, warn
 from molarstats.estimation.pipeline import Estimation
 from molarstats.groupfit import families
-from molarstats.results.intervals import check_alpha
+from molarstats.inference.predictive import count_limits
+from molarstats.results.intervals import check_alpha, t_limits
 
 
 def training_predictor(estimation: Estimation, purpose: str) -> Floats:
@@ -86,6 +87,23 @@ def residuals(estimation: Estimation, kind: str) -> pd.Series:
     return design.as_series(values)
 
 
+def t_over_normal(df: Floats, alpha: float) -> Floats:
+    """How many times wider a t interval is than the normal one."""
+    distinct, back = np.unique(np.clip(df, 1e-3, 1e12), return_inverse=True)
+    return (stats.t.ppf(alpha / 2, distinct) / special.ndtri(alpha / 2))[back]
+
+
+def mean_limits(
+    family: Family | None, linear: Floats, error: Floats, df: Floats, alpha: float
+) -> tuple[Floats, Floats]:
+    """A t interval for the linear predictor, on the scale of the response."""
+    lower, upper = t_limits(linear, error, df, alpha)
+    if family is not None and getattr(family.link, "power", 1) < 0:
+        lower = np.maximum(lower, 0.0)  # the mean is infinite at zero, and undefined beyond
+    ends = [families.mean_of(family, end) for end in (lower, upper)]
+    return np.minimum(*ends), np.maximum(*ends)
+
+
 @dataclass(frozen=True)
 class Prediction:
     """Predictions with calibrated intervals, from `MOLARResults.get_prediction`.
@@ -99,6 +117,12 @@ class Prediction:
     noise_variance : Series or None
         The variance of a new observation of weight 1 around its mean; None for a GLM.
     family : statsmodels family or None
+    weights : Series or None
+        Each row's variance weight, times its binomial trials. None stands for ones.
+    dispersion : Series or None
+        The factor on the family's variance, for counts and proportions.
+    assumes_weights : bool
+        The rows came without the weights or trials that the model has, and got their group's mean.
     """
 
     linear: pd.Series
@@ -106,6 +130,9 @@ class Prediction:
     df: pd.Series
     noise_variance: pd.Series | None
     family: Family | None
+    weights: pd.Series | None = None
+    dispersion: pd.Series | None = None
+    assumes_weights: bool = False
 
     @property
     def predicted_mean(self) -> pd.Series:
@@ -127,64 +154,79 @@ class Prediction:
         alpha : float
             One minus the confidence level.
         obs : bool
-            Include the noise of one observation. Only for linear models.
+            Include the noise of one observation, at its weight. For linear models, counts, and
+            proportions, whose limits are values that can occur and are part of the interval.
 
         Returns
         -------
         DataFrame
             Columns ``lower`` and ``upper``.
         """
-        variance = self.linear_se.to_numpy() ** 2
-        if obs:
-            if self.noise_variance is None:
-                raise MolarError("obs=True is for linear models only. Use obs=False for the mean.")
-            variance = variance + self.noise_variance.to_numpy()
-        reach = np.sqrt(variance) * stats.t.isf(check_alpha(alpha) / 2, self.df.to_numpy())
-        linear = self.linear.to_numpy()
-        lower, upper = linear - reach, linear + reach
-        if self.family is not None and getattr(self.family.link, "power", 1) < 0:
-            lower = np.maximum(lower, 0.0)  # the mean is infinite at zero, and undefined beyond
-        ends = [families.mean_of(self.family, end) for end in (lower, upper)]
-        return pd.DataFrame(
-            {"lower": np.minimum(*ends), "upper": np.maximum(*ends)}, self.linear.index
-        )
+        alpha, df = check_alpha(alpha), self.df.to_numpy()
+        linear, error = self.linear.to_numpy(), self.linear_se.to_numpy()
+        weights = np.ones(len(df)) if self.weights is None else self.weights.to_numpy()
+        if obs and self.assumes_weights:
+            warn(
+                "The new rows have no weights or trials, so each interval is for a row with its "
+                "group's mean. Pass weights= or trials= to get_prediction."
+            )
+        if not obs:
+            lower, upper = mean_limits(self.family, linear, error, df, alpha)
+        elif self.noise_variance is not None:
+            error = np.sqrt(error**2 + self.noise_variance.to_numpy() / weights)
+            lower, upper = t_limits(linear, error, df, alpha)
+        elif self.dispersion is not None:
+            error, dispersion = error * t_over_normal(df, alpha), self.dispersion.to_numpy()
+            lower, upper = count_limits(self.family, linear, error, weights, dispersion, alpha)
+        else:
+            raise MolarError(
+                "obs=True is for linear models and the Binomial, Poisson and NegativeBinomial "
+                "families. Use obs=False for the mean."
+            )
+        return pd.DataFrame({"lower": lower, "upper": upper}, self.linear.index)
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+    def summary_frame(self, alpha: float = 0.05, obs: bool | None = None) -> pd.DataFrame:
         """Tabulate the predictions under statsmodels' column names.
 
         Parameters
         ----------
         alpha : float
             One minus the confidence level.
+        obs : bool, optional
+            Add the interval for a new observation; by default only for a linear model.
 
         Returns
         -------
         DataFrame
-            ``mean``, ``mean_se``, ``mean_ci_lower``, ``mean_ci_upper``, and for a linear model
+            ``mean``, ``mean_se``, ``mean_ci_lower``, ``mean_ci_upper``, and with `obs`
             ``obs_ci_lower`` and ``obs_ci_upper``.
         """
         columns = {"mean": self.predicted_mean.to_numpy(), "mean_se": self.se_mean.to_numpy()}
-        for name in ("mean",) if self.noise_variance is None else ("mean", "obs"):
+        obs = self.noise_variance is not None if obs is None else obs
+        for name in ("mean", "obs") if obs else ("mean",):
             limits = self.conf_int(alpha, obs=name == "obs")
             columns |= {f"{name}_ci_{end}": limits[end].to_numpy() for end in limits}
         return pd.DataFrame(columns, self.linear.index)
 
 
-def predict_with_errors(estimation: Estimation, new: NewRows) -> Prediction:
+def predict_with_errors(
+    estimation: Estimation, new: NewRows, weights: Floats | None = None
+) -> Prediction:
+    """Without the rows' `weights` (n,), each gets the mean of its group's."""
     fits, noise, fusion = estimation.fits, estimation.noise, estimation.fusion
     predictor = linear_predictor(estimation, new)
     variance = estimation.uncertainty.of_rows(new.exog, new.codes, fusion.params - fusion.shared)
     df = np.append(np.minimum(noise.df, 1e12), max(fits.n_groups - 1, 1))[new.codes]
-    scatter = np.where(
-        np.isfinite(fits.dispersion) & (noise.shape is not None), fits.dispersion, noise.dispersion
-    )
-    scatter = scatter if fits.has_likelihood else estimation.residual_variance
-    scatter = np.append(scatter, scatter.mean())[new.codes]
-    family = estimation.schema.family
+    scatter = np.append(estimation.residual_variance, estimation.residual_variance.mean())
+    scatter, family = spread_over(new, scatter[new.codes]), estimation.schema.family
+    usual = np.append(fits.weight_sums / fits.nobs, fits.weight_sums.sum() / fits.nobs.sum())
     return Prediction(
         spread_over(new, predictor),
         spread_over(new, np.sqrt(np.maximum(variance, 0.0))),
         spread_over(new, df),
-        spread_over(new, scatter) if families.is_linear(family) else None,
+        scatter if families.is_linear(family) else None,
         family,
+        spread_over(new, usual[new.codes] if weights is None else weights),
+        scatter if families.has_unit_dispersion(family) else None,
+        weights is None and not np.allclose(usual, 1.0),
     )

@@ -10,6 +10,17 @@ from itertools import zip_longest
 
 _WIDTH = 88
 _WIDEST = 110
+# Styles are inline, since notebooks strip style sheets, and set no text colour, to suit any theme.
+_RULE = "1px solid rgba(128, 128, 128, 0.7)"
+_FRAME = "max-width: 58em; overflow-x: auto; font-variant-numeric: tabular-nums"
+_TABLE = (
+    "width: 100%; table-layout: auto; border-collapse: collapse; margin: 0 0 1em; "
+    f"color: inherit; font-size: inherit; border-top: {_RULE}; border-bottom: {_RULE}"
+)
+_CAPTION = (
+    "caption-side: top; text-align: left; font-weight: bold; color: inherit; padding: 0.3em 0"
+)
+_CELL = "padding: 0.2em 0.7em"
 _LATEX_SYMBOLS = {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
     "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}",
@@ -71,7 +82,7 @@ class Summary:
             lines.append("    ".join(cells))
         for table in self.tables:
             widths = _fitted_widths(table, width)
-            lines += ["=" * width, table.title]
+            lines += ["=" * width, *textwrap.wrap(table.title, width)]
             for n, row in enumerate([table.header, *table.rows]):
                 cells = [_pad(cell, widths[k], k >= table.n_text) for k, cell in enumerate(row)]
                 lines += ["".join(cells).rstrip(), *(["-" * width] if n == 0 else [])]
@@ -83,27 +94,37 @@ class Summary:
     def as_html(self) -> str:
         """Return HTML tables, with every label escaped."""
 
-        def cell(tag: str, text: str, side: str) -> str:
-            return f'<{tag} style="text-align: {side}">{html.escape(text)}</{tag}>'
+        def cell(tag: str, text: str, side: str, more: str = "") -> str:
+            style = f"text-align: {side}; {_CELL}{more}"
+            return f'<{tag} style="{style}">{html.escape(text)}</{tag}>'
+
+        def opening(title: str, more: str = "") -> str:
+            caption = f'<caption style="{_CAPTION}{more}">{html.escape(title)}</caption>'
+            return f'<table class="simpletable" style="{_TABLE}">{caption}'
 
         # The classes stop a notebook's MathJax from reading dollar signs as mathematics.
-        parts = ['<div class="molarstats tex2jax_ignore mathjax_ignore">']
-        parts.append(f'<table class="simpletable"><caption>{html.escape(self.title)}</caption>')
+        parts = [f'<div class="molarstats tex2jax_ignore mathjax_ignore" style="{_FRAME}">']
+        parts.append(opening(self.title, "; font-size: 1.15em"))
         for pair in self._fact_rows():
             cells = (
-                cell("th", f"{name}:", "left") + cell("td", value, "right") for name, value in pair
+                cell("th", f"{name}:", "left", "; padding-left: 2em" * k)
+                + cell("td", value, "right")
+                for k, (name, value) in enumerate(pair)
             )
             parts.append(f"<tr>{''.join(cells)}</tr>")
         for table in self.tables:
-            caption = f"<caption>{html.escape(table.title)}</caption>"
-            parts.append(f'</table>\n<table class="simpletable">{caption}')
+            parts.append(f"</table>\n{opening(table.title)}")
             for n, row in enumerate([table.header, *table.rows]):
+                tag, rule = ("td", "") if n else ("th", f"; border-bottom: {_RULE}")
                 cells = (
-                    cell("td" if n else "th", text, "left" if k < table.n_text else "right")
+                    cell(tag, text, "left", rule)
+                    if k < table.n_text
+                    else cell(tag, text, "right", f"; white-space: nowrap{rule}")
                     for k, text in enumerate(row)
                 )
                 parts.append(f"<tr>{''.join(cells)}</tr>")
-        parts += ["</table>\n<ol>", *(f"<li>{html.escape(note)}</li>" for note in self.notes)]
+        parts.append('</table>\n<ol style="font-size: 0.9em; margin: 0; padding-left: 2em">')
+        parts += [f"<li>{html.escape(note)}</li>" for note in self.notes]
         return "\n".join([*parts, "</ol>\n</div>"])
 
     def as_latex(self) -> str:

@@ -9,25 +9,26 @@ from molarstats.arrays import Floats
 from molarstats.design.schema import Schema
 from molarstats.errors import MolarError, name_some, warn
 from molarstats.estimation.pipeline import Estimation
-from molarstats.fusion.centering import to_centered
+from molarstats.fusion.normal import is_level
 from molarstats.groupfit import families
 from molarstats.groupfit.effects import own_covariances
 from molarstats.groupfit.fits import GroupFits
 from molarstats.groupfit.noise import unmoderated
-from molarstats.inference.heterogeneity import cell_tests, cochran
+from molarstats.inference.heterogeneity import Heterogeneity, against_others, cell_tests, cochran
 from molarstats.linalg.roots import column_norms, row_squares
-from molarstats.results import intervals
+from molarstats.results import intervals, levels
 
 
 def by_group_and_term(schema: Schema, values: Floats) -> pd.DataFrame:
     return pd.DataFrame(values, schema.labels.copy(), schema.terms, copy=True)
 
 
-def by_cell(schema: Schema, columns: dict[str, Any]) -> pd.DataFrame:
+def by_cell(schema: Schema, columns: dict[str, Any], terms: pd.Index | None = None) -> pd.DataFrame:
     """Stack arrays (M, d) into columns indexed by (group, term)."""
-    shape = len(schema.labels), len(schema.terms)
+    terms = schema.terms if terms is None else terms
+    shape = len(schema.labels), len(terms)
     index = pd.MultiIndex(
-        [schema.labels.to_flat_index(), schema.terms],
+        [schema.labels.to_flat_index(), terms],
         [np.repeat(np.arange(shape[0]), shape[1]), np.tile(np.arange(shape[1]), shape[0])],
         names=["group", "term"],
     )
@@ -43,6 +44,16 @@ def ratio_name(schema: Schema) -> str:
             f"exponentiate=True needs a logit, log or cloglog link, not {link}. Remove it."
         )
     return names[link]
+
+
+def level_scale(schema: Schema, exponentiate: bool) -> str:
+    """What a level is, under the model's link."""
+    link = "identity" if schema.family is None else families.link_name(schema.family)
+    is_rate = "exposure" in schema.row_arguments or "offset" in schema.row_arguments
+    names = {"logit": "odds", "log": "rate" if is_rate else "mean", "cloglog": "hazard"}
+    if link not in names:
+        return "level" if link == "identity" else "linear predictor"
+    return names[link] if exponentiate else f"log {names[link]}"
 
 
 def exponentiated(table: pd.DataFrame, schema: Schema) -> pd.DataFrame:
@@ -93,14 +104,6 @@ def shared_table(estimation: Estimation, alpha: float) -> pd.DataFrame:
     return pd.DataFrame(columns, estimation.schema.terms.rename("term"), copy=True)
 
 
-def levels(estimation: Estimation) -> pd.Series:
-    fits = estimation.fits
-    if fits.intercept is None:
-        raise MolarError("A model without an intercept has no levels. Add one to the model.")
-    values = to_centered(estimation.fusion.params, fits)[:, fits.intercept]
-    return pd.Series(values, estimation.schema.labels.copy(), name="level")
-
-
 def heterogeneity(estimation: Estimation) -> pd.DataFrame:
     schema, fits = estimation.schema, estimation.fits
     noise = unmoderated(fits)
@@ -116,18 +119,43 @@ def heterogeneity(estimation: Estimation) -> pd.DataFrame:
         | {"joint": len(columns) > 1}
         for columns in blocks.values()
     ]
-    table = pd.DataFrame(rows, pd.Index(list(blocks), name="term"))
+    names = list(blocks)
+    if fits.intercept is not None:
+        rows.append(vars(_level_test(estimation)) | {"joint": False})
+        names.append(_level_name(names))
+    table = pd.DataFrame(rows, pd.Index(names, name="term"))
     if (untested := table.index[table["df"] == 0]).size:
         warn(f"Fewer than two groups can estimate {name_some(untested)}, so the test is NaN there.")
     table = table.rename(columns={"q": "Q", "i_squared": "I2"})
     return table[["Q", "df", "pvalue", "I2", "tau", "n_groups", "joint"]]
 
 
+def _level_test(estimation: Estimation) -> Heterogeneity:
+    fits, free = estimation.fits, estimation.fusion.deviates & ~is_level(estimation.fits)
+    df_resid = fits.nobs.sum() - fits.n_groups - free.sum() - (~free.all(axis=0)).sum() + 1
+    df_resid = max(df_resid, fits.df_resid.sum(), 1.0)
+    return levels.evidence(estimation).test(estimation.noise.shape is not None, df_resid)
+
+
+def _level_name(taken: Any) -> str:
+    return "group level" if "level" in taken else "level"
+
+
 def deviation_tests(estimation: Estimation, fdr: float) -> pd.DataFrame:
-    tests = cell_tests(estimation.fits, unmoderated(estimation.fits))
-    columns = {"difference": tests.difference, "std_error": tests.error, "pvalue": tests.pvalue}
-    columns |= {"qvalue": tests.adjusted, "reject": tests.adjusted <= fdr}
-    return by_cell(estimation.schema, columns)
+    fits, terms = estimation.fits, estimation.schema.terms
+    families_of_tests = [cell_tests(fits, unmoderated(fits))]
+    if fits.intercept is not None:
+        # Levels nearly always differ, so among the cells they would lower the bar for the rest.
+        found = levels.evidence(estimation)
+        variance = 1 / np.where(found.precision > 0, found.precision, np.nan)
+        families_of_tests.append(
+            against_others(found.difference[:, None], variance[:, None], found.df, fits.nobs)
+        )
+        terms = terms.append(pd.Index([_level_name(terms)]))
+    parts = zip(*(vars(tests).values() for tests in families_of_tests), strict=True)
+    names = ("difference", "std_error", "pvalue", "qvalue")
+    columns = dict(zip(names, map(np.hstack, parts), strict=True))
+    return by_cell(estimation.schema, columns | {"reject": columns["qvalue"] <= fdr}, terms)
 
 
 def own_dispersion(estimation: Estimation) -> Floats:

@@ -50,15 +50,25 @@ def between_groups(estimation: Estimation) -> Bools:
     return between_terms(fits, (estimation.fusion.quadratic or fits.quadratic).root)
 
 
+def has_free_cells(estimation: Estimation) -> bool:
+    """Whether the method lets single cells deviate, as the mixed model and one fit do not."""
+    return not (estimation.method.is_one_fit or "reml" in estimation.method.options)
+
+
+def is_separate(estimation: Estimation) -> bool:
+    threshold = estimation.fusion.threshold
+    return threshold is not None and not np.any(threshold)
+
+
 def in_words(estimation: Estimation) -> str | None:
     """What the method found or was told about how groups differ; None without a normal part."""
     sd, fusion = term_spreads(estimation), estimation.fusion
     if sd is None:
         return None
-    if fusion.threshold is not None and not np.any(fusion.threshold):
+    if is_separate(estimation):
         return "separate fits"
     slopes = ~is_level(estimation.fits)
-    words = "groups vary" if sd[slopes].any() else "slopes are common"
+    words = "slopes vary between groups" if sd[slopes].any() else "slopes are common"
     if not slopes.any():
         words = "groups vary" if sd.any() else "groups are alike"
     if n_free := int(fusion.deviates.sum()):
