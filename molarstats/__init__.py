@@ -4,6 +4,7 @@ from molarstats import bandit, simulate
 from molarstats.counts import negativebinomial
 from molarstats.errors import ConvergenceWarning, MissingExtraError, MolarError, MolarWarning
 from molarstats.model import MOLAR, compare, glm, ols
+from molarstats.results.anova import anova
 from molarstats.results.prediction import Prediction
 from molarstats.results.render import Summary
 from molarstats.results.results import MOLARResults, load
@@ -23,6 +24,7 @@ __all__ = [
     "Prediction",
     "Summary",
     "Survey",
+    "anova",
     "bandit",
     "compare",
     "from_estimates",

@@ -107,7 +107,7 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        package = {"lasso": "scikit-learn", "conic": "clarabel"}.get(
+        package = {"lasso": "scikit-learn", "sklearn": "scikit-learn", "conic": "clarabel"}.get(
             extra, '"dask[dataframe,distributed]"'
         )
         raise MissingExtraError(

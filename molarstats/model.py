@@ -14,8 +14,8 @@ from molarstats.design.matrices import design_from_arrays
 from molarstats.design.newdata import read_clusters
 from molarstats.design.response import Family, check_family
 from molarstats.design.schema import GroupedDesign, Schema
-from molarstats.errors import MolarError, suggests_keywords
-from molarstats.estimation.comparison import comparison_table
+from molarstats.errors import MolarError, check_choice, suggests_keywords
+from molarstats.estimation.comparison import Entrant, comparison_table, distinct_names
 from molarstats.estimation.options import Options, check_options
 from molarstats.estimation.pipeline import Estimation, estimate
 from molarstats.estimation.sampled import estimate_sample
@@ -305,27 +305,33 @@ def glm(
 
 @suggests_keywords
 def compare(
-    model: MOLAR,
+    model: MOLAR | Sequence[MOLAR] | Mapping[Any, MOLAR],
     methods: Sequence[MethodName] | Mapping[str, Mapping[str, Any]] = (
         "individual", "pooled", "molar", "adaptive",
     ),
     *,
     folds: int = 5,
+    hold_out: Literal["rows", "clusters", "groups"] | None = None,
+    clusters: Any = None,
     scale: float | Literal["X2", "dev"] | PerGroup | None = None,
     seed: int = 0,
     progress: bool | None = None,
 ) -> pd.DataFrame:  # fmt: skip
-    """See whether sharing helps on your data, by cross-validation within groups.
+    """See which method, and which model, predicts your data best, by cross-validation.
 
     Parameters
     ----------
-    model : MOLAR
-        A model with its rows in memory.
+    model : MOLAR, or a list or dict of them
+        With its rows in memory. Several must have the same rows, response, groups and weights.
     methods : list of str, or dict
         Method names, or names of your choice mapped to tuning arguments of `MOLAR.fit`, as in
         ``{"soft 0.5": {"method": "soft", "threshold": 0.5}}``.
     folds : int
-        Each fold holds out this share of every group. Rows are split without regard to clusters.
+    hold_out : {"rows", "clusters", "groups"}, optional
+        Each fold takes a share of every group's rows, or of its clusters; or whole groups, which
+        are predicted from the shared coefficients. By default rows, or clusters if they are given.
+    clusters : column name or array, optional
+        They are taken within groups. A group's only cluster, or only row, is never held out.
     scale : optional
         As in `MOLAR.fit`, for all methods.
     seed : int
@@ -336,17 +342,42 @@ def compare(
     Returns
     -------
     DataFrame
-        By method: ``loss``, the mean held-out squared error or deviance; its ``std_error``;
-        ``excess`` over the best method; and ``excess_std_error``, which is paired by row and is
-        the one to judge differences by.
+        By method, or by model and method: ``loss``, the mean held-out squared error or deviance
+        (minus twice the log likelihood, if families for counts differ); its ``std_error``;
+        ``excess`` over the best row; and ``excess_std_error``, which is paired by what is held out
+        and is the one to judge differences by.
+
+    Examples
+    --------
+    >>> import molarstats as ms
+    >>> data = ms.simulate.regression(20, 30, 2, 0, seed=0).data
+    >>> models = [ms.ols(formula, data, "group") for formula in ("y ~ x1", "y ~ x1 + x2")]
+    >>> ms.compare(models, ["molar"], hold_out="groups").loss.idxmin()
+    ('y ~ x1 + x2', 'molar')
     """
-    source = model._source() if isinstance(model, MOLAR) else None
-    if not isinstance(source, MemorySource):
-        raise MolarError("compare takes a model with its rows in memory, before .fit().")
+    hold_out = hold_out or ("rows" if clusters is None else "clusters")
+    check_choice("hold_out", hold_out, ("rows", "clusters", "groups"))
+    if (hold_out == "clusters") == (clusters is None):
+        raise MolarError(
+            "hold_out='clusters' and clusters=<column name or array> go together. Give both, or "
+            "neither."
+        )
+    is_one = not isinstance(model, Mapping | list | tuple)
+    models = list(model.values()) if isinstance(model, Mapping) else [model] if is_one else model
+    entrants = [_entrant(each, clusters) for each in models or [None]]  # type: ignore[union-attr]
+    keys = model if isinstance(model, Mapping) else distinct_names([e.schema for e in entrants])
     names: Sequence[str] = [methods] if isinstance(methods, str) else list(methods)
     named = methods if isinstance(methods, Mapping) else {name: {"method": name} for name in names}
     common = {"scale": scale, "seed": seed, "progress": progress}
-    return comparison_table(model._schema, source, named, folds, common)
+    table = comparison_table(dict(zip(keys, entrants, strict=True)), named, hold_out, folds, common)
+    return table.droplevel("model") if is_one else table
+
+
+def _entrant(model: Any, clusters: Any) -> Entrant:
+    source = model._source(clusters) if isinstance(model, MOLAR) else None
+    if not isinstance(source, MemorySource):
+        raise MolarError("compare takes a model with its rows in memory, before .fit().")
+    return Entrant(model._schema, source, model._design.positions)
 
 
 def _namespace(eval_env: int | Mapping[str, Any]) -> Mapping[str, Any]:
@@ -383,7 +414,7 @@ class _SampledMOLAR(MOLAR):
 
     def _source(self, clusters: Any = None, progress: bool | None = None) -> RowSource:
         raise MolarError(
-            "compare holds out single rows, without regard to a survey's design or to "
+            "compare holds out single rows or clusters, without regard to a survey's design or to "
             "imputations. Compare the methods on a model without survey= and imputations=."
         )
 

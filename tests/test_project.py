@@ -26,7 +26,7 @@ PAGES = [
 LAYERS = [
     "arrays", "errors", "parallel", "progress", "design", "linalg", "groupfit", "partitioned",
     "survey", "hierarchy", "fusion", "inference", "estimation", "storage", "results", "simulate",
-    "sites", "model", "counts", "bandit",
+    "sites", "model", "counts", "bandit", "sklearn",
 ]  # fmt: skip
 
 

@@ -1,36 +1,93 @@
-"""Tabulate the cross-validated loss of several methods."""
+"""Tabulate the cross-validated loss of several methods and models."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod.families import Gaussian, NegativeBinomial, Poisson
 
-from molarstats.arrays import Floats
+from molarstats.arrays import Floats, Ints
 from molarstats.design.schema import Schema
-from molarstats.errors import ConvergenceWarning, MolarError, check_choice, name_some, warn
+from molarstats.errors import ConvergenceWarning, MolarError, check_choice, name_some, quote, warn
 from molarstats.estimation.arguments import whole_number
 from molarstats.estimation.crossvalidation import compare_methods
-from molarstats.estimation.options import check_options
+from molarstats.estimation.folds import Folds
+from molarstats.estimation.options import Options, check_options
 from molarstats.estimation.terms import for_terms
+from molarstats.groupfit.likelihoods import likelihood_constants
 from molarstats.groupfit.source import MemorySource
 
 _TUNING = (
     "method", "threshold", "fusion_weights", "penalty", "trim", "deviation_bound", "maxiter",
     "variation", "varying", "reml",
 )  # fmt: skip
+_SPLITS = {"rows": Folds.by_row, "clusters": Folds.by_cluster, "groups": Folds.by_group}
+_SHAPES = ("alpha", "var_power")
+
+
+@dataclass(frozen=True)
+class Entrant:
+    """A model's rows, with any clusters, and their `positions` (N,) in the data."""
+
+    schema: Schema
+    source: MemorySource
+    positions: Ints
+
+
+def distinct_names(schemas: Sequence[Schema]) -> list[str]:
+    """The models' formulas, numbered where those do not tell them apart."""
+    names = [schema.formula or "model" for schema in schemas]
+    return [f"{name} ({k})" if names.count(name) > 1 else name for k, name in enumerate(names, 1)]
 
 
 def comparison_table(
-    schema: Schema,
-    source: MemorySource,
+    models: Mapping[Hashable, Entrant],
     methods: Mapping[str, Mapping[str, Any]],
-    folds: int,
+    hold_out: str,
+    n_folds: int,
     common: Mapping[str, Any],
 ) -> pd.DataFrame:
-    """Compare named sets of tuning arguments; `common` holds the arguments that all share."""
+    """Compare models under named sets of tuning arguments; all share those in `common`."""
     if not methods:
         raise MolarError("methods is empty. Name at least one, such as ['molar', 'pooled'].")
+    candidates = [_candidates(model.schema, methods, common) for model in models.values()]
+    _check_same_rows(models)
+    first, are_alike = next(iter(models.values())), _have_one_deviance(models)
+    rows, seed = first.source.rows, candidates[0][0].seed
+    folds = _SPLITS[hold_out](rows, whole_number("folds", n_folds, 2), seed)
+    found, parts = [], []
+    for model, options in zip(models.values(), candidates, strict=True):
+        found.append(compare_methods(model.source, model.schema.intercept_position, options, folds))
+        parts.append(
+            found[-1].losses + (0 if are_alike else _constants(model)[found[-1].positions])
+        )
+    index = pd.MultiIndex.from_product([list(models), list(methods)], names=["model", "method"])
+    names, held = index if len(models) > 1 else index.droplevel(0), found[0].positions
+    if not (converged := np.concatenate([each.converged for each in found])).all():
+        warn(
+            f"{name_some(names[~converged])} did not converge in some folds. Raise maxiter.",
+            ConvergenceWarning,
+        )
+    losses = np.vstack(parts) / (1.0 if rows.weights is None else rows.weights[held].mean())
+    if (impossible := np.isinf(losses).any(axis=1)).any():
+        warn(
+            f"{name_some(names[impossible])} predicted an impossible mean for a held-out row, so "
+            "the loss is infinite. A log or logit link keeps means in range."
+        )
+    units = np.unique(folds.units[held], return_inverse=True)[1]
+    with np.errstate(invalid="ignore"):
+        excess = losses - losses[losses.mean(axis=1).argmin()]
+        columns = {"loss": losses.mean(axis=1), "std_error": _standard_error(losses, units)}
+        columns["excess"] = excess.mean(axis=1)
+        columns["excess_std_error"] = _standard_error(excess, units)
+    return pd.DataFrame(columns, index)
+
+
+def _candidates(
+    schema: Schema, methods: Mapping[str, Mapping[str, Any]], common: Mapping[str, Any]
+) -> list[Options]:
     for arguments in methods.values():
         for argument in arguments:
             check_choice("a tuning argument in methods", argument, _TUNING)
@@ -40,26 +97,55 @@ def comparison_table(
     ]
     if any(options.cross_validated for options in candidates):
         raise MolarError("compare does not nest 'cv'. List the values to try as separate methods.")
-    folds = whole_number("folds", folds, 2)
-    found = compare_methods(source, schema.intercept_position, candidates, folds)
-    names = pd.Index(list(methods), name="method")
-    if not found.converged.all():
-        warn(
-            f"{name_some(names[~found.converged])} did not converge in some folds. Raise maxiter.",
-            ConvergenceWarning,
-        )
-    losses = found.losses * (found.losses.shape[1] / found.total_weight)
-    if (impossible := np.isinf(losses).any(axis=1)).any():
-        warn(
-            f"{name_some(names[impossible])} predicted an impossible mean for a held-out row, so "
-            "the loss is infinite. A log or logit link keeps means in range."
-        )
-    with np.errstate(invalid="ignore"):
-        excess = losses - losses[losses.mean(axis=1).argmin()]
-        columns = {"loss": losses.mean(axis=1), "std_error": _standard_error(losses)}
-        columns |= {"excess": excess.mean(axis=1), "excess_std_error": _standard_error(excess)}
-    return pd.DataFrame(columns, names)
+    return candidates
 
 
-def _standard_error(values: Floats) -> Floats:
-    return values.std(axis=1, ddof=1) / np.sqrt(values.shape[1])
+def _check_same_rows(models: Mapping[Hashable, Entrant]) -> None:
+    def parts(model: Entrant) -> dict[str, Any]:
+        rows = model.source.rows
+        weights = np.ones(len(rows.endog)) if rows.weights is None else rows.weights
+        return {
+            "rows": np.sort(model.positions),
+            "groups": [model.positions, rows.repeat(rows.groups)],
+            "responses": rows.endog,
+            "weights": weights,
+        }
+
+    (name, first), *others = ((name, parts(model)) for name, model in models.items())
+    for other, found in others:
+        for what in (what for what in first if not np.array_equal(first[what], found[what])):
+            raise MolarError(
+                f"The models {quote(name)} and {quote(other)} have different {what}, so their "
+                "losses cannot be compared. Build them from one frame, with the same response, "
+                "groups and weights, and use subset= to keep the rows that all can use."
+            )
+
+
+def _have_one_deviance(models: Mapping[Hashable, Entrant]) -> bool:
+    """Families for counts may differ, since their likelihoods need no dispersion."""
+    every = [model.source.family for model in models.values()]
+    kinds: set[tuple[Any, ...]] = {
+        (Gaussian if family is None else type(family), *(getattr(family, k, None) for k in _SHAPES))
+        for family in every
+    }
+    if len(kinds) > 1 and not all(isinstance(f, Poisson | NegativeBinomial) for f in every):
+        raise MolarError(
+            f"The models' families ({name_some(sorted(kind[0].__name__ for kind in kinds))}) "
+            "measure loss on different scales. Give all one family; their links may differ."
+        )
+    return len(kinds) == 1
+
+
+def _constants(model: Entrant) -> Floats:
+    """What turns each row's deviance (N,) into minus twice its log likelihood."""
+    rows = model.source.rows
+    return likelihood_constants(
+        model.source.family, replace(rows, sizes=np.ones_like(rows.endog, int))
+    )
+
+
+def _standard_error(values: Floats, units: Ints) -> Floats:
+    """Of the means (C,) over rows, of which only those in different `units` are independent."""
+    sums = np.array([np.bincount(units, row - row.mean()) for row in values])
+    n_units = sums.shape[1]
+    return np.sqrt((sums**2).sum(axis=1) * n_units / (n_units - 1)) / len(units)

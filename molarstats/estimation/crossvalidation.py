@@ -1,4 +1,4 @@
-"""Cross-validation within groups: every fold holds out a share of each group's rows."""
+"""Held-out losses, to tune a method or to compare several."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -9,6 +9,7 @@ import numpy as np
 from molarstats.arrays import Bools, Floats, Ints
 from molarstats.design.rows import GroupedRows
 from molarstats.errors import MolarError
+from molarstats.estimation.folds import Folds
 from molarstats.estimation.options import Options
 from molarstats.fusion.base import Fusion
 from molarstats.fusion.methods import METHODS, fused
@@ -23,11 +24,11 @@ _FOLDS = 5
 
 @dataclass(frozen=True)
 class HeldOut:
-    """For C candidates: each held-out row's deviance (C, n), and whether all folds converged."""
+    """For C candidates: the deviance (C, n) of the rows at `positions`, and if all converged."""
 
     losses: Floats
     converged: Bools
-    total_weight: float
+    positions: Ints
 
 
 def tuned(options: Options, source: RowSource, fits: GroupFits) -> Options:
@@ -41,7 +42,9 @@ def tuned(options: Options, source: RowSource, fits: GroupFits) -> Options:
     changes: list[dict[str, Any]] = [{name: float(value)} for value in grid(fits)]
     candidates = [replace(options.settings, **change) for change in changes]
 
-    def fuse_all(training: GroupFits, relinearize: Relinearize | None) -> Iterator[Fusion]:
+    def fuse_all(
+        training: GroupFits, relinearize: Relinearize | None, _: Bools
+    ) -> Iterator[Fusion]:
         held = None
         for settings in candidates:
             fusion = fused(
@@ -51,18 +54,26 @@ def tuned(options: Options, source: RowSource, fits: GroupFits) -> Options:
                 held = fusion
             yield fusion
 
-    found = held_out_losses(source, fits.intercept, options, _FOLDS, fuse_all)
+    folds = Folds.by_row(source.rows, _FOLDS, options.seed)
+    found = held_out_losses(source, fits.intercept, options, folds, fuse_all)
     return replace(options, settings=candidates[int(np.argmin(found.losses.sum(axis=1)))])
 
 
 def compare_methods(
-    source: MemorySource, intercept: int | None, candidates: Sequence[Options], folds: int
+    source: MemorySource, intercept: int | None, candidates: Sequence[Options], folds: Folds
 ) -> HeldOut:
     """Hold out the same rows for each candidate. All use the first one's noise options."""
 
-    def fuse_all(training: GroupFits, relinearize: Relinearize | None) -> Iterator[Fusion]:
+    def fuse_all(
+        training: GroupFits, relinearize: Relinearize | None, kept: Bools
+    ) -> Iterator[Fusion]:
         for options in candidates:
-            settings = replace(options.settings, progress=False)
+            settings = replace(
+                options.settings,
+                threshold=_of_kept(options.settings.threshold, kept),
+                weights=_of_kept(options.settings.weights, kept),
+                progress=False,
+            )
             yield fused(options.method, training, settings, relinearize)
 
     return held_out_losses(source, intercept, candidates[0], folds, fuse_all)
@@ -72,39 +83,44 @@ def held_out_losses(
     source: MemorySource,
     intercept: int | None,
     options: Options,
-    folds: int,
-    fuse_all: Callable[[GroupFits, Relinearize | None], Iterator[Fusion]],
+    folds: Folds,
+    fuse_all: Callable[[GroupFits, Relinearize | None, Bools], Iterator[Fusion]],
 ) -> HeldOut:
-    rows = source.rows
-    fold_of = _assign_folds(rows, folds, options.seed)
-    if (fold_of < 0).all():
-        raise MolarError("Cross-validation needs groups with at least two rows; none has.")
-    losses, converged = [], []
-    for fold in track(
-        np.unique(fold_of[fold_of >= 0]), "Cross-validating", options.settings.progress
-    ):
-        training = replace(source, rows=rows.take_rows(fold_of != fold, source.n_groups))
-        test = rows.take_rows(fold_of == fold, source.n_groups)
-        fits = fit_groups(
-            training, intercept, options.scale, options.cov_type, options.settings.maxiter
+    """`fuse_all` is also told which groups (M,) the training rows have."""
+    rows, numbers = source.rows, np.unique(folds.fold[folds.fold >= 0])
+    # Taking rows lays them out afresh, so they carry their positions in the clusters' place.
+    numbered = replace(rows, clusters=np.arange(len(folds.fold)))
+    losses, converged, positions = [], [], []
+    for fold in track(numbers, "Cross-validating", options.settings.progress):
+        test = numbered.take_rows(folds.fold == fold, source.n_groups)
+        left, kept = (
+            rows.take_rows(folds.fold != fold, source.n_groups),
+            np.ones(source.n_groups, bool),
         )
+        kept[test.groups] = not folds.of_groups
+        left = replace(left, groups=np.cumsum(kept)[left.groups] - 1)
+        training = replace(source, rows=left, n_groups=int(kept.sum()))
+        scale = _of_kept(options.scale, kept)
+        fits = fit_groups(training, intercept, scale, options.cov_type, options.settings.maxiter)
         scored = [
-            (_row_deviance(source, test, fusion.params), fusion.converged)
-            for fusion in fuse_all(fits, relinearizer(training))
+            (_row_deviance(source, test, _for_all(fusion, kept)), fusion.converged)
+            for fusion in fuse_all(fits, relinearizer(training), kept)
         ]
         losses.append([loss for loss, _ in scored])
         converged.append([done for _, done in scored])
-    counted = fold_of >= 0
-    total = counted.sum() if rows.weights is None else rows.weights[counted].sum()
-    return HeldOut(np.concatenate(losses, axis=1), np.all(converged, axis=0), float(total))
+        positions.append(np.asarray(test.clusters))
+    return HeldOut(np.hstack(losses), np.all(converged, axis=0), np.concatenate(positions))
 
 
-def _assign_folds(rows: GroupedRows, folds: int, seed: int) -> Ints:
-    """Deal each group's shuffled rows into folds. A lone row (-1) always stays in training."""
-    shuffled = rows.shuffled(np.random.default_rng(seed))
-    fold_of = np.empty(len(shuffled), dtype=np.int64)
-    fold_of[shuffled] = np.arange(len(shuffled)) % folds
-    return np.where(rows.repeat(rows.sizes) > 1, fold_of, -1)
+def _of_kept(option: Any, kept: Bools) -> Any:
+    return option[kept] if isinstance(option, np.ndarray) else option
+
+
+def _for_all(fusion: Fusion, kept: Bools) -> Floats:
+    """A group that was held out gets the shared coefficients."""
+    params = np.tile(fusion.shared, (len(kept), 1))
+    params[kept] = fusion.params
+    return params
 
 
 def _row_deviance(source: MemorySource, rows: GroupedRows, params: Floats) -> Floats:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from molarstats.arrays import Bools, Floats
 from molarstats.fusion.base import Fusion, Settings
+from molarstats.fusion.log_likelihoods import Likelihood
 from molarstats.fusion.normal_errors import Linear
 from molarstats.fusion.uncertainty import Uncertainty
 from molarstats.groupfit.effects import Noise
@@ -44,6 +45,8 @@ class Method:
         The noise levels that a fusion worked with.
     linear : callable or None
         The fit as a normal model of groups; None if the method has no normal part.
+    likelihood : callable or None
+        From the fits, the fusion and its `linear`. None if the method maximises no likelihood.
     grid : callable or None
         The values of its threshold or penalty that cross-validation tries.
     newcomer_threshold : callable
@@ -54,6 +57,8 @@ class Method:
         Groups inform each other; and the shared vector is no better than their median.
     is_one_fit : bool
         A robust covariance is that of one fit to all rows, and needs them.
+    trusts_model, chooses_model : bool
+        The shared errors are the normal model's own, not a sandwich; and the data pick that model.
     """
 
     fuse: Callable[[GroupFits, Settings, Relinearize | None], Fusion]
@@ -62,12 +67,15 @@ class Method:
     promise: str = ON_AVERAGE
     noise: Callable[[GroupFits, Fusion], Noise] = _own_noise
     linear: Callable[[GroupFits, Fusion, Noise], Linear] | None = None
+    likelihood: Callable[[GroupFits, Fusion, Linear | None], Likelihood] | None = None
     grid: Callable[[GroupFits], Iterable[float]] | None = None
     newcomer_threshold: Callable[[Threshold, Fusion, GroupFits, Bools], Threshold] = _as_before
     votes_by_weight: bool = False
     shares: bool = True
     rests_on_median: bool = True
     is_one_fit: bool = False
+    trusts_model: bool = False
+    chooses_model: bool = False
 
     @property
     def is_lasso(self) -> bool:

@@ -7,6 +7,7 @@ from molarstats.arrays import Floats
 from molarstats.fusion import normal
 from molarstats.fusion.base import Fusion, Settings
 from molarstats.fusion.entry import Method
+from molarstats.fusion.log_likelihoods import of_mixed
 from molarstats.fusion.normal_errors import Linear
 from molarstats.fusion.uncertainty import Uncertainty
 from molarstats.groupfit.effects import Noise
@@ -79,6 +80,8 @@ MIXED = Method(
     uncertainty,
     noise=normal.noise,
     linear=Linear.of,
+    likelihood=of_mixed,
+    trusts_model=True,
     votes_by_weight=True,
     rests_on_median=False,
 )

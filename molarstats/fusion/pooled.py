@@ -6,6 +6,7 @@ from molarstats.arrays import Floats
 from molarstats.fusion.base import Covariance, Fusion, Settings
 from molarstats.fusion.entry import Method
 from molarstats.fusion.likelihood import iterate
+from molarstats.fusion.log_likelihoods import of_pooled
 from molarstats.fusion.median import fill_unvoted
 from molarstats.fusion.uncertainty import Uncertainty, pooled_root
 from molarstats.groupfit.effects import Noise, sandwiched, shape_at
@@ -68,6 +69,7 @@ POOLED = Method(
     pooled,
     uncertainty=uncertainty,
     promise="Intervals: calibrated as for one pooled fit; they hold only if groups do not differ.",
+    likelihood=of_pooled,
     shares=False,
     is_one_fit=True,
 )

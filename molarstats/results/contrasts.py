@@ -1,62 +1,186 @@
-"""Tests of linear combinations of coefficients, within a group and between two."""
+"""Tests of linear combinations of coefficients: shared, within a group, or between two."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
 from statsmodels.stats.contrast import ContrastResults
 
-from molarstats.arrays import Floats
+from molarstats.arrays import Bools, Floats
 from molarstats.design.labels import locate
-from molarstats.errors import MolarError, check_choice, name_some, quote, suggest
-from molarstats.estimation.pipeline import Estimation
+from molarstats.design.schema import Schema
+from molarstats.errors import MolarError, check_choice, count, name_some, quote, suggest, warn
 from molarstats.groupfit.effects import own_covariances
 from molarstats.groupfit.noise import unmoderated
+from molarstats.inference.joint import LARGE_DF, JointTest, Reference, joint_test
+from molarstats.linalg.roots import column_norms, row_squares, square_root, stacked_root
+from molarstats.linalg.solve import aliased_columns
+from molarstats.results.combinations import Combinations
 from molarstats.results.intervals import own_df
 
 
+@dataclass(frozen=True)
+class Constraints:
+    """The hypothesis that `weights` (q, d) times the coefficients equal `constants` (q,)."""
+
+    weights: Floats
+    constants: Floats
+
+    @classmethod
+    def read(cls, given: Any, schema: Schema) -> "Constraints":
+        """From statsmodels' notation, or from names of the formula's terms."""
+        terms, by_term = list(schema.terms), columns_by_term(schema)
+        names = [given] if isinstance(given, str) else given
+        if isinstance(names, list) and names and all(isinstance(name, str) for name in names):
+            found = {term.replace(" ", ""): columns for term, columns in by_term.items()}
+            if all(name.replace(" ", "") in found for name in names):
+                return cls.zero([k for name in names for k in found[name.replace(" ", "")]], schema)
+        try:
+            constraint = patsy.DesignInfo(terms).linear_constraint(given)
+        except (patsy.PatsyError, ValueError, TypeError, IndexError) as failure:
+            raise MolarError(
+                f"The constraint cannot be read: {failure}\n"
+                f"{suggest(given, [*terms, *by_term]).strip()} "
+                f"The terms are {name_some(terms, 12)}."
+            ) from failure
+        if not (np.isfinite(constraint.coefs).all() and np.isfinite(constraint.constants).all()):
+            raise MolarError("The constraint holds a value that is not finite. Mend it.")
+        return cls(constraint.coefs, constraint.constants[:, 0])
+
+    @classmethod
+    def zero(cls, columns: list[int], schema: Schema) -> "Constraints":
+        return cls(np.eye(len(schema.terms))[columns], np.zeros(len(columns)))
+
+    def independent(self) -> "Constraints":
+        """Leave out those that follow from the earlier ones."""
+        if not self.weights.any():
+            raise MolarError("The constraints involve no coefficient. Name at least one term.")
+        scaled = self.weights / column_norms(self.weights).clip(1e-300)
+        padded = np.vstack([scaled.T, np.zeros((len(scaled),) * 2)])
+        kept = ~aliased_columns(stacked_root(padded))
+        solution = np.linalg.lstsq(scaled[kept], self.constants[kept], rcond=None)[0]
+        slack = 1e-8 * np.abs(self.constants).max()
+        if (np.abs(scaled @ solution - self.constants) > slack)[~kept].any():
+            raise MolarError("The constraints contradict each other. Remove or mend one.")
+        return Constraints(self.weights[kept], self.constants[kept])
+
+
+@dataclass(frozen=True)
+class _Tested:
+    """Coefficients (d,), a root (d, any) of their covariance, and what a joint test also needs."""
+
+    params: Floats
+    root: Floats
+    df_of: Callable[[Floats], Floats]
+    reference: Reference
+    plain_root: Floats | None = None
+
+
+def columns_by_term(schema: Schema) -> dict[str, list[int]]:
+    """The positions of each formula term's coefficients."""
+    owners = schema.columns if schema.encoder is None else schema.encoder.column_terms()
+    found: dict[str, list[int]] = {}
+    for position, index in enumerate(np.flatnonzero(schema.kept)):
+        found.setdefault(owners[index], []).append(position)
+    return found
+
+
+def cov_params(errors: Combinations, group: Any) -> pd.DataFrame:
+    schema = errors.estimation.schema
+    root = _tested(errors, np.eye(len(schema.terms)), group, None, "calibrated").root
+    return pd.DataFrame(root @ root.T, schema.terms, schema.terms)
+
+
 def t_test(
-    estimation: Estimation, r_matrix: Any, group: Any, versus: Any, kind: str
+    errors: Combinations, r_matrix: Any, group: Any, versus: Any, kind: str
 ) -> ContrastResults:
-    check_choice("kind", kind, ("calibrated", "individual"))
-    terms, labels = list(estimation.schema.terms), estimation.schema.labels
-    try:
-        constraint = patsy.DesignInfo(terms).linear_constraint(r_matrix)
-    except (patsy.PatsyError, ValueError) as failure:
-        raise MolarError(
-            f"The constraint cannot be read: {failure}\n{suggest(r_matrix, terms).strip()} "
-            f"The terms are {name_some(terms, 12)}."
-        ) from failure
-    if group is None and (versus is not None or kind == "individual"):
-        raise MolarError("Say which group with group=; without it the shared vector is tested.")
-    members = [locate(label, labels, "group") for label in (group, versus) if label is not None]
-    if len(set(members)) < len(members):
-        raise MolarError(f"group and versus are both {quote(group)}. Name two different groups.")
-    parts = _own if kind == "individual" else _calibrated
-    weights = constraint.coefs
-    params, covariance, df = parts(estimation, members, weights.any(axis=0))
-    effect = weights @ params
-    error = np.sqrt(np.maximum(np.einsum("ij,jk,ik->i", weights, covariance, weights), 0.0))
-    statistic = (effect - constraint.constants[:, 0]) / np.maximum(error, 1e-150)
-    if df > 1e6:
+    constraints = Constraints.read(r_matrix, errors.estimation.schema)
+    weights = constraints.weights
+    tested = _tested(errors, weights, group, versus, kind)
+    effect, error = weights @ tested.params, np.sqrt(row_squares(weights @ tested.root))
+    statistic = (effect - constraints.constants) / np.maximum(error, 1e-150)
+    df = tested.df_of(weights).min()
+    if df > LARGE_DF or (kind == "individual" and tested.reference == "chi2"):
         return ContrastResults(effect=effect, statistic=statistic, sd=error, distribution="norm")
     return ContrastResults(effect=effect, t=statistic, sd=error, df_denom=df)
 
 
-def _calibrated(
-    estimation: Estimation, members: list[int], used: Floats
-) -> tuple[Floats, Floats, float]:
-    uncertainty, fusion = estimation.uncertainty, estimation.fusion
-    covariance = uncertainty.covariance
+def wald_test(
+    errors: Combinations,
+    constraints: Constraints,
+    group: Any = None,
+    versus: Any = None,
+    kind: str = "calibrated",
+) -> JointTest:
+    constraints = constraints.independent()
+    weights = constraints.weights
+    tested = _tested(errors, weights, group, versus, kind)
+    test = joint_test(
+        weights @ tested.params - constraints.constants,
+        weights @ tested.root,
+        weights @ (errors.plain_root if tested.plain_root is None else tested.plain_root),
+        lambda directions: tested.df_of(directions @ weights),
+        tested.reference,
+    )
+    if test.rank < test.n_constraints:
+        warn(
+            f"The covariance of {count(test.n_constraints, 'constraint')} has rank {test.rank}, as "
+            "happens with few clusters or replicates. The test uses its trace in place of its "
+            "inverse. Test fewer terms at once for a sharper answer."
+        )
+    return test
+
+
+def as_contrast(test: JointTest) -> ContrastResults:
+    if test.is_chi2:
+        return ContrastResults(
+            statistic=test.statistic, distribution="chi2", df_denom=test.df_num, df_num=test.df_num
+        )
+    return ContrastResults(F=test.statistic, df_num=test.df_num, df_denom=test.df_denom)
+
+
+def as_row(test: JointTest) -> dict[str, Any]:
+    return {
+        "test": "chi2" if test.is_chi2 else "F",
+        "statistic": test.statistic,
+        "df_constraint": test.n_constraints,
+        "df_num": float(test.df_num),
+        "df_denom": test.df_denom,
+        "pvalue": test.pvalue,
+    }
+
+
+def wald_test_terms(errors: Combinations, group: Any) -> pd.DataFrame:
+    schema = errors.estimation.schema
+    by_term = columns_by_term(schema)
+    tests = [wald_test(errors, Constraints.zero(k, schema), group) for k in by_term.values()]
+    return pd.DataFrame(map(as_row, tests), pd.Index(list(by_term), name="term"))
+
+
+def _tested(errors: Combinations, weights: Floats, group: Any, versus: Any, kind: str) -> _Tested:
+    check_choice("kind", kind, ("calibrated", "individual"))
+    estimation = errors.estimation
+    if group is None and (versus is not None or kind == "individual"):
+        raise MolarError("Say which group with group=; without it the shared vector is tested.")
+    labels, fusion = estimation.schema.labels, estimation.fusion
+    members = [locate(label, labels, "group") for label in (group, versus) if label is not None]
+    if len(set(members)) < len(members):
+        raise MolarError(f"group and versus are both {quote(group)}. Name two different groups.")
+    signs, used = np.array([1.0, -1.0][: len(members)]), np.asarray(weights.any(axis=0))
+    if kind == "individual":
+        return _own(errors, members, signs, used)
+    uncertainty, reference = estimation.uncertainty, errors.reference(not members)
     if not members:
-        return fusion.shared, uncertainty.shared, uncertainty.shared_df[used].min(initial=1e12)
-    signs = np.array([1.0, -1.0][: len(members)])
-    loading = np.tensordot(signs, covariance.loading[members], 1)
-    total = loading @ covariance.shared @ loading.T + covariance.own[members].sum(axis=0)
-    return signs @ fusion.params[members], total, uncertainty.df[members][:, used].min(initial=1e12)
+        return _Tested(fusion.shared, uncertainty.shared_root, errors.shared_df, reference)
+    df = _constant(uncertainty.df[members][:, used])
+    return _Tested(signs @ fusion.params[members], errors.group_root(members), df, reference)
 
 
-def _own(estimation: Estimation, members: list[int], used: Floats) -> tuple[Floats, Floats, float]:
+def _own(errors: Combinations, members: list[int], signs: Floats, used: Bools) -> _Tested:
+    estimation = errors.estimation
     fits, schema = estimation.fits, estimation.schema
     for member in members:
         if (lacking := used & np.isnan(estimation.own_errors[member])).any():
@@ -64,10 +188,19 @@ def _own(estimation: Estimation, members: list[int], used: Floats) -> tuple[Floa
                 f"Group {quote(schema.labels[member])} cannot estimate "
                 f"{name_some(schema.terms[lacking])} alone. Use kind='calibrated'."
             )
-    signs = np.array([1.0, -1.0][: len(members)])
-    if fits.has_likelihood or fits.noise is None:
-        each = own_covariances(fits, unmoderated(fits))[members]
+    df = own_df(estimation)[members][:, used]
+    reference: Reference = "Hotelling" if fits.is_design_based else "F"
+    if fits.has_likelihood and fits.noise_df is not None:
+        df, reference = fits.noise_df[members].clip(1.0), "chi2"
+    if fits.noise is None:
+        roots = list(map(square_root, own_covariances(fits, unmoderated(fits))[members]))
     else:  # as estimated, even if singular
-        each = fits.inverse[members] @ fits.noise[members] @ fits.inverse[members].swapaxes(1, 2)
-    df = own_df(estimation)[members][:, used].min(initial=np.inf)
-    return signs @ fits.solution[members], each.sum(axis=0), df
+        roots = [fits.inverse[member] @ square_root(fits.noise[member]) for member in members]
+    plain = np.hstack(list(fits.working.inverse[members]))
+    return _Tested(
+        signs @ fits.solution[members], np.hstack(roots), _constant(df), reference, plain
+    )
+
+
+def _constant(df: Floats) -> Callable[[Floats], Floats]:
+    return lambda weights: np.full(len(weights), df.min(initial=1e12))

@@ -8,7 +8,6 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from statsmodels.stats.contrast import ContrastResults
 
 from molarstats.design import newdata
 from molarstats.design.grouped import warn_of_lost_groups
@@ -17,19 +16,22 @@ from molarstats.estimation import transfer
 from molarstats.estimation.pipeline import Estimation
 from molarstats.estimation.sampled import add_sampled_groups
 from molarstats.results import (
-    contrasts,
     intervals,
     prediction,
     single,
     tables,
 )
+from molarstats.results.effect_views import EffectViews
 from molarstats.results.group_views import GroupViews
+from molarstats.results.maketables import TablePlugin
 from molarstats.results.plot_views import PlotViews
+from molarstats.results.population import without_groups
 from molarstats.results.prediction_views import PredictionViews
+from molarstats.results.testing_views import TestingViews
 from molarstats.storage import fitted
 
 
-class MOLARResults(GroupViews, PlotViews, PredictionViews):
+class MOLARResults(TestingViews, EffectViews, GroupViews, PlotViews, PredictionViews, TablePlugin):
     """The result of `MOLAR.fit`.
 
     Tables by group and term have the groups, sorted, as rows and the terms as columns. A "cell"
@@ -82,18 +84,6 @@ class MOLARResults(GroupViews, PlotViews, PredictionViews):
         """
         normal = self._estimation.fusion.normal
         return None if normal is None else {"variation": normal.variation, **vars(normal.record)}
-
-    @cached_property
-    def llf(self) -> float:
-        """The marginal log likelihood under ``mixed``; the restricted one if fitted by REML."""
-        estimation = self._estimation
-        normal, linear = estimation.fusion.normal, estimation.method.linear
-        if "reml" not in estimation.method.options or estimation.fits.constants is None:
-            raise MolarError("llf needs method='mixed', fitted from rows.")
-        assert normal is not None and linear is not None
-        return linear(estimation.fits, estimation.fusion, estimation.noise).log_likelihood(
-            normal.reml
-        )
 
     @property
     def nobs(self) -> int:
@@ -289,32 +279,6 @@ class MOLARResults(GroupViews, PlotViews, PredictionViews):
         """
         return tables.diagnostics(self._estimation)
 
-    def t_test(
-        self,
-        r_matrix: Any,
-        group: Hashable | None = None,
-        versus: Hashable | None = None,
-        kind: Literal["calibrated", "individual"] = "calibrated",
-    ) -> ContrastResults:
-        """Test linear combinations of coefficients.
-
-        Parameters
-        ----------
-        r_matrix : str, array or (array, array)
-            Constraints as in statsmodels, such as ``"x1 = 2 * x2, x3 = 0"``.
-        group : label, optional
-            Whose coefficients; by default the shared ones.
-        versus : label, optional
-            Apply the constraints to the difference between `group` and this group.
-        kind : {"calibrated", "individual"}
-            Use the final estimates, or the groups' own fits alone.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        return contrasts.t_test(self._estimation, r_matrix, group, versus, kind)
-
     @suggests_keywords
     def predict(
         self,
@@ -324,6 +288,7 @@ class MOLARResults(GroupViews, PlotViews, PredictionViews):
         groups: Any = None,
         offset: Any = None,
         exposure: Any = None,
+        shared: bool = False,
     ) -> pd.Series:
         """Predict from each row's group's coefficients.
 
@@ -337,6 +302,8 @@ class MOLARResults(GroupViews, PlotViews, PredictionViews):
             The expected response, or the linear predictor.
         groups, offset, exposure : column name, array or single value, optional
             Needed only if the model was given them as arrays.
+        shared : bool
+            Use the shared coefficients for every row. No group is needed, and any is ignored.
 
         Returns
         -------
@@ -345,11 +312,17 @@ class MOLARResults(GroupViews, PlotViews, PredictionViews):
             warning for one that is not estimable.
         """
         estimation = self._estimation
-        if data is None and groups is None and offset is None and exposure is None:
+        if shared:
+            common = np.broadcast_to(estimation.fusion.shared, estimation.fusion.params.shape)
+            estimation = replace(estimation, fusion=replace(estimation.fusion, params=common))
+        if data is None and (groups is None or shared) and offset is None and exposure is None:
             linear = prediction.training_predictor(estimation, "Computing fitted values")
             values = prediction.on_scale(estimation.schema.family, linear, which)
             return estimation.rows("Computing fitted values").as_series(values)
-        new = newdata.rows_to_predict(estimation.schema, data, groups, offset, exposure)
+        if shared:
+            new = without_groups(estimation.schema, data, offset, exposure)
+        else:
+            new = newdata.rows_to_predict(estimation.schema, data, groups, offset, exposure)
         linear = prediction.linear_predictor(estimation, new)
         return prediction.spread_over(
             new, prediction.on_scale(estimation.schema.family, linear, which)

@@ -6,6 +6,7 @@ from molarstats.arrays import Bools
 from molarstats.fusion import normal
 from molarstats.fusion.base import Fusion
 from molarstats.fusion.entry import Method, Threshold
+from molarstats.fusion.log_likelihoods import of_chosen
 from molarstats.fusion.molar import errors, estimator, levels
 from molarstats.fusion.molar.evidence import standard_cutoffs
 from molarstats.groupfit.fits import GroupFits
@@ -31,6 +32,8 @@ MOLAR = Method(
     errors.uncertainty,
     noise=normal.noise,
     linear=errors.linear,
+    likelihood=of_chosen,
+    chooses_model=True,
     grid=levels.threshold_grid,
     newcomer_threshold=_newcomer_threshold,
     votes_by_weight=True,

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from molarstats.fusion.entry import Method
+from molarstats.fusion.log_likelihoods import of_separate
 from molarstats.fusion.paper import thresholding
 from molarstats.fusion.paper.errors import uncertainty
 
@@ -13,4 +14,6 @@ _OPTIONS = ("threshold", "fusion_weights")
 
 HARD = Method(thresholding.hard, _OPTIONS, uncertainty, grid=lambda _: _THRESHOLDS)
 SOFT = Method(thresholding.soft, _OPTIONS, partial(uncertainty, is_soft=True), grid=HARD.grid)
-INDIVIDUAL = Method(thresholding.individual, ("fusion_weights",), uncertainty, shares=False)
+INDIVIDUAL = Method(
+    thresholding.individual, ("fusion_weights",), uncertainty, likelihood=of_separate, shares=False
+)

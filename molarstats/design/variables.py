@@ -1,0 +1,190 @@
+"""The variables behind a model's columns: the design at other values of them, and its slope."""
+
+import ast
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from molarstats.arrays import Bools, Floats, Ints
+from molarstats.design.formula import syntax
+from molarstats.design.formula.encoder import Block, Encoder
+from molarstats.design.formula.expressions import Expression
+from molarstats.design.formula.factors import Factor, evaluate
+from molarstats.design.rows import Reordering
+from molarstats.design.schema import Schema
+from molarstats.errors import MolarError, name_some, quote, suggest, warn
+
+Columns = Mapping[Hashable, pd.Series]
+Encoded = list[Floats | Ints]
+
+_STEP = 1e-5  # of a central difference, in the variable's spreads; its error is about the square
+_JUMP = 1e-3  # of a column's range; over so short a step, only a jump bends it more
+
+
+@dataclass(frozen=True)
+class Variables:
+    """A model's right-hand side. Without a formula, each column is a variable of its own."""
+
+    schema: Schema
+
+    @cached_property
+    def encoder(self) -> Encoder:
+        if self.schema.encoder is not None:
+            return self.schema.encoder
+        names = tuple(self.schema.terms)
+        factors = tuple(Factor(Expression(f"Q({name!r})", [name], {}), None, 1) for name in names)
+        blocks = tuple(Block(name, (k,), (None,)) for k, name in enumerate(names))
+        return Encoder(factors, blocks, names, names)
+
+    @cached_property
+    def names(self) -> list[Hashable]:
+        """Every column that the model reads, in the order of its terms."""
+        factors = [self.encoder.factors[k] for block in self.encoder.blocks for k in block.factors]
+        return list(dict.fromkeys(name for f in factors for name in f.expression.columns))
+
+    @cached_property
+    def factors(self) -> dict[Hashable, int]:
+        """The variables that are categorical as they stand, and their place among the factors."""
+        found: dict[Hashable, int] = {}
+        for k, factor in enumerate(self.encoder.factors):
+            tree = syntax.parse_expression(factor.expression.code)
+            if isinstance(tree, ast.Call) and getattr(tree.func, "id", "") == "C" and tree.args:
+                tree = tree.args[0]
+            if factor.levels is not None and syntax.bare_name(tree) in factor.expression.columns:
+                found.setdefault(syntax.bare_name(tree), k)
+        return found
+
+    def levels(self, position: int) -> tuple[Any, ...]:
+        return self.encoder.factors[position].levels or ()
+
+    def reference_level(self, position: int) -> int:
+        """The level that treatment coding leaves out, or else the first."""
+        for block in self.encoder.blocks:
+            contrast = dict(zip(block.factors, block.contrasts, strict=True)).get(position)
+            if contrast is not None and not contrast.any(axis=1).all():
+                return int(np.argmin(contrast.any(axis=1)))
+        return 0
+
+    def named(self, name: Any, role: str, others: Collection[Hashable] = ()) -> Hashable:
+        """Find a variable by its name, or by the code of its factor."""
+        known = [*self.names, *others]
+        if name in known:
+            return name
+        for variable, k in self.factors.items():
+            if self.encoder.factors[k].expression.code.replace(" ", "") == str(name).replace(
+                " ", ""
+            ):
+                return variable
+        raise MolarError(
+            f"{role} names {quote(name)}, which is not a variable of the model."
+            f"{suggest(name, known)} The variables are {name_some(known, 12)}."
+        )
+
+    def encode(
+        self, columns: Columns, n_rows: int, base: Encoded | None = None, changed: Hashable = None
+    ) -> Encoded:
+        """Evaluate the factors; given a `base`, only those that read the `changed` variable."""
+        return [
+            _encoded(factor, columns, n_rows)
+            if base is None or changed in factor.expression.columns
+            else base[k]
+            for k, factor in enumerate(self.encoder.factors)
+        ]
+
+    def design(self, encoded: Sequence[Floats | Ints], n_rows: int) -> Floats:
+        """All columns (c, n), aliased ones included."""
+        out = np.empty((len(self.encoder.column_names), n_rows))
+        self.encoder.fill(encoded, Reordering(np.arange(n_rows)), out)
+        return out
+
+    def slope(self, columns: Columns, encoded: Encoded, name: Hashable) -> Floats:
+        """The derivative (c, n) of the design in a numeric variable, by the product rule."""
+        n_rows = len(columns[name])
+        total = np.zeros((len(self.encoder.column_names), n_rows))
+        for k, factor in enumerate(self.encoder.factors):
+            if factor.levels is None and name in factor.expression.columns:
+                slope = _derivative(factor, columns, encoded[k], name)
+                holds = self.columns_of([k in block.factors for block in self.encoder.blocks])
+                total[holds] += self.design([*encoded[:k], slope, *encoded[k + 1 :]], n_rows)[holds]
+        return total
+
+    def columns_of(self, blocks: Sequence[bool]) -> Bools:
+        """Spread a flag for each block over its columns."""
+        widths = [
+            len(replace(self.encoder, blocks=(b,)).column_terms()) for b in self.encoder.blocks
+        ]
+        return np.repeat(np.array(blocks, dtype=bool), widths)
+
+    def kept(self, design: Floats) -> Floats:
+        """The rows (n, d) of a `design`, for the terms that were estimated."""
+        return (design[self.schema.kept] if len(design) > len(self.schema.terms) else design).T
+
+    def undetermined(self, design: Floats, sizes: Floats | None = None) -> Bools:
+        """Flag the rows (n,) that are no combination of training rows.
+
+        `sizes` are those of the designs that this one is a difference of.
+        """
+        directions, slack = self.schema.null_directions, self.schema.null_slack
+        if directions is None or slack is None or len(design) == len(self.schema.terms):
+            return np.zeros(design.shape[1], dtype=bool)
+        sizes = np.abs(design) if sizes is None else sizes
+        return np.asarray((np.abs(directions.T @ design) > slack.T @ sizes).any(axis=0))
+
+
+def _encoded(factor: Factor, columns: Columns, n_rows: int) -> Floats | Ints:
+    values = evaluate(factor.expression, columns, n_rows)
+    if values.is_recomputed:
+        raise MolarError(
+            f"{quote(factor.expression.code)} depends on other rows, so it has no value for a row "
+            "that is changed alone. Compute it as a column first."
+        )
+    if values.missing().any():
+        raise MolarError(
+            f"{quote(factor.expression.code)} has no value at some of the settings asked for. "
+            "Give at= values for which it is defined."
+        )
+    return factor.encode(values)
+
+
+def _derivative(factor: Factor, columns: Columns, here: Floats, name: Hashable) -> Floats:
+    """A central difference; one-sided at the end of a spline's range, or beside a jump."""
+    if factor.expression.is_column:
+        return np.ones_like(here)
+    x = columns[name].to_numpy(np.float64)
+    size = np.nanstd(x) if np.nanmin(x) < np.nanmax(x) else np.nanmax(np.abs(x)) or 1.0
+    step = _STEP * (np.minimum(size, x) if np.nanmin(x) > 0 else size)
+    slopes = [_one_sided(factor, columns, here, name, x + sign * step) for sign in (1, -1)]
+    forward, backward = (np.where(np.isnan(a), b, a) for a, b in (slopes, slopes[::-1]))
+    forward, backward = np.nan_to_num(forward), np.nan_to_num(backward)
+    reach = np.where(np.ptp(here, axis=0) > 0, np.ptp(here, axis=0), np.abs(here[0]) + 1.0)
+    jumps = np.abs(forward - backward) * np.reshape(step, (-1, 1)) > _JUMP * reach
+    if jumps.any() or not (forward.any() or backward.any() or np.ptp(here, axis=0).max() == 0):
+        warn(
+            f"{quote(factor.expression.code)} moves in steps, which a slope in {quote(name)} "
+            "leaves out. Write it inside C(), or compare values with marginal_means."
+        )
+    flatter = np.where(np.abs(forward) < np.abs(backward), forward, backward)
+    return np.where(jumps, flatter, (forward + backward) / 2)
+
+
+def _one_sided(
+    factor: Factor, columns: Columns, here: Floats, name: Hashable, moved: Floats
+) -> Floats:
+    """The slope (n, width) toward `moved`; NaN where the factor is not defined there."""
+    x = columns[name].to_numpy(np.float64)
+
+    def numbers(values: Floats) -> Floats | None:
+        return evaluate(factor.expression, {**columns, name: pd.Series(values)}, len(x)).numbers
+
+    try:
+        there = numbers(moved)
+    except MolarError:  # a spline refuses all rows if one is beyond its knots
+        moved = moved.clip(np.nanmin(x), np.nanmax(x))
+        there = numbers(moved)
+    with np.errstate(all="ignore"):
+        slope = (there - here) / (moved - x)[:, None]
+    return np.where(np.isfinite(slope), slope, np.nan)

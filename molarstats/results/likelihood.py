@@ -1,0 +1,117 @@
+"""A fit's log likelihood and information criteria, or the reason why it has none."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+from statsmodels.genmod.families import Gamma
+
+from molarstats.errors import MolarError, name_some, warn
+from molarstats.estimation.pipeline import Estimation, checked_fusion
+from molarstats.fusion.log_likelihoods import Likelihood
+from molarstats.fusion.methods import METHODS
+from molarstats.groupfit.fitting import relinearizer
+from molarstats.groupfit.source import MemorySource
+from molarstats.hierarchy.dispersions import is_estimated
+
+
+def require(estimation: Estimation, purpose: str) -> None:
+    if reason := _why_none(estimation):
+        raise MolarError(f"{purpose} needs a likelihood, and there is none: {reason}")
+
+
+def _why_none(estimation: Estimation) -> str | None:
+    """The reason that a fit has no likelihood, with the remedy."""
+    fits, options = estimation.fits, estimation.options
+    wald = "Use wald_test or wald_test_terms on the larger model."
+    if fits.is_design_based:
+        return f"a survey's weighted fit is not the likelihood of its rows. {wald}"
+    if fits.is_imputed:
+        return f"a fit to imputed data combines several sets of rows. {wald}"
+    if estimation.method.likelihood is None:
+        having = [name for name, method in METHODS.items() if method.likelihood is not None]
+        return (
+            f"method={options.method!r} does not maximise one. Fit one of {name_some(having)}, "
+            f"or use compare{' or wald_test' * estimation.has_intervals}."
+        )
+    if fits.constants is None:
+        return (
+            "this result was made from other fits' estimates, or saved by a release that did not "
+            f"keep it, so it needs the rows. Refit on them. Otherwise: {wald}"
+        )
+    if fits.noise is not None:
+        return f"cov_type={options.cov_type!r} says that the family's does not hold. {wald}"
+    if fits.is_discrete and (is_estimated(fits) or (fits.dispersion != 1).any()):
+        return f"with scale= this family has only a quasi-likelihood. {wald}"
+    if not np.isfinite(fits.constants).all():
+        return f"the family gives some responses no density that can be computed. {wald}"
+    return None
+
+
+def likelihood(estimation: Estimation, purpose: str) -> Likelihood:
+    """That of the fit as it is, which under REML is the restricted one."""
+    require(estimation, purpose)
+    fits, fusion, method = estimation.fits, estimation.fusion, estimation.method
+    assert method.likelihood is not None
+    with np.errstate(all="ignore"):
+        linear = None if method.linear is None else method.linear(fits, fusion, estimation.noise)
+        found = method.likelihood(fits, fusion, linear)
+    if not np.isfinite(found.llf):
+        raise MolarError(
+            f"{purpose} needs a likelihood, and this one has no finite maximum: some groups are "
+            "fitted without any residual; see diagnostics(). Use method='mixed', or fewer terms."
+        )
+    found = replace(found, n_params=found.n_params + estimation.options.estimates_alpha)
+    if isinstance(estimation.schema.family, Gamma):
+        found = replace(found, llf=found.llf - _stirling_error(estimation, found))
+    return found
+
+
+def comparable(estimation: Estimation, purpose: str) -> Likelihood:
+    """One that can be set against another formula's."""
+    require(estimation, purpose)
+    if _is_restricted(estimation):
+        estimation = refitted(estimation, purpose)
+    found = likelihood(estimation, purpose)
+    if estimation.fits.is_discrete and estimation.fusion.noise_factor > 1:
+        warn(
+            f"The responses vary {estimation.fusion.noise_factor:.3g} times as much as the family "
+            "allows, so AIC and BIC favour models that are too large. For counts, use "
+            "negativebinomial."
+        )
+    return found
+
+
+def criteria(found: Likelihood, estimation: Estimation) -> dict[str, float]:
+    """Akaike's and Schwarz's. As in lme4, the sample size is the number of rows."""
+    prices = {"aic": 2.0, "bic": float(np.log(estimation.fits.nobs.sum()))}
+    return {name: price * found.n_params - 2 * found.llf for name, price in prices.items()}
+
+
+def _is_restricted(estimation: Estimation) -> bool:
+    normal = estimation.fusion.normal
+    return "reml" in estimation.method.options and normal is not None and normal.reml
+
+
+def refitted(estimation: Estimation, purpose: str) -> Estimation:
+    """Fit all groups again by maximum likelihood. Least squares needs no rows for that."""
+    options, fits, family = estimation.options, estimation.fits, estimation.schema.family
+    relinearize = None
+    if estimation.fusion.quadratic is not None:
+        if estimation.design is None:
+            raise MolarError(
+                f"{purpose} needs the rows, to refit this GLM by maximum likelihood, and the "
+                "result does not hold them. Fit all groups together, without reml=True."
+            )
+        relinearize = relinearizer(MemorySource(estimation.design.rows, fits.n_groups, family))
+    settings = replace(options.settings, reml=False)
+    fusion = checked_fusion(options.method, fits, settings, relinearize)
+    return replace(estimation, options=replace(options, settings=settings), fusion=fusion)
+
+
+def _stirling_error(estimation: Estimation, found: Likelihood) -> float:
+    """By how much the saddlepoint density exceeds the gamma's, at each group's mean weight."""
+    fits = estimation.fits
+    shape = (fits.weight_sums / fits.nobs / found.dispersion).clip(None, 1e6)
+    stirling = (shape - 0.5) * np.log(shape) - shape + np.log(2 * np.pi) / 2
+    return float(fits.nobs @ (special.gammaln(shape) - stirling))
