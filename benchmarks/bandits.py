@@ -83,6 +83,7 @@ def settings(pisa: Path | None) -> dict[str, Setting]:
             Synthetic(sparsity=0, dense=0.05),
             default | {"shared ridge": partial(ridge, own=100)},
         ),
+        "both": (Synthetic(dense=0.05), default | {"shared ridge": partial(ridge, own=40)}),
         "unshared": (Synthetic(sparsity=30), default | {"separate ridge": separate}),
         "arms": (Synthetic(model="P", intercept=True), default | {"MABWiser": Mabwiser}),
     }
@@ -95,16 +96,31 @@ def settings(pisa: Path | None) -> dict[str, Setting]:
     return table
 
 
-def report(title: str, environment: Any, policies: dict[str, Any], seeds: int) -> None:
-    """Print mean final regret per instance, and its ratio to the first policy's."""
-    regret = bandit.simulate(policies, environment, ROUNDS, seeds, checkpoints=1)
-    runs = (
-        regret.groupby(["policy", "seed"], sort=False)["regret"]
-        .mean()
-        .groupby("policy", sort=False)
+def final_regrets(environment: Any, make: Any, seeds: int, file: Path | None) -> pd.Series:
+    """Mean regret per instance, by seed. Runs that `file` holds are not made again."""
+    runs = pd.Series(dtype=float, name="regret")
+    if file and file.exists():
+        runs = pd.read_csv(file, index_col=0)["regret"]
+    for seed in sorted(set(range(seeds)) - set(runs.index)):
+        regret = bandit.simulate({"": make}, environment, ROUNDS, [seed], checkpoints=1)
+        runs.loc[seed] = regret["regret"].mean()
+        if file:
+            file.parent.mkdir(parents=True, exist_ok=True)
+            runs.to_csv(file)
+    return runs.loc[list(range(seeds))]
+
+
+def report(title: str, setting: Setting, seeds: int, cache: Path | None) -> None:
+    """Print mean final regret per instance, and the first policy's over it."""
+    environment, policies = setting
+    runs = pd.DataFrame(
+        {
+            name: final_regrets(environment, make, seeds, cache and cache / title / f"{name}.csv")
+            for name, make in policies.items()
+        }
     )
-    table = pd.DataFrame({"regret": runs.mean(), "std_error": runs.sem()})
-    table["ratio"] = table["regret"] / table["regret"].iloc[0]
+    means = runs.mean()
+    table = pd.DataFrame({"regret": means, "std_error": runs.sem(), "ratio": means.iloc[0] / means})
     print(title, table.round(3).to_string(), "", sep="\n", flush=True)
 
 
@@ -157,11 +173,12 @@ def main() -> None:
     parser.add_argument("--pisa", type=Path, help="the PISA 2003 student file, as CSV")
     parser.add_argument("--only", nargs="+", choices=[*settings(None), "pisa", "size", "cost"])
     parser.add_argument("--policies", nargs="+", help="run only the policies of these names")
+    parser.add_argument("--cache", type=Path, help="a folder that keeps the regret of each run")
     options = parser.parse_args()
     for title, (environment, policies) in settings(options.pisa).items():
         chosen = {n: make for n, make in policies.items() if n in (options.policies or policies)}
         if chosen and title in (options.only or [title]):
-            report(title, environment, chosen, options.seeds)
+            report(title, (environment, chosen), options.seeds, options.cache)
     for measure in (size, cost):
         if measure.__name__ in (options.only or [measure.__name__]):
             measure()
