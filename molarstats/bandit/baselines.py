@@ -33,6 +33,14 @@ class OLSBandit(Bandit):
     ----------
     n_features, model, n_arms, first_batch, entry_size, seed
         As in `MOLARBandit`.
+
+    Examples
+    --------
+    >>> policy = OLSBandit(n_features=1)
+    >>> policy.update(list("aabb"), [[1], [2], [1], [2]], [2.01, 3.99, 2.99, 6.01])
+    >>> policy.end_round()
+    >>> policy.params["x1"].round(1).to_dict()
+    {'a': 2.0, 'b': 3.0}
     """
 
     def __init__(
@@ -57,6 +65,14 @@ class LassoBandit(Bandit):
         As in `MOLARBandit`.
     penalty : float
         As in `molarstats.MOLAR.fit`. The default is the paper's.
+
+    Examples
+    --------
+    >>> policy = LassoBandit(n_features=1)
+    >>> policy.update(list("aabb"), [[1], [2], [1], [2]], [2.01, 3.99, 2.99, 6.01])
+    >>> policy.end_round()
+    >>> policy.params["x1"].round(1).to_dict()
+    {'a': 2.0, 'b': 3.0}
     """
 
     def __init__(
@@ -82,6 +98,14 @@ class RobustBandit(Bandit):
         As in `MOLARBandit`.
     penalty, trim : float
         As in `molarstats.MOLAR.fit`. The defaults are the paper's.
+
+    Examples
+    --------
+    >>> policy = RobustBandit(n_features=1)
+    >>> policy.update(list("aabb"), [[1], [2], [1], [2]], [2.01, 3.99, 2.99, 6.01])
+    >>> policy.end_round()
+    >>> policy.params["x1"].round(1).to_dict()
+    {'a': 2.0, 'b': 3.0}
     """
 
     def __init__(
@@ -108,6 +132,14 @@ class TraceNormBandit(Bandit):
         As in `MOLARBandit`.
     penalty : float
         The constant c in :math:`c \sigma \sqrt{(M + d) / n}`. The default is the paper's.
+
+    Examples
+    --------
+    >>> policy = TraceNormBandit(n_features=1)
+    >>> policy.update(list("aabb"), [[1], [2], [1], [2]], [2.01, 3.99, 2.99, 6.01])
+    >>> policy.end_round()
+    >>> policy.params["x1"].round(1).to_dict()
+    {'a': 2.0, 'b': 3.0}
     """
 
     def __init__(
@@ -135,6 +167,13 @@ class LinUCBBandit(Bandit):
         The weight of the exploration bonus; 0 plays greedily.
     ridge : float
         The penalty on the squared length of the coefficients.
+
+    Examples
+    --------
+    >>> policy = LinUCBBandit(n_features=2, alpha=2.0)
+    >>> policy.update("north", [1.0, 0.0], reward=1.0)
+    >>> policy.select("north", [[1.0, 0.0], [0.0, 1.0]])  # the untried direction might be better
+    1
     """
 
     def __init__(

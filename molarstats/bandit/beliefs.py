@@ -6,16 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from molarstats.arrays import Floats
-from molarstats.design.response import Family
-from molarstats.groupfit.families import is_binomial, row_terms
+from molarstats.bandit.rewards import Likelihood
 
 NEWCOMER = -1  # the last slot holds the belief about an instance with no rows yet
-
-# Beyond these linear predictors a reward's weight is too near 0 or infinity to expand there.
-_WIDEST_BINARY_PREDICTOR = 6.0
-_WIDEST_COUNT_PREDICTOR = 30.0
-_LONGEST_STEP = 1.0  # of the predictor: a weight changes by a factor of about e over it
-_MOST_STEPS = 64  # enough to cross the whole range
 
 
 @dataclass
@@ -50,14 +43,19 @@ class Beliefs:
             setattr(self, name, np.concatenate([array, new], axis=1))
 
     def observe(
-        self, instance: int, vector: int, context: Floats, reward: float, family: Family | None
+        self,
+        instance: int,
+        vector: int,
+        context: Floats,
+        reward: float,
+        likelihood: Likelihood | None,
     ) -> None:
-        """Take one step of the Kalman filter; with a `family`, of the iterated extended one."""
+        """Take one step of the Kalman filter; with a `likelihood`, of the iterated extended one."""
         mean, covariance = self.means[instance, vector], self.covariances[instance, vector]
         gain, noise = covariance.dot(context), self.noise.item(instance, vector)
         predicted, variance = float(context.dot(mean)), max(float(context.dot(gain)), 0.0)
-        if family is not None:
-            reward, noise = _working_reward(family, reward, noise, predicted, variance)
+        if likelihood is not None:
+            reward, noise = likelihood.stand_in(reward, noise, predicted, variance)
         total = variance + noise
         mean += gain * ((reward - predicted) / total)
         gain /= math.sqrt(total)
@@ -89,24 +87,3 @@ def reserve_slot(array: Floats, instance: int) -> Floats:
         return array
     n_more = instance + instance // 4 + 2 - len(array)
     return np.concatenate([array, array[NEWCOMER:].repeat(n_more, axis=0)])
-
-
-def _working_reward(
-    family: Family, reward: float, dispersion: float, predicted: float, variance: float
-) -> tuple[float, float]:
-    """A normal reward, and its variance, that stand in for this one near the posterior mode.
-
-    Expanding at `predicted` alone would let one large count throw the predictor far too high.
-    """
-    widest = _WIDEST_BINARY_PREDICTOR if is_binomial(family) else _WIDEST_COUNT_PREDICTOR
-    point = min(max(predicted, -widest), widest)
-    for _ in range(_MOST_STEPS):
-        terms = row_terms(family, np.array([reward]), np.array([point]))
-        root_weight = terms.root_weight.item()
-        working, noise = point + terms.pearson.item() / root_weight, dispersion / root_weight**2
-        mode = predicted + (working - predicted) * variance / (variance + noise)
-        step = min(max(mode, -widest), widest) - point
-        if abs(step) < _LONGEST_STEP / 2:
-            break
-        point += min(max(step, -_LONGEST_STEP), _LONGEST_STEP)
-    return working, noise

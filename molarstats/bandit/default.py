@@ -32,6 +32,8 @@ _MOST_ITERATIONS = 8
 class AdaptiveLearner(Learner):
     """Learns the prior by `adaptive`. Under that prior, sharing new rewards is a normal update."""
 
+    renews_beliefs = True
+
     def is_due(self, state: State) -> bool:
         if state.n_seen >= state.next_refit or min(state.countdown) <= 0:
             return True

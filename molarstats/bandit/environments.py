@@ -56,6 +56,13 @@ class Synthetic:
     model : str
     labels : Index
         The instances.
+
+    Examples
+    --------
+    >>> from molarstats.bandit import LinUCBBandit, simulate
+    >>> world = Synthetic(n_instances=4, n_features=3, sparsity=1, change_at=10)
+    >>> simulate({"LinUCB": LinUCBBandit}, world, rounds=20, seeds=1, checkpoints=2).shape
+    (8, 6)
     """
 
     def __init__(
@@ -149,6 +156,13 @@ class Replay:
         The groups.
     dropped_rows : dict
         The numbers of incomplete rows left out, by reason.
+
+    Examples
+    --------
+    >>> table = {"school": list("aaaabb"), "hours": range(6), "score": [3, 5, 4, 7, 8, 9]}
+    >>> world = Replay("score ~ hours", table, "school")
+    >>> list(world.labels), world.n_features
+    (['a', 'b'], 2)
     """
 
     def __init__(

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from molarstats.arrays import Floats, Ints
+from molarstats.bandit.instances import by_instance
 from molarstats.bandit.logs import Log, read_log
-from molarstats.bandit.molar import MOLARBandit, reward_family
+from molarstats.bandit.molar import MOLARBandit
 from molarstats.bandit.offpolicy import ESTIMATORS, Terms, effective_sizes, values
-from molarstats.bandit.policy import Bandit, by_instance
+from molarstats.bandit.policy import Bandit
+from molarstats.bandit.rewards import reward_family
 from molarstats.design.response import Family
 from molarstats.errors import count, name_some, suggests_keywords, warn
 from molarstats.estimation.arguments import number, whole_number

@@ -53,6 +53,14 @@ def simulate(
     DataFrame
         Columns ``policy``, ``seed``, ``instance``, ``activation``, ``round`` and the cumulative
         ``regret``.
+
+    Examples
+    --------
+    >>> from molarstats.bandit import LinUCBBandit, OLSBandit
+    >>> policies = {"LinUCB": LinUCBBandit, "OLS": OLSBandit}
+    >>> regret = simulate(policies, Synthetic(4, 5, 1), rounds=40, seeds=2)
+    >>> regret[regret["round"] == 40].groupby("policy")["regret"].mean().idxmin()
+    'LinUCB'
     """
     if (
         not isinstance(policies, Mapping)
@@ -91,6 +99,16 @@ def plot_regret(
     Returns
     -------
     Figure
+
+    Examples
+    --------
+    >>> from matplotlib import pyplot
+    >>> from molarstats.bandit import LinUCBBandit
+    >>> regret = simulate({"LinUCB": LinUCBBandit}, Synthetic(4, 3, 1), rounds=20, seeds=2)
+    >>> figure = plot_regret(regret, instance=0)
+    >>> figure.axes[0].get_title()
+    'Instance 0'
+    >>> pyplot.close(figure)
     """
     title = "Mean over instances"
     if instance is not None:

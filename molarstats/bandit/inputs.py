@@ -1,19 +1,21 @@
 """Check what a caller hands to a bandit, before any state changes."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from molarstats.arrays import Bools, Floats, Ints
+from molarstats.bandit.instances import Slots, slot_of
 from molarstats.design import limits
 from molarstats.design.formula import syntax
 from molarstats.design.formula.build import learn_encoder, resolve_expressions
 from molarstats.design.formula.encoder import Encoder
 from molarstats.design.formula.evaluation import evaluate_complete, gather_columns
-from molarstats.design.frames import as_frame
+from molarstats.design.frames import as_frame, get_column
 from molarstats.design.newdata import encode_predictors
 from molarstats.design.response import Family
 from molarstats.design.selection import RowSelection
@@ -22,6 +24,9 @@ from molarstats.groupfit.families import is_binomial
 
 BATCH_TYPES = (list, np.ndarray, pd.Series, pd.Index, range)
 _LARGEST = 1e100
+
+Decision = tuple[int, Floats, Bools | None]  # the instance's slot, the contexts, the arms on offer
+Reward = tuple[Hashable, Floats, float, int]  # the instance, the context, the reward, its vector
 
 
 def encoder_for(formula: str, data: Any, caller: Mapping[str, Any]) -> Encoder:
@@ -86,6 +91,58 @@ class Inputs:
     n_arms: int | None
     family: Family | None
     encoder: Encoder | None
+
+    @property
+    def feature_names(self) -> list[str]:
+        if self.encoder is not None:
+            return list(self.encoder.column_names)
+        return [f"x{k + 1}" for k in range(self.n_features)]
+
+    def decisions(
+        self, slots: Slots, instance: Any, contexts: Any, available: Any
+    ) -> tuple[list[Decision], int]:
+        """One choice to make, or a batch of them; and the most arms that any has on offer."""
+        if not isinstance(instance, BATCH_TYPES):
+            slot, choices = slot_of(slots, instance), self.choices(contexts, None)
+            if available is None:
+                return [(slot, choices, None)], self.count_arms(choices)
+            mask = check_available(available, self.count_arms(choices), None)
+            return [(slot, choices, mask)], int(np.count_nonzero(mask))
+        found = [slot_of(slots, label) for label in instance]
+        if not found:
+            return [], 0
+        choices = self.choices(contexts, len(found))
+        if available is None:
+            return list(zip(found, choices, repeat(None))), self.count_arms(choices)
+        masks = check_available(available, self.count_arms(choices), len(found))
+        return list(zip(found, choices, masks, strict=True)), int(masks.sum(axis=1).max())
+
+    def rewards(
+        self, slots: Slots, instance: Any, context: Any, reward: Any, arm: Any
+    ) -> list[Reward]:
+        """One reward, or a batch of them."""
+        if not isinstance(instance, BATCH_TYPES):
+            slot_of(slots, instance)
+            return [(instance, self.played(context, None), self.reward(reward), self.vector(arm))]
+        labels = list(instance)
+        for label in labels:
+            slot_of(slots, label)
+        if not labels and not np.size(reward):
+            return []
+        contexts = self.played(context, len(labels))
+        return list(zip(labels, contexts, *self.outcomes(reward, arm, len(labels)), strict=True))
+
+    def logged(
+        self, slots: Slots, instances: Any, contexts: Any, rewards: Any, arms: Any
+    ) -> list[Reward]:
+        """A batch of rewards, whose other parts may be named columns of `contexts`."""
+        given = {"instances": instances, "rewards": rewards, "arms": arms}
+        if named := {key: name for key, name in given.items() if isinstance(name, str)}:
+            frame = as_frame(contexts)
+            given |= {key: get_column(frame, name, key) for key, name in named.items()}
+            contexts = frame if self.encoder else frame.drop(columns=list(named.values()))
+        labels = list(given["instances"])
+        return self.rewards(slots, labels, contexts, given["rewards"], given["arms"])
 
     def choices(self, contexts: Any, n_instances: int | None) -> Floats:
         """Contexts to choose by: (K, d) or (d,), with one more axis in front for a batch."""

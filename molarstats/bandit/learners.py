@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -28,6 +29,7 @@ class Learner:
 
     family: Family | None = None
     scale: float | None = None
+    renews_beliefs: ClassVar[bool] = False  # whether `learn` needs nothing but the history
 
     def is_due(self, state: State) -> bool:
         """Whether to `learn` at the end of this round."""

@@ -8,9 +8,9 @@ import pandas as pd
 
 from molarstats.arrays import Floats, Ints
 from molarstats.bandit.inputs import as_contexts, check_available
+from molarstats.bandit.instances import in_order
 from molarstats.bandit.policy import Bandit
 from molarstats.design.frames import as_frame, as_numbers, get_column, per_row
-from molarstats.design.labels import sort_order
 from molarstats.errors import MolarError, count, name_some, quote
 
 _ROUNDING = 1e-6  # how far stored probabilities, perhaps in single precision, may miss a sum of 1
@@ -77,10 +77,9 @@ def read_log(policy: Any, log: Any, given: dict[str, Any]) -> Log:
         _require(frame, mask[np.arange(len(mask)), chosen], columns["arm"], "is withheld", remedy)
         _require(frame, ~(target * ~mask).any(axis=1), "policy", "picks a withheld arm", remedy)
     codes, found = pd.factorize(instances.astype(object))
-    labels = pd.Index(list(found), tupleize_cols=False, name="instance")
-    order = sort_order(labels)
+    labels, order = in_order(found)
     return Log(
-        labels[order], np.argsort(order)[codes], contexts, chosen, rewards,
+        labels, np.argsort(order)[codes], contexts, chosen, rewards,
         np.minimum(probabilities, 1.0), target,
     )  # fmt: skip
 
@@ -147,8 +146,8 @@ def _default_contexts(policy: Any, frame: pd.DataFrame) -> Any:
         return np.ones((len(frame), 1))
     if policy._inputs.encoder is not None:
         return frame
-    if set(policy._feature_names()) <= set(frame.columns):
-        return policy._feature_names()
+    if set(policy._inputs.feature_names) <= set(frame.columns):
+        return policy._inputs.feature_names
     raise MolarError(
         "The log has no column 'contexts'. Say where they are with contexts=: a column of arrays, "
         "a list of columns, or an array."

@@ -10,11 +10,11 @@ from molarstats.bandit.default import AdaptiveLearner
 from molarstats.bandit.inputs import encoder_for
 from molarstats.bandit.learners import BatchedLearner, Learner
 from molarstats.bandit.policy import Bandit
-from molarstats.design.response import Family, check_family
+from molarstats.bandit.rewards import reward_family
+from molarstats.design.response import Family
 from molarstats.errors import MolarError, check_choice, suggests_keywords
 from molarstats.estimation.arguments import number, whole_number
 from molarstats.fusion.base import Settings
-from molarstats.groupfit import families
 from molarstats.simulate import Seed
 
 
@@ -170,17 +170,3 @@ def check_batching(n_features: Any, first_batch: int | None, entry_size: int | N
     if entry_size is None:
         return 2 * whole_number("n_features", n_features, 1)
     return whole_number("entry_size", entry_size, 1)
-
-
-def reward_family(family: Any) -> Family | None:
-    """Check a family of rewards; None stands for Gaussian ones."""
-    family = None if family is None else check_family(family)
-    if families.is_linear(family):
-        return None
-    links = ("logit", "probit") if families.is_binomial(family) else ("log",)
-    if not families.has_unit_dispersion(family) or families.link_name(family) not in links:
-        raise MolarError(
-            "family must be Gaussian, Binomial with a logit or probit link, or Poisson or "
-            "NegativeBinomial with a log link."
-        )
-    return family

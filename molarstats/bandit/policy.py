@@ -1,4 +1,4 @@
-"""What all bandits have in common: choosing, observing, reporting, saving."""
+"""The calls that every bandit answers, and the locks that let threads share one."""
 
 import os
 import threading
@@ -10,35 +10,21 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from molarstats.arrays import Bools, Floats
-from molarstats.bandit.beliefs import NEWCOMER, Beliefs
+from molarstats.arrays import Floats
+from molarstats.bandit import files, reports
+from molarstats.bandit.beliefs import Beliefs
 from molarstats.bandit.choice import Chooser, of_the_choice
 from molarstats.bandit.history import History
-from molarstats.bandit.inputs import BATCH_TYPES, Inputs, check_available
+from molarstats.bandit.inputs import BATCH_TYPES, Decision, Inputs
+from molarstats.bandit.instances import Slots
 from molarstats.bandit.learners import BatchedLearner, Learner
+from molarstats.bandit.rewards import Likelihood
 from molarstats.bandit.state import State
 from molarstats.design.formula.encoder import Encoder
-from molarstats.design.frames import as_frame, get_column
-from molarstats.design.labels import sort_order
-from molarstats.design.schema import Schema
 from molarstats.errors import MolarError, check_choice
 from molarstats.estimation.arguments import whole_number
-from molarstats.estimation.options import check_options
-from molarstats.estimation.pipeline import estimate
 from molarstats.fusion.methods import MethodName
-from molarstats.groupfit.families import mean_of
 from molarstats.results.results import MOLARResults
-from molarstats.storage import archive
-from molarstats.storage.coherence import check_bandit
-from molarstats.storage.schemas import SchemaReader, pack_encoder, pack_family, unpack_family
-
-# One choice to make: the instance's slot, the contexts, and the arms on offer.
-Decision = tuple[int, Floats, Bools | None]
-
-_ADAPTIVE_DATA_NOTE = (
-    "The rows were collected adaptively by a bandit, which biases estimates and makes intervals "
-    "and tests less reliable than stated."
-)
 
 
 class Bandit:
@@ -49,6 +35,14 @@ class Bandit:
 
     Every method may be called from several threads. Calls that choose never wait for a refit;
     calls that learn take turns.
+
+    Examples
+    --------
+    >>> from molarstats.bandit import MOLARBandit
+    >>> policy = MOLARBandit(n_features=1)
+    >>> policy.update("north", [1.0], reward=2.0)
+    >>> policy.select("north", [[1.0], [3.0]])
+    1
     """
 
     def _begin(
@@ -74,7 +68,8 @@ class Bandit:
         self._width, self._variance = width, variance
         self._inputs = Inputs(model, n_features, n_arms, learner.family, encoder)
         self._generator = np.random.default_rng(arguments.pop("seed"))
-        self._slots: dict[Hashable, int] = {}
+        self._slots: Slots = {}
+        self._likelihood = learner.family and Likelihood.of(learner.family)
         history = History.empty(n_vectors, n_features, learner.family, arguments.get("half_life"))
         batch = deepcopy(history) if isinstance(learner, BatchedLearner) else None
         self._state = State(Beliefs.vague(n_vectors, n_features, variance), history, batch)
@@ -99,23 +94,46 @@ class Bandit:
 
     @property
     def rounds(self) -> int:
-        """The number of rounds ended so far."""
+        """The number of rounds ended so far.
+
+        Examples
+        --------
+        >>> from molarstats.bandit import MOLARBandit
+        >>> policy = MOLARBandit(2)
+        >>> policy.end_round()
+        >>> policy.rounds
+        1
+        """
         return self._state.rounds
 
     @property
     def nobs(self) -> int:
-        """The number of rewards seen so far."""
+        """The number of rewards seen so far.
+
+        Examples
+        --------
+        >>> from molarstats.bandit import MOLARBandit
+        >>> policy = MOLARBandit(1)
+        >>> policy.update("north", [1.0], reward=2.0)
+        >>> policy.nobs
+        1
+        """
         return self._state.n_seen
 
     @property
     def params(self) -> pd.DataFrame:
-        """The coefficients now in use: by instance, and under Model P by (instance, arm)."""
+        """The coefficients now in use: by instance, and under Model P by (instance, arm).
+
+        Examples
+        --------
+        >>> from molarstats.bandit import LinUCBBandit
+        >>> policy = LinUCBBandit(2)
+        >>> policy.update("north", [1.0, 0.0], reward=3.0)
+        >>> policy.params.loc["north"].to_dict()
+        {'x1': 1.5, 'x2': 0.0}
+        """
         with self._choosing:
-            labels, order = self._labels()
-            means = self._state.beliefs.means[order]
-        if self._inputs.model == "P":
-            labels = by_instance(labels, pd.RangeIndex(means.shape[1], name="arm"))
-        return pd.DataFrame(means.reshape(-1, means.shape[2]), labels, self._feature_names())
+            return reports.params_table(self._state.beliefs.means, self._slots, self._inputs)
 
     def select(
         self,
@@ -222,17 +240,12 @@ class Bandit:
         """
         with self._choosing:
             beliefs = self._state.beliefs
+            decisions = self._inputs.decisions(self._slots, instance, contexts, None)[0]
             pairs = [
                 (beliefs.predictors(slot, given), self._learner.errors(beliefs, slot, given))
-                for slot, given, _ in self._decisions(instance, contexts, None, chooses=False)
+                for slot, given, _ in decisions
             ]
-        predictors, errors = np.concatenate([np.zeros((2, 0)), *pairs], axis=1)
-        if (family := self._learner.family) is not None:
-            errors = errors * np.abs(family.link.inverse_deriv(predictors))
-        index: pd.Index = pd.RangeIndex(len(pairs[0][0]) if pairs else 0, name="arm")
-        if isinstance(instance, BATCH_TYPES):
-            index = by_instance(instance, index)
-        return pd.DataFrame({"estimate": mean_of(family, predictors), "std_error": errors}, index)
+        return reports.scores_table(instance, pairs, self._learner.family)
 
     def update(self, instance: Any, context: Any, reward: Any, arm: Any = None) -> None:
         """Record a reward, however late. Bad input raises and changes nothing.
@@ -246,15 +259,34 @@ class Bandit:
         reward : float, or n floats
         arm : int, or n ints
             The arm played. Needed under Model P.
+
+        Examples
+        --------
+        >>> from molarstats.bandit import MOLARBandit
+        >>> policy = MOLARBandit(2, "P", n_arms=3)
+        >>> policy.update("north", [1.0, 0.5], reward=2.0, arm=1)
+        >>> policy.update(["north", "south"], [[1.0, 0.0], [1.0, 2.0]], [0.5, 1.0], arm=[0, 2])
+        >>> policy.nobs
+        3
         """
         with self._learning:
-            for row in self._rewards(instance, context, reward, arm):
-                self._record(*row)
+            for row in self._inputs.rewards(self._slots, instance, context, reward, arm):
+                self._record(*row, observes=self._state.batch is None)
                 if self._state.history.is_full:
                     self._learner.make_room(self._state)
 
     def end_round(self) -> None:
-        """End a round. Instances learn from each other if that is due, and rewards grow older."""
+        """End a round. Instances learn from each other if that is due, and rewards grow older.
+
+        Examples
+        --------
+        >>> from molarstats.bandit import MOLARBandit
+        >>> policy = MOLARBandit(1)
+        >>> policy.update(["north"] * 4, [[1.0]] * 4, [1.9, 2.0, 2.0, 2.1])
+        >>> policy.end_round()
+        >>> policy.scores("south", [[1.0]])["estimate"].round(1).tolist()  # learned from the north
+        [2.0]
+        """
         with self._learning:
             self._state.rounds += 1
             if self._learner.is_due(self._state):
@@ -299,16 +331,21 @@ class Bandit:
             Arms are needed under Model P.
         contexts : array of shape (n, features), or frame
             The contexts of the arms played.
+
+        Examples
+        --------
+        >>> from molarstats.bandit import MOLARBandit
+        >>> log = {"shop": list("aabb"), "price": [1, 2, 1, 2], "sales": [2.1, 3.9, 1.9, 4.1]}
+        >>> policy = MOLARBandit(formula="0 + price", data=log)
+        >>> policy.warm_start("shop", log, "sales")
+        >>> policy.params["price"].round(1).to_dict()
+        {'a': 2.0, 'b': 2.0}
         """
-        given = {"instances": instances, "rewards": rewards, "arms": arms}
-        if named := {key: name for key, name in given.items() if isinstance(name, str)}:
-            frame = as_frame(contexts)
-            given |= {key: get_column(frame, name, key) for key, name in named.items()}
-            contexts = frame if self._inputs.encoder else frame.drop(columns=list(named.values()))
-        rows = self._rewards(list(given["instances"]), contexts, given["rewards"], given["arms"])
+        rows = self._inputs.logged(self._slots, instances, contexts, rewards, arms)
         with self._learning:
+            observes = self._state.batch is None and not self._learner.renews_beliefs
             for row in rows:
-                self._record(*row)
+                self._record(*row, observes=observes)
                 # Binary and count rewards wait, to be condensed at the fit to all of them.
                 if self._learner.family is None and self._state.history.is_full:
                     self._learner.make_room(self._state)
@@ -331,27 +368,24 @@ class Bandit:
         Returns
         -------
         MOLARResults
+
+        Examples
+        --------
+        >>> from molarstats.bandit import MOLARBandit
+        >>> policy = MOLARBandit(1)
+        >>> policy.update(list("aabb"), [[1], [2], [1], [2]], [2.1, 3.9, 2.9, 6.1])
+        >>> policy.results(method="individual").params["x1"].round(2).to_dict()
+        {'a': 1.98, 'b': 3.02}
         """
         if arm is None and self._inputs.model == "P":
             raise MolarError("Model P has a fit for each arm. Say which, as in results(arm=0).")
-        vector, family = self._inputs.vector(arm), self._learner.family
+        vector = self._inputs.vector(arm)
         with self._learning:
             history = deepcopy(self._state.history)  # looking must not change later rounding
-            now, (labels, order) = self._state.rounds, self._labels()
+            now, slots = self._state.rounds, dict(self._slots)
         history.fold(now)
-        has_rows = history.weights[order, vector] > 0
-        if not has_rows.any():
-            raise MolarError("There are no rewards to fit yet, or all have faded. Call update.")
-        names, intercept = self._feature_names(), history.intercept()
-        schema = Schema(
-            labels[has_rows], tuple(names), None if intercept is None else names[intercept],
-            "reward", family, encoder=self._inputs.encoder,
-            lost_groups=tuple(map(str, labels[~has_rows])), notes=(_ADAPTIVE_DATA_NOTE,),
-        )  # fmt: skip
-        options = check_options(schema.labels, method, scale=self._learner.scale)
-        return MOLARResults(
-            estimate(schema, history.source(vector, order[has_rows], family), options, None)
-        )
+        scale = self._learner.scale
+        return reports.fit_history(history, vector, slots, self._inputs, method, scale)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the bandit, random state included, to a versioned file.
@@ -362,20 +396,22 @@ class Bandit:
         ----------
         path : path
             Replaced only once the new file is complete.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> from molarstats.bandit import MOLARBandit
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     MOLARBandit(2).save(path := pathlib.Path(folder, "policy.molar"))
+        ...     path.exists()
+        True
         """
         frozen = self.__getstate__()  # other threads go on while the file is written
-        arguments = frozen["_arguments"]
-        if "family" in arguments:
-            arguments["family"] = pack_family(self._learner.family)
-        content = {
-            "policy": type(self).__name__,
-            "arguments": arguments,
-            "encoder": pack_encoder(self._inputs.encoder),
-            "instances": list(frozen["_slots"]),
-            "state": frozen["_state"].packed(),
-            "random": frozen["_generator"].bit_generator.state,
-        }
-        archive.write(path, "bandit", content)
+        saved = files.Saved(
+            type(self).__name__, frozen["_arguments"], self._inputs.encoder, frozen["_slots"],
+            frozen["_state"], frozen["_generator"],
+        )  # fmt: skip
+        files.write(path, saved)
 
     @classmethod
     def load(
@@ -396,108 +432,48 @@ class Bandit:
         Returns
         -------
         Bandit
-        """
-        with archive.read(path, "bandit") as content:
-            policies: dict[str, Any] = {
-                kind.__name__: kind for kind in [*cls.__subclasses__(), cls]
-            }
-            if content["policy"] not in policies:
-                raise MolarError(f"'{path}' holds a {content['policy']}. Use Bandit.load.")
-            arguments = content["arguments"]
-            if "formula" in arguments:  # `save` never writes one, and the constructor would run it
-                raise ValueError("it has a formula among its arguments")
-            if "family" in arguments:
-                arguments["family"] = unpack_family(arguments["family"])
-            bandit = policies[content["policy"]](**arguments)
-            encoder = SchemaReader(trust, functions or {}).encoder(content["encoder"])
-            check_bandit(content, encoder)
-            bandit._inputs = replace(bandit._inputs, encoder=encoder)
-            bandit._slots = {label: slot for slot, label in enumerate(content["instances"])}
-            bandit._state = State.unpacked(content["state"])
-            kinds = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
-            bits = getattr(np.random, kinds[kinds.index(content["random"]["bit_generator"])])()
-            bits.state = content["random"]
-            bandit._generator = np.random.Generator(bits)
-        return bandit
 
-    def _slot(self, instance: Any) -> int:
-        try:
-            slot = self._slots.get(instance, NEWCOMER)
-        except TypeError as error:
-            raise MolarError(
-                f"instance={instance!r} is not a label. Use text, a number or a tuple."
-            ) from error
-        if slot == NEWCOMER and pd.isna(instance) is True:
-            raise MolarError("instance is missing. Give each instance a label.")
-        return slot
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> from molarstats.bandit import MOLARBandit
+        >>> policy, offers = MOLARBandit(1, seed=0), [[1.0]] * 100
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     policy.save(path := pathlib.Path(folder, "policy.molar"))
+        ...     resumed = MOLARBandit.load(path)
+        >>> resumed.select("north", offers) == policy.select("north", offers)
+        True
+        """
+        policies: dict[str, Any] = {kind.__name__: kind for kind in [*cls.__subclasses__(), cls]}
+        with files.read(path, trust, functions or {}) as saved:
+            if saved.policy not in policies:
+                raise MolarError(f"'{path}' holds a {saved.policy}. Use Bandit.load.")
+            bandit = policies[saved.policy](**saved.arguments)
+        bandit._inputs = replace(bandit._inputs, encoder=saved.encoder)
+        bandit._slots, bandit._state, bandit._generator = saved.slots, saved.state, saved.generator
+        return bandit
 
     def _optimism(self) -> float:
         """How many standard errors an upper confidence bound adds."""
         return self._width
 
-    def _decisions(
-        self, instance: Any, contexts: Any, available: Any, chooses: bool = True
-    ) -> list[Decision]:
-        """Check one choice to make, or a batch of them."""
-        inputs, is_batch = self._inputs, isinstance(instance, BATCH_TYPES)
-        slots = [self._slot(label) for label in instance] if is_batch else [self._slot(instance)]
-        if not slots:
-            return []
-        n_rows = len(slots) if is_batch else None
-        choices, masks = inputs.choices(contexts, n_rows), None
-        most = inputs.count_arms(choices)
-        if available is not None:
-            masks = check_available(available, most, n_rows)
-            most = int(masks.sum(axis=-1).max())
-        if chooses:
-            self._chooser.check_floor(most)
-        if not is_batch:
-            return [(slots[0], choices, masks)]
-        each = [None] * len(slots) if masks is None else masks
-        return list(zip(slots, choices, each, strict=True))
+    def _decisions(self, instance: Any, contexts: Any, available: Any) -> list[Decision]:
+        decisions, most_arms = self._inputs.decisions(self._slots, instance, contexts, available)
+        self._chooser.check_floor(most_arms)
+        return decisions
 
-    def _rewards(
-        self, instance: Any, context: Any, reward: Any, arm: Any
-    ) -> list[tuple[Hashable, Floats, float, int]]:
-        """Check one reward, or a batch of them."""
-        inputs = self._inputs
-        if not isinstance(instance, BATCH_TYPES):
-            self._slot(instance)
-            played = inputs.played(context, None)
-            return [(instance, played, inputs.reward(reward), inputs.vector(arm))]
-        labels = list(instance)
-        n_rows = len([self._slot(label) for label in labels])
-        if not n_rows and not np.size(reward):
-            return []
-        contexts = inputs.played(context, n_rows)
-        return list(zip(labels, contexts, *inputs.outcomes(reward, arm, n_rows), strict=True))
-
-    def _record(self, instance: Hashable, context: Floats, reward: float, vector: int) -> None:
+    def _record(
+        self, instance: Hashable, context: Floats, reward: float, vector: int, observes: bool
+    ) -> None:
+        """Keep a reward; if it `observes`, the instance's belief learns from it at once."""
         state = self._state
         with self._choosing:
             slot = self._slots.setdefault(instance, len(self._slots))
             state.beliefs.reserve(slot)
-            if state.batch is None:
-                state.beliefs.observe(slot, vector, context, reward, self._learner.family)
+            if observes:
+                state.beliefs.observe(slot, vector, context, reward, self._likelihood)
             state.n_seen += 1
         state.countdown[vector] -= 1
         state.history.add(slot, vector, context, reward, state.rounds)
         if state.batch is not None:
             state.batch.add(slot, vector, context, reward, state.rounds)
-
-    def _labels(self) -> tuple[pd.Index, Floats]:
-        labels = pd.Index(list(self._slots), tupleize_cols=False, name="instance")
-        order = sort_order(labels)
-        return labels[order], order
-
-    def _feature_names(self) -> list[str]:
-        if self._inputs.encoder is not None:
-            return list(self._inputs.encoder.column_names)
-        return [f"x{k + 1}" for k in range(self._inputs.n_features)]
-
-
-def by_instance(labels: Any, inner: pd.Index) -> pd.MultiIndex:
-    """Each label with each of `inner`, in the order given. Labels need not be comparable."""
-    codes, distinct = pd.Index(list(labels), tupleize_cols=False).factorize()
-    pairs = [codes.repeat(len(inner)), np.tile(np.arange(len(inner)), len(codes))]
-    return pd.MultiIndex([distinct, inner], pairs, names=["instance", inner.name])
