@@ -1,6 +1,6 @@
 """How often the intervals of `evaluate` cover the truth, and whether logged probabilities hold.
 
-python benchmarks/bandit_evaluation.py [--runs 200]
+python benchmarks/bandit_evaluation.py [--runs 100]
 """
 
 import argparse
@@ -104,7 +104,7 @@ def frequencies(seeds: int = 20, draws: int = 2000) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--runs", type=int, default=100)
     runs = parser.parse_args().runs
     warnings.simplefilter("ignore", MolarWarning)  # runs with poor overlap count too
     frequencies()

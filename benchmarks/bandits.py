@@ -1,14 +1,20 @@
 """Regret beside other policies, the size of the state, and the cost of a decision.
 
-python benchmarks/bandits.py [--seeds 20] [--only SETTING ...] [--policies NAME ...] [--pisa FILE]
+python benchmarks/bandits.py [--seeds 20] [--only SETTING ...] [--policies NAME ...]
+                             [--pisa FILE] [--cache FOLDER]
 
+A cache has a file for each setting and policy. Delete a policy's files when it changes.
 The peers' settings are the best that a search found, in hindsight, on the first seeds.
 """
 
 import argparse
 import pickle
 import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -45,12 +51,11 @@ def settings(pisa: Path | None) -> dict[str, Setting]:
     table = {
         "sparse": (
             Synthetic(),
-            default | {"shared ridge": ridge, "Vowpal Wabbit": wabbit, "separate ridge": separate},
-        ),
-        "options": (
-            Synthetic(),
             default
             | {
+                "shared ridge": ridge,
+                "Vowpal Wabbit": wabbit,
+                "separate ridge": separate,
                 "greedy": partial(MOLARBandit, exploration="greedy"),
                 "thompson": partial(MOLARBandit, exploration="thompson"),
                 "half-life": fading,
@@ -140,31 +145,53 @@ def size() -> None:
 
 
 def cost() -> None:
-    """Serve 20,000 single decisions under Model P, 20 to a round, beside MABWiser."""
+    """Serve 20,000 single decisions under Model P, 20 to a round, in turn with MABWiser."""
+    world = Synthetic(model="P", activation=1.0)
+    rounds = world._play(np.random.default_rng(0))[1]
+    options = {"default": {}, "half-life": {"half_life": 100}, "binary": {"family": Binomial()}}
+    ours = {name: MOLARBandit(30, "P", 3, seed=0, **given) for name, given in options.items()}
+    theirs, seconds, ratios = _mabwisers(), defaultdict[str, float](float), {}
+    for n, now in enumerate(islice(rounds, 1000), 1):
+        for name, policy in ours.items():
+            rewards = 1.0 * (now.rewards > 0) if name == "binary" else now.rewards
+            with _timed(seconds, name):
+                with _timed(seconds, f"{name}, without end_round"):
+                    for m, (context, reward) in enumerate(zip(now.contexts, rewards, strict=True)):
+                        arm = policy.select(m, context)
+                        policy.update(m, context, reward[arm], arm)
+                policy.end_round()
+        with _timed(seconds, "MABWiser"):
+            for peer, context, reward in zip(theirs, now.contexts, now.rewards, strict=True):
+                arm = peer.predict(context[None])
+                peer.partial_fit([arm], [reward[arm]], context[None])
+        if n in (100, 1000):
+            ratios[f"{20 * n:,} decisions"] = seconds["MABWiser"] / pd.Series(seconds)
+    print("MABWiser's CPU time over ours", pd.DataFrame(ratios).round(1).to_string(), sep="\n")
+
+    contexts = np.random.default_rng(0).standard_normal((20, 1000, 30))
+    for m, (peer, batch) in enumerate(zip(theirs, contexts, strict=True)):
+        with _timed(seconds, "our batches"):
+            ours["default"].select([m] * len(batch), batch)
+        with _timed(seconds, "their batches"):
+            peer.predict(batch)
+    print(f"Choosing 1,000 at a time: {seconds['their batches'] / seconds['our batches']:.2f}")
+
+
+def _mabwisers() -> list[Any]:
+    """One for each instance, ready to predict."""
     from mabwiser.mab import MAB, LearningPolicy
 
-    generator = np.random.default_rng(0)
-    contexts = generator.standard_normal((ROUNDS * 10, 30))
-    rewards = contexts[:, :3] + 0.5 * generator.standard_normal((len(contexts), 3))
-    ours, seconds = MOLARBandit(30, "P", 3, seed=0), np.zeros(3)
-    theirs = [MAB([0, 1, 2], LearningPolicy.LinUCB()) for _ in range(20)]
-    for peer in theirs:
-        peer.fit([0, 1, 2], rewards[0], contexts[:3])
-    for first in range(0, len(contexts), 20):
-        rows = list(zip(range(20), contexts[first:], rewards[first:], strict=False))
-        marks = [time.process_time()]
-        for m, context, reward in rows:
-            arm = ours.select(m, context)
-            ours.update(m, context, reward[arm], arm)
-        marks.append(time.process_time())
-        ours.end_round()
-        marks.append(time.process_time())
-        for m, context, reward in rows:
-            arm = theirs[m].predict(context[None])
-            theirs[m].partial_fit([arm], [reward[arm]], context[None])
-        seconds += np.diff([*marks, time.process_time()])
-    print(f"MABWiser's time over select plus update: {seconds[2] / seconds[0]:.1f}")
-    print(f"The same, with the refits in end_round: {seconds[2] / seconds[:2].sum():.1f}")
+    peers = [MAB([0, 1, 2], LearningPolicy.LinUCB()) for _ in range(20)]
+    for peer in peers:
+        peer.fit([0, 1, 2], np.zeros(3), np.eye(3, 30))
+    return peers
+
+
+@contextmanager
+def _timed(seconds: dict[str, float], name: str) -> Iterator[None]:
+    start = time.process_time()
+    yield
+    seconds[name] += time.process_time() - start
 
 
 def main() -> None:

@@ -98,6 +98,7 @@ def test_trace_norm_solution_is_optimal():
     )
 
 
+@pytest.mark.slow
 def test_sharing_lowers_regret():
     world = Synthetic(12, 12, 1)
     ols = final_regret(bandit.OLSBandit, world, 600)[-1]
@@ -110,6 +111,7 @@ def test_sharing_lowers_regret():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("exploration", [None, "thompson"])
 @pytest.mark.parametrize("model", ["C", "P"])
 @pytest.mark.parametrize("base", [0.0, 50.0])

@@ -206,7 +206,7 @@ def test_select_does_not_wait_for_a_refit(monkeypatch):
         return fuse(*arguments)
 
     monkeypatch.setattr(default, "finitely_fused", held_up)
-    policy.update("a", [1.0], 5.0)
+    policy.update(["a"] * 3, [[1.0]] * 3, [4.0, 5.0, 6.0])
     with ThreadPoolExecutor(1) as pool:
         refit = pool.submit(policy.end_round)
         assert entered.wait(30) and policy.select("a", [[-1.0], [1.0]]) == 1

@@ -104,6 +104,7 @@ def test_forgetting_lowers_regret_after_a_change():
     assert regret["fading"] < 0.35 * regret["never"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "level"),
     [

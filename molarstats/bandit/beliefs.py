@@ -9,6 +9,7 @@ from molarstats.arrays import Floats
 from molarstats.bandit.rewards import Likelihood
 
 NEWCOMER = -1  # the last slot holds the belief about an instance with no rows yet
+_LEAST_VARIANCE_KEPT = 1e-12  # by one reward: with less, rounding can turn a variance negative
 
 
 @dataclass
@@ -53,10 +54,12 @@ class Beliefs:
         """Take one step of the Kalman filter; with a `likelihood`, of the iterated extended one."""
         mean, covariance = self.means[instance, vector], self.covariances[instance, vector]
         gain, noise = covariance.dot(context), self.noise.item(instance, vector)
-        predicted, variance = float(context.dot(mean)), max(float(context.dot(gain)), 0.0)
+        predicted, variance = float(context.dot(mean)), float(context.dot(gain))
+        if variance <= 0:  # nothing is left to learn here, and a step would amplify rounding
+            return
         if likelihood is not None:
             reward, noise = likelihood.stand_in(reward, noise, predicted, variance)
-        total = variance + noise
+        total = variance + max(noise, _LEAST_VARIANCE_KEPT * variance)
         mean += gain * ((reward - predicted) / total)
         gain /= math.sqrt(total)
         covariance -= gain[:, None].dot(gain[None])

@@ -8,24 +8,24 @@ import numpy as np
 from molarstats.arrays import Floats, Ints
 from molarstats.bandit.beliefs import Beliefs
 from molarstats.bandit.digest import expanded
+from molarstats.bandit.history import History
 from molarstats.bandit.joint import Joint
 from molarstats.bandit.learners import Learner
+from molarstats.bandit.priors import Scales, learned_joint, starting_joint
 from molarstats.bandit.state import Refit, State
-from molarstats.fusion.base import Fusion, Settings
-from molarstats.fusion.centering import to_user_matrix
+from molarstats.errors import ConvergenceWarning, MolarError, warn
+from molarstats.fusion.base import Settings
 from molarstats.fusion.methods import finitely_fused
-from molarstats.groupfit.fits import GroupFits
-from molarstats.linalg.roots import add_diagonal, group_roots
+from molarstats.linalg.roots import group_roots
 
 # docs/bandits.md gives the reason for each of these.
 _GROWTH_BETWEEN_REFITS = 2.0
 _GROWTH_BETWEEN_SHARING = 1.2
-_HALF_LIVES_BETWEEN_REFITS = 0.5
+_HALF_LIVES_BETWEEN_REFITS = 1.0
+_FEWEST_REWARDS_PER_FEATURE = 2
 _LEAST_WEIGHT = 0.01
-_OWN_DOUBT = 0.02
-_LINK_SPREAD = 2.0
-_UNTRIED_SPREAD = 10.0
 _MOST_ITERATIONS = 8
+_MOST_GLM_ITERATIONS = 50
 
 
 @dataclass(frozen=True)
@@ -81,33 +81,48 @@ class AdaptiveLearner(Learner):
 
     def _refit(self, state: State, beliefs: Beliefs, vector: int) -> None:
         history = state.history
-        squares = history.mean_squares()
-        squares[squares == 0] = 1.0
-        signal = squares[-1] if self.family is None else _LINK_SPREAD**2
-        n_features = len(squares) - 1
-        # The prior weakens, so that a direction never tried looks ever more worth trying.
-        firmness = min(1.0, 2 * n_features / max(history.weights.sum(), 1.0)) ** 2
+        scales = Scales.of(history, self.family, self.scale)
         instances = np.flatnonzero(history.weights[:, vector] >= _LEAST_WEIGHT)
+        beliefs.noise[:, vector] = scales.noise
         if not len(instances):
             state.refits.pop(vector, None)
-            variances = _UNTRIED_SPREAD**2 * signal / squares[:-1] / firmness
-            beliefs.means[:, vector], beliefs.covariances[:, vector] = 0.0, np.diag(variances)
-            beliefs.noise[:, vector] = signal if self.family is None else 1.0
+            beliefs.means[:, vector], beliefs.covariances[:, vector] = 0.0, np.diag(scales.untried)
             return
+        joint, n_learned_from = None, 0
+        if _can_teach(history, vector):
+            n_learned_from = _n_own(state, vector)
+            try:
+                joint, dispersion = self._learned(history, vector, instances, scales)
+            except MolarError as error:  # raising would stop every later round too
+                warn(
+                    f"The fit after round {state.rounds} failed, so until the next one the "
+                    f"instances are taken to be nearly alike. {error}",
+                    ConvergenceWarning,
+                )
+            else:
+                beliefs.noise[:, vector] = np.median(dispersion)
+                beliefs.noise[instances, vector] = dispersion
+        joint = joint or starting_joint(history, vector, instances, self.family, scales)
+        state.refits[vector] = Refit(joint, state.rounds, n_learned_from, state.n_seen)
+
+    def _learned(
+        self, history: History, vector: int, instances: Ints, scales: Scales
+    ) -> tuple[Joint, Floats]:
+        """The joint belief by `adaptive`, and the instances' dispersions."""
         fits, relinearize = self._fits(history, vector, instances)
         # The next refit corrects an unconverged one, so it is used without a warning.
-        settings = Settings(
-            shared_precision=n_features / signal * firmness,
-            maxiter=_MOST_ITERATIONS if self.family is None else 50,
-            progress=False,
-        )
+        most = _MOST_ITERATIONS if self.family is None else _MOST_GLM_ITERATIONS
+        settings = Settings(shared_precision=scales.shared_precision, maxiter=most, progress=False)
         fusion = finitely_fused("adaptive", fits, settings, relinearize)
         assert fusion.normal is not None
         dispersion = fusion.normal.dispersions.variances
-        beliefs.noise[:, vector] = np.median(dispersion)
-        beliefs.noise[instances, vector] = dispersion
-        joint = _joint(fits, fusion, instances, dispersion, squares[:-1])
-        state.refits[vector] = Refit(joint, state.rounds, _n_own(state, vector), state.n_seen)
+        return learned_joint(fits, fusion, instances, dispersion, scales), dispersion
+
+
+def _can_teach(history: History, vector: int) -> bool:
+    """Rewards that are few, or all equal, show neither the noise nor how instances differ."""
+    fewest = _FEWEST_REWARDS_PER_FEATURE * (history.sums.shape[2] - 1)
+    return history.weights[:, vector].sum() > fewest and history.reward_variance(vector) > 0
 
 
 def _n_own(state: State, vector: int) -> int:
@@ -131,31 +146,3 @@ def _is_stale(state: State, vector: int) -> bool:
         or state.n_seen >= _GROWTH_BETWEEN_REFITS * last.n_seen
         or (has_aged and n_own != last.n_own)
     )
-
-
-def _joint(
-    fits: GroupFits, fusion: Fusion, instances: Ints, dispersion: Floats, squares: Floats
-) -> Joint:
-    """The fit's posterior for `instances`, and its prior for every other slot."""
-    assert fusion.covariance is not None
-    covariance, root = fusion.covariance.on_user_scale(), (fusion.quadratic or fits.quadratic).root
-    # An instance may differ in a way that no other has shown yet, so none is ever certain.
-    ridge = fits.n_terms * squares
-    information = add_diagonal(root.swapaxes(1, 2) @ root, ridge)
-    doubt = _OWN_DOUBT * dispersion[:, None, None] * np.linalg.pinv(information, hermitian=True)
-    newcomer = _prior_covariance(fits, fusion) + np.diag(_OWN_DOUBT * np.median(dispersion) / ridge)
-    means, loading, own = (
-        np.repeat(value[None], instances.max() + 2, axis=0)
-        for value in (fusion.shared, np.eye(fits.n_terms), newcomer)
-    )
-    means[instances], loading[instances] = fusion.params, covariance.loading
-    own[instances] = covariance.own + doubt
-    return Joint.from_covariances(means, loading, covariance.shared, own)
-
-
-def _prior_covariance(fits: GroupFits, fusion: Fusion) -> Floats:
-    """The covariance (d, d) of a new instance's deviation, under the prior that was learned."""
-    assert fusion.prior_weights is not None and fusion.prior_root is not None
-    variances = (fusion.prior_weights * fusion.prior_variances).sum(axis=1)
-    to_user = to_user_matrix(fits)
-    return (to_user * variances) @ to_user.T + fusion.prior_root @ fusion.prior_root.T

@@ -16,6 +16,7 @@ from molarstats.linalg.roots import group_roots, householder
 # more: enough that folding costs less than the decisions did.
 _BUFFER_ROWS = 512
 _BUFFER_ROWS_PER_COEFFICIENT = 16
+_ROUNDING = 1e-13  # of a mean square: a variance below it is none
 _FORGOTTEN = 1e-6  # of one reward's weight: dropped from there, long before it would underflow
 
 
@@ -181,11 +182,19 @@ class History:
         """Of each feature and the reward (d + 1,), over everything remembered."""
         return np.einsum("mvij,mvij->j", self.roots, self.roots) / (self.weights.sum() or 1.0)
 
+    def reward_variance(self, vector: int | None = None) -> float:
+        """Of one vector's rewards, or of all; zero if it is only rounding."""
+        at = np.s_[:, :] if vector is None else np.s_[:, vector]
+        total = self.weights[at].sum() or 1.0
+        square = np.square(self.roots[at][..., -1]).sum() / total
+        variance = square - (self.sums[at][..., -1].sum() / total) ** 2
+        return float(variance) if variance > _ROUNDING * square else 0.0
+
     def intercept(self) -> int | None:
         """The first feature that has been one non-zero constant throughout."""
         squares = self.mean_squares()[:-1]
         means = self.sums.sum(axis=(0, 1))[:-1] / (self.weights.sum() or 1.0)
-        constant = (squares > 0) & (squares - means**2 <= 1e-13 * squares)
+        constant = (squares > 0) & (squares - means**2 <= _ROUNDING * squares)
         return int(constant.argmax()) if constant.any() and self.counts.sum() > 1 else None
 
     def _fold_new_rows(self) -> None:

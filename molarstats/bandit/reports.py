@@ -38,7 +38,9 @@ def scores_table(
     """Put each decision's predictors and their errors (K,) on the scale of the reward."""
     predictors, errors = np.concatenate([np.zeros((2, 0)), *pairs], axis=1)
     if family is not None:
-        errors = errors * np.abs(family.link.inverse_deriv(predictors))
+        with np.errstate(all="ignore"):  # far out in a tail the slope is inf / inf
+            slopes = np.nan_to_num(np.abs(family.link.inverse_deriv(predictors)), posinf=np.inf)
+            errors = np.where(np.isinf(errors), errors, errors * slopes)
     index: pd.Index = pd.RangeIndex(len(pairs[0][0]) if pairs else 0, name="arm")
     if isinstance(instance, BATCH_TYPES):
         index = by_instance(instance, index)

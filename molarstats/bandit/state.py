@@ -12,7 +12,10 @@ from molarstats.storage.fitted import pack
 
 @dataclass
 class Refit:
-    """One vector's joint belief, and when it was fitted: the round, its own rewards, and all."""
+    """One vector's joint belief, and when it was fitted: the round, its own rewards, and all.
+
+    A starting prior has learned from none of its own rewards, so it is always due for a refit.
+    """
 
     joint: Joint
     round: int
