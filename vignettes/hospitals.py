@@ -49,7 +49,8 @@ print(f"Intraclass correlation: {result.icc:.3f}")
 # ## Which ones?
 #
 # The funnel shows each hospital's own evidence, unshrunken, against the limits that chance sets
-# for its size. `deviation_test` asks the same at a false discovery rate of 5%.
+# for its size. `deviation_test` compares each with the mean of the others, at a false discovery
+# rate of 5%.
 
 # %%
 result.plot_funnel(exponentiate=True).savefig(OUTPUT / "hospitals_funnel.png")

@@ -77,6 +77,14 @@ def noise_of_a_row(estimation: Estimation) -> float:
     return float(fits.nobs @ estimation.residual_variance / weights.sum())
 
 
+def knows_noise(estimation: Estimation) -> bool:
+    """Not so for least-squares estimates from elsewhere that came with standard errors alone."""
+    fits = estimation.fits
+    is_given = estimation.options.scale is not None or not fits.has_likelihood
+    is_estimated = bool(np.isfinite(fits.dispersion_df).any())
+    return is_given or is_estimated or not families.is_linear(estimation.schema.family)
+
+
 def intraclass_correlation(estimation: Estimation) -> float:
     check_levels(estimation)
     between, family = estimation.fusion.level_variance, estimation.schema.family
@@ -85,6 +93,8 @@ def intraclass_correlation(estimation: Estimation) -> float:
             f"method={estimation.options.method!r} gives the levels no variance, so there is no "
             "intraclass correlation. Use the default method, 'adaptive' or 'mixed'."
         )
+    if not knows_noise(estimation):
+        raise MolarError("icc needs the residual variance. Pass scale= to from_estimates.")
     latent = _LATENT.get(families.link_name(family)) if families.is_binomial(family) else None
     within = latent or noise_of_a_row(estimation)
     return 1.0 if np.isinf(between) else float(between / (between + within))

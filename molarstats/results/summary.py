@@ -93,10 +93,15 @@ def _facts(estimation: Estimation, heading: str) -> list[tuple[str, str]]:
     if estimation.has_levels and not variation.is_separate(estimation):
         spread = np.sqrt(estimation.fusion.level_variance or 0.0)
         facts += [("SD of Levels" + " (log)" * (heading != "coef"), _number(spread))]
-        if families.is_linear(schema.family):
-            facts += [("Residual SD", _number(np.sqrt(levels.noise_of_a_row(estimation))))]
-        facts += [("Intraclass Corr.", Number(f"{levels.intraclass_correlation(estimation):.3f}"))]
+        facts += _noise_facts(estimation) if levels.knows_noise(estimation) else []
     return facts
+
+
+def _noise_facts(estimation: Estimation) -> list[tuple[str, str]]:
+    share = ("Intraclass Corr.", Number(f"{levels.intraclass_correlation(estimation):.3f}"))
+    if not families.is_linear(estimation.schema.family):
+        return [share]
+    return [("Residual SD", _number(np.sqrt(levels.noise_of_a_row(estimation)))), share]
 
 
 def _legend(estimation: Estimation, header: list[str], heading: str) -> list[str]:
