@@ -76,6 +76,22 @@ def test_any_choice_is_available_and_had_a_chance(seed, n_arms, exploration):
     assert (logged > 0).all() and list(logged) == list(chances[range(3), arms])
 
 
+@given(st.integers(0, 10**6), st.sampled_from("CP"), st.sampled_from([0.0, 1.0]))
+def test_a_batch_makes_the_choices_of_single_calls_even_among_ties(seed, model, alpha):
+    rng = np.random.default_rng(seed)
+    size, labels = rng.integers(1, 40), rng.integers(0, 4, 60)
+    many, distinct = LinUCBBandit(size, model, 7, alpha=alpha, seed=0), rng.normal(size=(3, size))
+    many.update([0, 1, 2] * 2, distinct.repeat(2, axis=0), rng.normal(size=6), [0, 0, 0, 5, 6, 6])
+    contexts = distinct[rng.integers(0, 3, (60, 7) if model == "C" else 60)]
+    masks, one = (rng.random((60, 7)) < 0.7) | (np.arange(7) == 3), pickle.loads(pickle.dumps(many))
+    found = many.select(labels, contexts, available=masks, return_probability=True)
+    assert list(zip(*found, strict=True)) == [
+        one.select(label, given, available=mask, return_probability=True)
+        for label, given, mask in zip(labels, contexts, masks, strict=True)
+    ]
+    assert [len(part) for part in many.select([], [], return_probability=True)] == [0, 0]
+
+
 def test_scores_of_a_ridge_are_its_posterior():
     rng, policy = np.random.default_rng(0), LinUCBBandit(3, ridge=2.0)
     exog, endog, contexts = rng.normal(size=(20, 3)), rng.normal(size=20), offers("C")

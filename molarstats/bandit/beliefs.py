@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from molarstats.arrays import Floats
+from molarstats.arrays import Floats, Ints
 from molarstats.bandit.rewards import Likelihood
 
 NEWCOMER = -1  # the last slot holds the belief about an instance with no rows yet
+_MOST_VALUES_AT_ONCE = 2**16  # of covariances copied for a batch, so that they stay in cache
 _LEAST_VARIANCE_KEPT = 1e-12  # by one reward: with less, rounding can turn a variance negative
 
 
@@ -75,6 +76,25 @@ class Beliefs:
         spread = contexts @ covariances[0] if contexts.ndim == 2 else covariances @ contexts
         # Not a dot product: BLAS rounds equal rows differently, which would decide their ties.
         return np.sqrt(np.abs(np.add.reduce(spread * contexts, axis=1)))
+
+    def all_predictors(self, slots: Ints, contexts: Floats) -> Floats:
+        """The `predictors` (n, K) of n decisions, by the same products, so with the same ties."""
+        if contexts.ndim == 3:
+            return (contexts @ self.means[slots, 0, :, None])[..., 0]
+        return (self.means[slots] @ contexts[..., None])[..., 0]
+
+    def all_errors(self, slots: Ints, contexts: Floats) -> Floats:
+        """The `errors` (n, K) of n decisions."""
+        step, parts = max(_MOST_VALUES_AT_ONCE // self.covariances[0].size, 1), []
+        for first in range(0, len(slots), step):
+            given, own = contexts[first : first + step], slots[first : first + step]
+            covariances = self.covariances[own[:1] if (own == own[0]).all() else own]
+            if contexts.ndim == 3:
+                products = (given @ covariances[:, 0]) * given
+            else:
+                products = (covariances @ given[:, None, :, None])[..., 0] * given[:, None]
+            parts.append(np.add.reduce(products, axis=2))
+        return np.sqrt(np.abs(np.concatenate(parts)))
 
     def error_root(self, instance: int, contexts: Floats) -> Floats:
         """F (K, K) such that the predictors' errors are F times a standard normal vector."""

@@ -8,6 +8,7 @@ from scipy import special, stats
 
 from molarstats.arrays import Bools, Floats, Ints
 from molarstats.bandit.beliefs import Beliefs
+from molarstats.bandit.inputs import Batch
 from molarstats.errors import MolarError
 
 # Directions over which Thompson sampling's probabilities are integrated: in a plane, and beyond.
@@ -41,6 +42,30 @@ class Chooser:
     ) -> int:
         """Draw an arm. `width` multiplies the standard errors."""
         scores = self._scores(beliefs, slot, contexts, width)
+        return self._drawn(scores, beliefs, slot, contexts, available, width, generator)
+
+    def choose_all(
+        self, beliefs: Beliefs, batch: Batch, width: float, generator: np.random.Generator
+    ) -> Ints:
+        """The arms (n,) that `choose` would draw, one decision after the other."""
+        scores = self._all_scores(beliefs, batch, width)
+        is_best = _is_best(scores, batch.available)
+        is_random = (is_best.sum(axis=1) > 1) | (self.floor > 0 or self.exploration == "thompson")
+        arms = is_best.argmax(axis=1)
+        for row in np.flatnonzero(is_random).tolist():
+            arms[row] = self._drawn(scores[row], beliefs, *batch.decision(row), width, generator)
+        return arms
+
+    def _drawn(
+        self,
+        scores: Floats,
+        beliefs: Beliefs,
+        slot: int,
+        contexts: Floats,
+        available: Bools | None,
+        width: float,
+        generator: np.random.Generator,
+    ) -> int:
         if self.floor:
             arms = np.arange(len(scores)) if available is None else np.flatnonzero(available)
             if generator.random() < self.floor * len(arms):
@@ -72,6 +97,16 @@ class Chooser:
         probabilities[arms] = self.floor + (1 - self.floor * len(arms)) * chances
         return probabilities
 
+    def all_probabilities(self, beliefs: Beliefs, batch: Batch, width: float) -> Floats:
+        """The `probabilities` (n, K) of n decisions."""
+        if self.exploration == "thompson":
+            decisions = map(batch.decision, range(len(batch.slots)))
+            return np.array([self.probabilities(beliefs, *each, width) for each in decisions])
+        is_best = _is_best(self._all_scores(beliefs, batch, width), batch.available)
+        on_offer = np.ones_like(is_best) if batch.available is None else batch.available
+        rest = 1 - self.floor * on_offer.sum(axis=1, keepdims=True)
+        return self.floor * on_offer + rest * (is_best / is_best.sum(axis=1, keepdims=True))
+
     def check_floor(self, n_arms: int) -> None:
         if self.floor * n_arms > 1:
             raise MolarError(
@@ -85,10 +120,16 @@ class Chooser:
             scores += width * beliefs.errors(slot, contexts)
         return scores
 
+    def _all_scores(self, beliefs: Beliefs, batch: Batch, width: float) -> Floats:
+        scores = beliefs.all_predictors(batch.slots, batch.contexts)
+        if self.exploration == "ucb":
+            scores += width * beliefs.all_errors(batch.slots, batch.contexts)
+        return scores
 
-def of_the_choice(probabilities: Floats, arm: int) -> float:
+
+def of_the_choice(probability: Floats) -> Floats:
     """An arm that was drawn had a chance, even if it was so slim that every ray missed it."""
-    return float(probabilities[arm]) or 1 / _RAYS
+    return probability + (probability == 0) / _RAYS
 
 
 def chances_of_being_largest(means: Floats, root: Floats) -> Floats:
@@ -128,6 +169,11 @@ def _directions(rank: int) -> Floats:
         return np.column_stack([np.cos(angles), np.sin(angles)])
     points = special.ndtri(stats.qmc.Sobol(rank, scramble=False).random(_RAYS) + 0.5 / _RAYS)
     return points / np.linalg.norm(points, axis=1, keepdims=True)
+
+
+def _is_best(scores: Floats, available: Bools | None) -> Bools:
+    scores = scores if available is None else np.where(available, scores, -np.inf)
+    return scores == scores.max(axis=1, keepdims=True)
 
 
 def _shared_by_ties(scores: Floats) -> Floats:

@@ -2,8 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from itertools import repeat
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,6 +26,18 @@ _LARGEST = 1e100
 
 Decision = tuple[int, Floats, Bools | None]  # the instance's slot, the contexts, the arms on offer
 Reward = tuple[Hashable, Floats, float, int]  # the instance, the context, the reward, its vector
+
+
+class Batch(NamedTuple):
+    """The parts of n decisions, each with n in front."""
+
+    slots: Ints
+    contexts: Floats
+    available: Bools | None
+
+    def decision(self, row: int) -> Decision:
+        available = None if self.available is None else self.available[row]
+        return int(self.slots[row]), self.contexts[row], available
 
 
 def encoder_for(formula: str, data: Any, caller: Mapping[str, Any]) -> Encoder:
@@ -98,24 +109,24 @@ class Inputs:
             return list(self.encoder.column_names)
         return [f"x{k + 1}" for k in range(self.n_features)]
 
-    def decisions(
-        self, slots: Slots, instance: Any, contexts: Any, available: Any
-    ) -> tuple[list[Decision], int]:
-        """One choice to make, or a batch of them; and the most arms that any has on offer."""
-        if not isinstance(instance, BATCH_TYPES):
-            slot, choices = slot_of(slots, instance), self.choices(contexts, None)
-            if available is None:
-                return [(slot, choices, None)], self.count_arms(choices)
-            mask = check_available(available, self.count_arms(choices), None)
-            return [(slot, choices, mask)], int(np.count_nonzero(mask))
-        found = [slot_of(slots, label) for label in instance]
-        if not found:
-            return [], 0
+    def decision(self, slots: Slots, instance: Any, contexts: Any, available: Any) -> Decision:
+        """One choice to make."""
+        slot, choices = slot_of(slots, instance), self.choices(contexts, None)
+        if available is None:
+            return slot, choices, None
+        return slot, choices, check_available(available, self.count_arms(choices), None)
+
+    def batch(self, slots: Slots, instances: Any, contexts: Any, available: Any) -> Batch:
+        """One or more choices to make; a single label gives a batch of one."""
+        if not isinstance(instances, BATCH_TYPES):
+            slot, choices, mask = self.decision(slots, instances, contexts, available)
+            return Batch(np.array([slot]), choices[None], None if mask is None else mask[None])
+        found = np.array([slot_of(slots, label) for label in instances])
         choices = self.choices(contexts, len(found))
         if available is None:
-            return list(zip(found, choices, repeat(None))), self.count_arms(choices)
+            return Batch(found, choices, None)
         masks = check_available(available, self.count_arms(choices), len(found))
-        return list(zip(found, choices, masks, strict=True)), int(masks.sum(axis=1).max())
+        return Batch(found, choices, masks)
 
     def rewards(
         self, slots: Slots, instance: Any, context: Any, reward: Any, arm: Any

@@ -44,9 +44,9 @@ class Learner:
             if not history.keeps_rows:
                 history.fold(state.rounds)
 
-    def errors(self, beliefs: Beliefs, slot: int, contexts: Floats) -> Floats:
-        """The standard errors (K,) to report for the arms' predictors."""
-        return beliefs.errors(slot, contexts)
+    def errors(self, beliefs: Beliefs, slots: Ints, contexts: Floats) -> Floats:
+        """The standard errors (n, K) to report for the arms' predictors."""
+        return beliefs.all_errors(slots, contexts)
 
     def _fits(
         self, history: History, vector: int, instances: Ints
@@ -92,10 +92,11 @@ class BatchedLearner(Learner):
         state.beliefs = beliefs
         state.batch.forget(enters)
 
-    def errors(self, beliefs: Beliefs, slot: int, contexts: Floats) -> Floats:
+    def errors(self, beliefs: Beliefs, slots: Ints, contexts: Floats) -> Floats:
         """Those of the instance's own last fit; infinite where it has none, and so the identity."""
-        unfitted = (beliefs.covariances[slot] == np.eye(contexts.shape[-1])).all(axis=(1, 2))
-        return np.where(unfitted, np.inf, beliefs.errors(slot, contexts))
+        seen, place = np.unique(slots, return_inverse=True)
+        unfitted = (beliefs.covariances[seen] == np.eye(contexts.shape[-1])).all(axis=(2, 3))
+        return np.where(unfitted[place], np.inf, beliefs.all_errors(slots, contexts))
 
 
 def _own_covariances(fits: GroupFits) -> Floats:

@@ -10,12 +10,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from molarstats.arrays import Floats
+from molarstats.arrays import Bools, Floats
 from molarstats.bandit import files, reports
 from molarstats.bandit.beliefs import Beliefs
 from molarstats.bandit.choice import Chooser, of_the_choice
 from molarstats.bandit.history import History
-from molarstats.bandit.inputs import BATCH_TYPES, Decision, Inputs
+from molarstats.bandit.inputs import BATCH_TYPES, Inputs
 from molarstats.bandit.instances import Slots
 from molarstats.bandit.learners import BatchedLearner, Learner
 from molarstats.bandit.rewards import Likelihood
@@ -171,18 +171,17 @@ class Bandit:
         >>> policy.select("north", [1, 0], available=[False, True, False], return_probability=True)
         (1, 1.0)
         """
-        arms, chances = [], []
+        if isinstance(instance, BATCH_TYPES):
+            return self._select_all(instance, contexts, available, return_probability)
         with self._choosing:
             beliefs, width = self._state.beliefs, self._optimism()
-            for decision in self._decisions(instance, contexts, available):
-                arms.append(self._chooser.choose(beliefs, *decision, width, self._generator))
-                if return_probability:
-                    of_all = self._chooser.probabilities(beliefs, *decision, width)
-                    chances.append(of_the_choice(of_all, arms[-1]))
-        if not isinstance(instance, BATCH_TYPES):
-            return (arms[0], chances[0]) if return_probability else arms[0]
-        chosen = np.array(arms, dtype=int)
-        return (chosen, np.array(chances)) if return_probability else chosen
+            decision = self._inputs.decision(self._slots, instance, contexts, available)
+            self._check_floor(*decision[1:])
+            arm = self._chooser.choose(beliefs, *decision, width, self._generator)
+            if not return_probability:
+                return arm
+            chances = self._chooser.probabilities(beliefs, *decision, width)
+        return arm, float(of_the_choice(chances[arm]))
 
     def probabilities(self, instance: Any, contexts: Any, *, available: Any = None) -> Floats:
         """Give the probability with which `select` would now choose each arm.
@@ -204,15 +203,14 @@ class Bandit:
         >>> policy.probabilities("north", [[1.0], [2.0], [3.0]], available=[True, True, False])
         array([0.1, 0.9, 0. ])
         """
+        is_batch = isinstance(instance, BATCH_TYPES)
+        if is_batch and not len(instance):
+            return np.zeros((0, self._inputs.n_arms or 0))
         with self._choosing:
-            beliefs, width = self._state.beliefs, self._optimism()
-            rows = [
-                self._chooser.probabilities(beliefs, *decision, width)
-                for decision in self._decisions(instance, contexts, available)
-            ]
-        if not isinstance(instance, BATCH_TYPES):
-            return rows[0]
-        return np.array(rows) if rows else np.zeros((0, self._inputs.n_arms or 0))
+            batch = self._inputs.batch(self._slots, instance, contexts, available)
+            self._check_floor(*batch[1:])
+            rows = self._chooser.all_probabilities(self._state.beliefs, batch, self._optimism())
+        return rows if is_batch else rows[0]
 
     def scores(self, instance: Any, contexts: Any) -> pd.DataFrame:
         """Give each arm's expected reward and its standard error, as now believed.
@@ -238,14 +236,13 @@ class Bandit:
         >>> policy.scores("north", [[1.0], [2.0]]).to_dict("list")
         {'estimate': [2.0, 4.0], 'std_error': [0.5, 1.0]}
         """
-        with self._choosing:
-            beliefs = self._state.beliefs
-            decisions = self._inputs.decisions(self._slots, instance, contexts, None)[0]
-            pairs = [
-                (beliefs.predictors(slot, given), self._learner.errors(beliefs, slot, given))
-                for slot, given, _ in decisions
-            ]
-        return reports.scores_table(instance, pairs, self._learner.family)
+        predictors = errors = np.zeros((0, 0))
+        if not isinstance(instance, BATCH_TYPES) or len(instance):
+            with self._choosing:
+                slots, given, _ = self._inputs.batch(self._slots, instance, contexts, None)
+                predictors = self._state.beliefs.all_predictors(slots, given)
+                errors = self._learner.errors(self._state.beliefs, slots, given)
+        return reports.scores_table(instance, predictors, errors, self._learner.family)
 
     def update(self, instance: Any, context: Any, reward: Any, arm: Any = None) -> None:
         """Record a reward, however late. Bad input raises and changes nothing.
@@ -457,10 +454,26 @@ class Bandit:
         """How many standard errors an upper confidence bound adds."""
         return self._width
 
-    def _decisions(self, instance: Any, contexts: Any, available: Any) -> list[Decision]:
-        decisions, most_arms = self._inputs.decisions(self._slots, instance, contexts, available)
-        self._chooser.check_floor(most_arms)
-        return decisions
+    def _select_all(
+        self, instances: Any, contexts: Any, available: Any, return_probability: bool
+    ) -> Any:
+        arms, chances = np.zeros(0, dtype=int), np.zeros((0, 0))
+        with self._choosing:
+            beliefs, width = self._state.beliefs, self._optimism()
+            if len(instances):
+                batch = self._inputs.batch(self._slots, instances, contexts, available)
+                self._check_floor(*batch[1:])
+                arms = self._chooser.choose_all(beliefs, batch, width, self._generator)
+                if return_probability:
+                    chances = self._chooser.all_probabilities(beliefs, batch, width)
+        if not return_probability:
+            return arms
+        return arms, of_the_choice(chances[np.arange(len(arms)), arms])
+
+    def _check_floor(self, contexts: Floats, available: Bools | None) -> None:
+        if self._chooser.floor:
+            most = self._inputs.count_arms(contexts)
+            self._chooser.check_floor(most if available is None else available.sum(axis=-1).max())
 
     def _record(
         self, instance: Hashable, context: Floats, reward: float, vector: int, observes: bool

@@ -33,15 +33,15 @@ def params_table(means: Floats, slots: Slots, inputs: Inputs) -> pd.DataFrame:
 
 
 def scores_table(
-    instance: Any, pairs: list[tuple[Floats, Floats]], family: Family | None
+    instance: Any, predictors: Floats, errors: Floats, family: Family | None
 ) -> pd.DataFrame:
-    """Put each decision's predictors and their errors (K,) on the scale of the reward."""
-    predictors, errors = np.concatenate([np.zeros((2, 0)), *pairs], axis=1)
+    """Put predictors and their errors (n, K) on the scale of the reward."""
+    index: pd.Index = pd.RangeIndex(predictors.shape[1], name="arm")
+    predictors, errors = predictors.ravel(), errors.ravel()
     if family is not None:
         with np.errstate(all="ignore"):  # far out in a tail the slope is inf / inf
             slopes = np.nan_to_num(np.abs(family.link.inverse_deriv(predictors)), posinf=np.inf)
             errors = np.where(np.isinf(errors), errors, errors * slopes)
-    index: pd.Index = pd.RangeIndex(len(pairs[0][0]) if pairs else 0, name="arm")
     if isinstance(instance, BATCH_TYPES):
         index = by_instance(instance, index)
     return pd.DataFrame({"estimate": mean_of(family, predictors), "std_error": errors}, index)
