@@ -102,6 +102,17 @@ def test_a_test_does_not_depend_on_how_it_is_written(result, seed, size):
     assert_same([other.statistic, other.df_denom], [one.statistic, one.df_denom], 1e-6)
 
 
+@pytest.mark.slow
+def test_estimated_correlations_do_not_make_a_group_level_term_significant():
+    rng, groups, rejected = np.random.default_rng(0), np.repeat(np.arange(10), 20), []
+    for _ in range(150):
+        x = np.column_stack([np.ones(200), rng.normal(size=(200, 4))])
+        y = (x * rng.normal(size=(10, 5))[groups]).sum(axis=1) + rng.normal(size=200)
+        result = ms.MOLAR(y, np.column_stack([x, groups % 2]), groups).fit(variation="full")
+        rejected.append(result.wald_test("x5").pvalue < 0.05)
+    assert np.mean(rejected) < 0.075
+
+
 def test_a_factor_with_more_levels_than_groups_can_be_tested():
     rows = DATA[DATA.g < "g5"]
     rows = rows.assign(y=rows.y + 0.3 * (rows.school % 2), idle=np.arange(len(rows)) % 12)

@@ -14,6 +14,7 @@ from molarstats.groupfit.effects import Noise, sandwiched
 from molarstats.groupfit.fits import GroupFits
 from molarstats.hierarchy import posterior
 from molarstats.hierarchy.components import variance_limits
+from molarstats.hierarchy.correlation_errors import of_correlations
 from molarstats.hierarchy.equations import Pattern
 from molarstats.hierarchy.errors import Scatter, doubt
 from molarstats.hierarchy.groups import Groups
@@ -174,4 +175,5 @@ def by_scatter(
     fits, scatter = groups.fits, Scatter.of(at)
     root = groups.coordinates.basis @ at.shared_root[: fits.n_terms]
     model_df = fits.n_groups - 1 if fits.n_groups > 1 else min(groups.noise.df.sum(), 1e12)
-    return root @ square_root(scatter.covariance(modelled)), scatter.df(root, model_df)
+    covariance = scatter.covariance(modelled) + of_correlations(at)
+    return root @ square_root(covariance), scatter.df(root, model_df)
