@@ -94,10 +94,8 @@ class Mixture:
             average = np.einsum("kjm,kjm->km", shares, shrunk) / total
             shrunk -= average[:, None]
             spread = np.einsum("kjm,kjm->km", shares, shrunk * shrunk) / total
-            found[0, terms, part], found[1, terms, part] = (
-                pull * average,
-                average + pull**2 * spread,
-            )
+            found[0, terms, part] = pull * average
+            found[1, terms, part] = average + pull**2 * spread
             found[2, terms, part] = 1 - shares[:, 0] / total
         return found[0].T, found[1].T, found[2].T
 

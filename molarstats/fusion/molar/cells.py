@@ -126,7 +126,7 @@ class Cells:
     def _best(self, variances: Floats, entering: Bools) -> tuple[Bools, Floats]:
         """Minimise misfit plus price over the cells, and over each term's `variances` (G, d)."""
         counted = ((self.precision > 0) | entering).T
-        used, n_groups = counted.any(axis=1), len(entering)
+        used = counted.any(axis=1)
         counted, precision = counted[used], self.precision.T[used]
         squares = np.where(counted, self._squares.T[used], 0.0)
         inflation = 1 + variances[:, used, None] * precision
@@ -145,7 +145,7 @@ class Cells:
         total = misfit[best, terms][~free].sum() + price(squares[free], n_cells)
         if total >= plain.min(axis=0).sum():
             free, best = np.zeros_like(free), plain.argmin(axis=0)
-        cells, chosen = np.zeros((n_groups, len(used)), dtype=bool), variances[0].copy()
+        cells, chosen = np.zeros_like(entering), variances[0].copy()
         cells[:, used], chosen[used] = free.T, variances[:, used][best, terms]
         return cells, chosen
 
