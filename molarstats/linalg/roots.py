@@ -10,6 +10,7 @@ from molarstats.design.rows import GroupedRows
 
 # Up to this variance inflation, Cholesky loses at most 1e-10 and is several times faster than QR.
 _MOST_INFLATION = 1e6
+_UNDERFLOW = 1e-140  # the products of shorter columns have lost digits
 _LARGEST_BLOCK = 24
 _MOST_WORK_IN_A_BLOCK = 350_000
 WIDEST_FOR_THREADS = 64  # wider products are large enough for BLAS to use its own threads
@@ -129,7 +130,7 @@ def _cholesky(gram: Floats, possible: Bools) -> tuple[Floats, Bools]:
             accurate[part] &= _factor_together(gram[part]) < _MOST_INFLATION
         return gram, accurate
     norms = np.sqrt(np.diagonal(gram, axis1=1, axis2=2))
-    accurate = possible & ((norms > 0) & (norms < np.inf)).all(axis=1)
+    accurate = possible & ((norms > _UNDERFLOW) & (norms < np.inf)).all(axis=1)
     norms[~accurate] = 1.0
     gram /= norms[:, :, None]
     gram /= norms[:, None, :]

@@ -23,6 +23,7 @@ _MOSTLY_OWN = 0.8  # if the own fits keep this share of the rows as residuals, t
 PRICE_OF_A_PARAMETER = 2.0  # Akaike's
 # Free cells, varying slopes and column means each pay this much once, for being there at all.
 _PRICE_OF_A_PART = 2 * PRICE_OF_A_PARAMETER
+_GROUPS_FOR_A_MEAN = 10  # with fewer, a regression of the levels on their means is mostly luck
 _PULL = 0.5  # groups for each varying term, with which correlations are pulled toward zero
 
 
@@ -194,7 +195,7 @@ def _with_means(fit: Fit, effort: Effort) -> Fit:
         return fit
     found = moderators.combinations(fits.root @ groups.coordinates.basis, fits.intercept)
     count = found.shape[1]
-    if not 0 < 3 * count <= fits.n_groups:
+    if not 0 < _GROUPS_FOR_A_MEAN * count <= fits.n_groups:
         return fit
     groups = replace(groups, moderators=found, start=np.append(groups.start, np.zeros(count)))
     wider = Fit.of(groups, fit.model, replace(effort, maxiter=0), fit.covariance)
