@@ -33,11 +33,15 @@ def draw(seed: int) -> tuple[str, ms.MOLAR, np.ndarray]:
     n_groups, n_terms = generator.choice([8, 25, 80]), generator.integers(2, 5)
     sizes = 1 + generator.poisson(generator.choice([4, 12, 60]), n_groups)
     groups = np.repeat(np.arange(n_groups), sizes)
-    exog = np.column_stack([np.ones(len(groups)), generator.normal(size=(len(groups), n_terms - 1))])
+    exog = np.column_stack(
+        [np.ones(len(groups)), generator.normal(size=(len(groups), n_terms - 1))]
+    )
     if generator.random() < 0.3:
         exog[:, -1] = exog[:, -1] > 0.8
     spreads = [generator.choice([0, 0.5, 1.5]), *generator.choice([0, 0.2, 0.7], n_terms - 1)]
-    params = generator.normal(size=(n_groups, n_terms)) * spreads + generator.normal(0, 0.4, n_terms)
+    params = generator.normal(size=(n_groups, n_terms)) * spreads + generator.normal(
+        0, 0.4, n_terms
+    )
     params[:, 0] += generator.choice([-2, 0, 1])
     params += (generator.random(params.shape) < generator.choice([0, 0.03])) * 2.0
     mean = FAMILIES[name].link.inverse((exog * params[groups]).sum(axis=1))

@@ -16,7 +16,7 @@ from molarstats.hierarchy import posterior
 from molarstats.hierarchy.components import variance_limits
 from molarstats.hierarchy.correlation_errors import of_correlations
 from molarstats.hierarchy.equations import Pattern
-from molarstats.hierarchy.errors import Scatter, doubt
+from molarstats.hierarchy.errors import Scatter, doubt, doubt_of_slopes
 from molarstats.hierarchy.groups import Groups
 from molarstats.hierarchy.marginal import Marginal, Objective
 from molarstats.hierarchy.model import Model, shape_of
@@ -131,12 +131,10 @@ class Linear:
         own_noise = np.einsum("gij,ij->gi", stacks.times(own, basis.T).swapaxes(1, 2), basis)
         information, missed = np.zeros((2, *self.pattern.free.shape))
         information[:, varying] = self.at.cell_information
-        # Without a mixture to allow for them, variances of zero are as doubtful as any.
-        is_alone = normal.is_level(self.groups.fits) | (chosen is None)
-        missed += doubt(information, np.where(is_alone, np.inf, np.diag(self.covariance)))
+        missed[:, varying] = missed_by_variances(self.at, ~normal.is_level(self.groups.fits))
         if chosen is not None:
             unseen = self._unseen(information, np.diagonal(own, axis1=1, axis2=2))
-            missed += unseen * ~self.pattern.free
+            missed = np.maximum(missed, unseen * ~self.pattern.free)
             add_diagonal(own, unseen * chosen)
         carried = stacks.times(loading, self.covariance) + loading * missed[:, None, :]
         own = own + stacks.product(carried, loading.swapaxes(1, 2))
@@ -166,6 +164,16 @@ class Linear:
         hidden = Hidden.behind(distance, precision)
         squares = (hidden.mean - free * distance) ** 2 + hidden.variance
         return np.maximum(squares - free * own_variance, 0.0)
+
+
+def missed_by_variances(at: Marginal, slopes: Bools) -> Floats:
+    """The variance (M, q) that cells gain because the normal part's are estimated."""
+    information, slopes = at.cell_information, slopes[at.reduced.varying]
+    missed = doubt(information)
+    missed[:, slopes] = doubt_of_slopes(
+        at.scores[:, slopes, 0], information[:, slopes], np.diag(at.covariance)[slopes]
+    )
+    return missed
 
 
 def by_scatter(

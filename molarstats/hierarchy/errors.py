@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from molarstats.arrays import Floats
 from molarstats.hierarchy.marginal import Marginal
@@ -13,6 +14,9 @@ from molarstats.linalg import stacks
 
 # With more, tests are too cautious where slopes are common, and too bold where they barely vary.
 _MODEL_WEIGHT = 0.25
+_REACH = 3.0  # errors within which a variance may be zero
+_SPREADS = (np.arange(8) + 0.5) / 8  # standard deviations, over the largest
+_FLAT_TERMS, _MOST_ROUNDS = 2.0, 10  # the weight of the flat prior, and steps in learning the rest
 
 
 @dataclass(frozen=True)
@@ -96,11 +100,34 @@ def satterthwaite(at: Marginal, structure: Structure, contrasts: Floats) -> Floa
     return 1 / np.clip(inverse_df, 1e-12, 1.0)
 
 
-def doubt(information: Floats, variances: Floats) -> Floats:
+def doubt(information: Floats) -> Floats:
     """What not knowing each term's variance adds to a cell's (M, q) (Kackar and Harville 1984).
 
-    `information` (M, q) is on a move of each cell's prior mean. The allowance fades for
-    `variances` (q,) below their own error, which move the cells little however they vary.
+    `information` (M, q) is on a move of each cell's prior mean.
     """
-    squares = np.maximum((information**2).sum(axis=0), 1e-300)
-    return 4 * information / squares * np.minimum(variances * np.sqrt(squares / 2), 1.0)
+    return 4 * information / np.maximum((information**2).sum(axis=0), 1e-300)
+
+
+def doubt_of_slopes(scores: Floats, information: Floats, variances: Floats) -> Floats:
+    """As `doubt`, for `variances` (q,) that may be near zero, where that expansion fails.
+
+    There, a cell's squared error is averaged over the standard deviations within reach. Their
+    prior is learned from all terms, and starts flat, so a few terms cannot rule any out.
+    """
+    error = np.sqrt(2 / np.maximum((information**2).sum(axis=0), 1e-300))
+    added, near = doubt(information), (variances < _REACH * error) & information.any(axis=0)
+    if not near.any():
+        return added
+    scores, information = scores[:, near].T, information[:, near].T
+    change = np.outer(_SPREADS**2, 3 * _REACH * error[near]) - variances[near]
+    inflation = np.maximum(1 + change[:, :, None] * information, 1e-6)
+    posterior = change[:, :, None] / inflation
+    deviance = (np.log(inflation) - scores**2 * posterior).sum(axis=2)
+    weights = likelihood = special.softmax(-deviance / 2, axis=0)
+    flat = (_FLAT_TERMS + (~near).sum()) / len(_SPREADS)
+    for _ in range(min(len(scores) - 1, _MOST_ROUNDS)):
+        weights = likelihood * (weights.sum(axis=1, keepdims=True) - weights + flat)
+        weights /= weights.sum(axis=0)
+    gains = np.einsum("jk,jkg->gk", weights, posterior + (posterior * scores) ** 2)
+    added[:, near] = gains.clip(0) * (information.T > 0)
+    return added

@@ -49,23 +49,26 @@ def minimize(
 ) -> tuple[Marginal, Record]:
     """Minimise deviance plus penalty over the covariance, starting `at` a likelihood."""
     reduced, objective, evaluations = at.reduced, at.objective, 1
-    promised, is_near, steps = 0.0, False, 0
+    promised, is_near, steps, softness = 0.0, False, 0, 1.0
     while reduced.n_varying and steps < maxiter:
         gradient, curvature = structure.sums(at.gradient), _curvature(at, structure, is_near)
         value = at.deviance + structure.penalty(at.covariance)
         least = max(tolerance, _ROUNDING * at.df)
         # Levenberg and Marquardt: stiffen the model until its step lowers the objective.
-        for stiffness in _STIFFER ** np.arange(_MOST_ATTEMPTS):
+        for stiffness in softness * _STIFFER ** np.arange(_MOST_ATTEMPTS):
             proposal, promised = structure.best(
                 at.covariance, gradient, stiffness * curvature, tolerance
             )
             if promised < least:
                 return at, Record(least, promised, steps, evaluations, True)
             trial, evaluations = Marginal.at(reduced, objective, proposal), evaluations + 1
-            if value - trial.deviance - structure.penalty(proposal) > _ENOUGH * promised:
+            fall = value - trial.deviance - structure.penalty(proposal)
+            if fall > _ENOUGH * promised:
                 break
         else:
             break
+        # A flat deviance falls by up to twice the promise; the ratio gives its true curvature.
+        softness = min(stiffness * max(2 - fall / promised, 1 / _STIFFER), 1.0) if is_near else 1.0
         at, steps, is_near = trial, steps + 1, promised < _NEAR * len(reduced.table)
     return at, Record(tolerance, promised, steps, evaluations, not reduced.n_varying)
 

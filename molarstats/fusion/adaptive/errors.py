@@ -10,12 +10,11 @@ from molarstats.fusion.base import Covariance, Fusion, Settings
 from molarstats.fusion.molar.estimator import molar
 from molarstats.fusion.molar.levels import groups_around
 from molarstats.fusion.normal import is_level
-from molarstats.fusion.normal_errors import Linear, by_scatter
+from molarstats.fusion.normal_errors import Linear, by_scatter, missed_by_variances
 from molarstats.fusion.uncertainty import Uncertainty, cell_df, raised_to
 from molarstats.groupfit.effects import Noise
 from molarstats.groupfit.fits import GroupFits
 from molarstats.groupfit.moderation import moderated
-from molarstats.hierarchy.errors import doubt
 from molarstats.hierarchy.groups import Groups
 from molarstats.hierarchy.model import NormalPart
 from molarstats.hierarchy.optimizer import Record
@@ -37,9 +36,8 @@ def of_cells(groups: Groups, sweep: Sweep) -> Covariance:
     # Where a site was kept stable, the true prior's posterior is wider than the site's.
     matched = sites.variance / (1 + sites.variance * sweep.cavity_precision)
     wider[:, varying] = np.maximum(sweep.variance - matched, 0.0)
-    missed[:, varying] = doubt(
-        at.cell_information, np.where(is_level(fits)[varying], np.inf, np.diag(at.covariance))
-    )
+    # The mixture's small scales already stand for some of the same doubt.
+    missed[:, varying] = (missed_by_variances(at, ~is_level(fits)) - sweep.variance).clip(0)
     root, table = (
         embedded(at.covariance, varying),
         groups.equations.table[:, :, : len(groups.start)],
