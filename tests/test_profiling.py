@@ -135,6 +135,18 @@ def test_levels_follow_a_surveys_clusters():
     assert (table.rank_upper - table.rank_lower).min() >= 6
 
 
+def test_clustered_level_tests_hold_their_size():
+    rng, school, pvalues = np.random.default_rng(0), np.arange(2000) // 10, []
+    for _ in range(40):
+        rows = pd.DataFrame(rng.normal(size=(2000, 3)), columns=["x", "z", "w"])
+        rows = rows.assign(g=school % 20, school=school)
+        rows["y"] = rng.normal(size=200)[school] + rng.normal(size=2000)
+        model = ms.ols("y ~ x + z + w", rows, "g")
+        result = model.fit("pooled", cov_type="cluster", cov_kwds={"groups": "school"})
+        pvalues.append(result.heterogeneity_test().loc["level", "pvalue"])
+    assert stats.kstest(pvalues, "uniform").pvalue > 0.01
+
+
 def by_prediction(result, rows, weights=None):
     each = [result.predict(rows.assign(g=group)) for group in result.params.index]
     return np.average(each, axis=1, weights=weights)

@@ -53,12 +53,19 @@ class LevelEvidence:
         scatter = columns @ (deviation_root(fits, fusion) * slopes[:, None])
         shape, deviation = shape_at(noise, fits, quadratic.root), np.sqrt(noise.dispersion)
         table /= deviation[:, None, None]
-        if shape is not None or scatter.any():
-            table = _whitened(table, shape, scatter / deviation[:, None, None])
+        identity = np.broadcast_to(np.eye(fits.n_terms), columns.shape)
+        if scatter.any():  # by QR of the roots, since slopes can vary by many times the noise
+            roots = np.concatenate([identity, scatter / deviation[:, None, None]], axis=2)
+            whiten = np.linalg.inv(householder(roots.swapaxes(1, 2))).swapaxes(1, 2)
+            table = whiten @ table
+        else:
+            whiten = identity
         whole = row_squares(table[:, :, fits.intercept])
         _project_out(table, fusion.deviates & slopes)
-        level = table[:, :, fits.intercept] * spreads[fits.intercept]
         is_left = row_squares(table[:, :, fits.intercept]) > _LOST**2 * whole
+        if shape is not None:
+            table /= np.sqrt(_effects(table[:, :, fits.intercept], whiten, shape))[:, None, None]
+        level = table[:, :, fits.intercept] * spreads[fits.intercept]
         return cls(level * is_left[:, None], table[:, :, :-1], table[:, :, -1], noise.df)
 
     @cached_property
@@ -72,7 +79,7 @@ class LevelEvidence:
         pull = np.einsum("gi,gi->g", self.level, self.residual)
         return pull / np.where(self.precision > 0, self.precision, np.nan)
 
-    def test(self, is_robust: bool, df_resid: float) -> Heterogeneity:
+    def test(self, df_resid: float) -> Heterogeneity:
         """Compare the fits with one level and with a level for each group, slopes refitted in both.
 
         With common slopes this is the F test of the analysis of covariance.
@@ -95,8 +102,8 @@ class LevelEvidence:
         spare = weights.sum() - row_squares(apply(one.swapaxes(1, 2), self.level)).sum()
         tau = float(np.sqrt(max(q - df, 0.0) / max(spare, 1e-300)))  # DerSimonian and Laird
         if self.df.min() < df_resid:  # the groups have noise levels of their own
-            parts = as_chi_squared(parts, np.ones(len(parts), dtype=int), self.df, is_robust)
-        denominator = min(df_resid, 1e12) if self.df.max() < np.inf and not is_robust else 1e12
+            parts = as_chi_squared(parts, np.ones(len(parts), dtype=int), self.df, False)
+        denominator = min(df_resid, self.df.sum()) if self.df.max() < np.inf else 1e12
         pvalue = float(stats.f.sf(parts.sum() / df, df, denominator))
         return Heterogeneity(n_groups, q, df, pvalue, max(1 - df / max(q, 1e-300), 0.0), tau)
 
@@ -110,16 +117,14 @@ def level_row(fits: GroupFits) -> Floats:
     return np.where(is_level(fits), 1.0, fits.center)
 
 
-def _whitened(table: Floats, shape: Floats | None, scatter: Floats) -> Floats:
-    """By QR of the roots, since slopes can vary by many times the noise."""
-    identity = np.eye(table.shape[1])
-    root = np.broadcast_to(identity, (len(table), *identity.shape))
-    if shape is not None:  # a sandwich from fewer clusters than terms is singular
-        values, vectors = np.linalg.eigh(shape)
-        values = np.where(values > _LOST * values[:, -1:], values, 1.0)
-        root = vectors * np.sqrt(values)[:, None]
-    upper = householder(np.concatenate([root, scatter], axis=2).swapaxes(1, 2))
-    return np.linalg.solve(upper.swapaxes(1, 2), table)
+def _effects(level: Floats, whiten: Floats, shape: Floats) -> Floats:
+    """The design effect (M,) along the `level`.
+
+    To weigh by the whole of a sandwich would favour the directions in which it is too small.
+    """
+    along = apply(whiten.swapaxes(1, 2), level)
+    excess = np.einsum("gi,gi->g", apply(shape, along), along) - row_squares(along)
+    return np.maximum(1 + excess / row_squares(level).clip(1e-300), _LOST)
 
 
 def _project_out(table: Floats, free: Bools) -> None:

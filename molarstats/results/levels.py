@@ -6,6 +6,7 @@ import pandas as pd
 from molarstats.arrays import Floats, Ints
 from molarstats.errors import MolarError
 from molarstats.estimation.pipeline import Estimation
+from molarstats.fusion import normal
 from molarstats.fusion.base import Covariance
 from molarstats.groupfit import families
 from molarstats.inference.levels import LevelEvidence, level_row
@@ -33,7 +34,10 @@ def levels(estimation: Estimation) -> pd.Series:
 
 def evidence(estimation: Estimation) -> LevelEvidence:
     check_levels(estimation)
-    return LevelEvidence.of(estimation.fits, estimation.fusion, estimation.noise)
+    fits, fusion = estimation.fits, estimation.fusion
+    # A design's roots hold its moderated covariance, whichever errors the method reports.
+    noise = estimation.noise if fits.has_likelihood else normal.noise(fits, fusion)
+    return LevelEvidence.of(fits, fusion, noise)
 
 
 def error_parts(

@@ -134,7 +134,7 @@ def _level_test(estimation: Estimation) -> Heterogeneity:
     fits, free = estimation.fits, estimation.fusion.deviates & ~is_level(estimation.fits)
     df_resid = fits.nobs.sum() - fits.n_groups - free.sum() - (~free.all(axis=0)).sum() + 1
     df_resid = max(df_resid, fits.df_resid.sum(), 1.0)
-    return levels.evidence(estimation).test(estimation.noise.shape is not None, df_resid)
+    return levels.evidence(estimation).test(df_resid)
 
 
 def _level_name(taken: Any) -> str:
