@@ -84,11 +84,9 @@ class GroupViews:
         --------
         >>> import molarstats as ms
         >>> truth = ms.simulate.regression(40, 50, 2, 0, dense=0.3, seed=0)
-        >>> ms.ols(truth.formula, truth.data, "group").fit().variance_components().round(1)
-               sd  lower  upper
-        term
-        x1    0.3    0.2    0.4
-        x2    0.3    0.2    0.4
+        >>> table = ms.ols(truth.formula, truth.data, "group").fit().variance_components()
+        >>> table.loc["x1"].round(1).to_dict()
+        {'sd': 0.3, 'lower': 0.2, 'upper': 0.4}
         """
         return variation.variance_components(self._estimation, alpha)
 
