@@ -91,6 +91,14 @@ def test_a_threshold_is_a_contrast_and_a_numeric_step_is_named():
         assert_same(result.get_margeff().estimate, result.shared_params[["k"]])
 
 
+def test_slopes_that_mean_nothing_get_a_warning():
+    with pytest.warns(ms.MolarWarning, match="infinite slope"):
+        fit(DATA, "y ~ np.sqrt(k - 1)", "pooled").get_margeff()
+    exog = DATA[["x", "z"]].assign(**{"x:z": DATA.x * DATA.z})
+    with pytest.warns(ms.MolarWarning, match="'x:z' will not move"):
+        ms.MOLAR(DATA.y, exog, DATA.g).fit("pooled").get_margeff()
+
+
 @pytest.mark.parametrize("method", [*SCRIPTED_METHODS, "mixed"])
 def test_linear_effects_and_draws_have_the_coefficients_errors(method):
     result = fit(DATA, method=method)

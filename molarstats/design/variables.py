@@ -36,6 +36,11 @@ class Variables:
         if self.schema.encoder is not None:
             return self.schema.encoder
         names = tuple(self.schema.terms)
+        if derived := [name for name in names if ":" in name or "**" in name or ")[" in name]:
+            warn(
+                f"The fit has no formula, so {name_some(derived)} will not move with the variables "
+                "that they are made of. For effects through them, fit from a formula and rows."
+            )
         factors = tuple(Factor(Expression(f"Q({name!r})", [name], {}), None, 1) for name in names)
         blocks = tuple(Block(name, (k,), (None,)) for k, name in enumerate(names))
         return Encoder(factors, blocks, names, names)
@@ -158,6 +163,7 @@ def _derivative(factor: Factor, columns: Columns, here: Floats, name: Hashable) 
     size = np.nanstd(x) if np.nanmin(x) < np.nanmax(x) else np.nanmax(np.abs(x)) or 1.0
     step = _STEP * (np.minimum(size, x) if np.nanmin(x) > 0 else size)
     slopes = [_one_sided(factor, columns, here, name, x + sign * step) for sign in (1, -1)]
+    is_edge = np.isnan(slopes[0]) != np.isnan(slopes[1])
     forward, backward = (np.where(np.isnan(a), b, a) for a, b in (slopes, slopes[::-1]))
     forward, backward = np.nan_to_num(forward), np.nan_to_num(backward)
     reach = np.where(np.ptp(here, axis=0) > 0, np.ptp(here, axis=0), np.abs(here[0]) + 1.0)
@@ -167,6 +173,14 @@ def _derivative(factor: Factor, columns: Columns, here: Floats, name: Hashable) 
             f"{quote(factor.expression.code)} moves in steps, which a slope in {quote(name)} "
             "leaves out. Write it inside C(), or compare values with marginal_means."
         )
+    if is_edge.any():  # where a slope is finite, it does not fall as the step grows
+        longer = (_one_sided(factor, columns, here, name, x + sign * 9 * step) for sign in (1, -1))
+        farther = np.fmax(*map(np.abs, longer))
+        if (is_edge & (np.abs(forward) > 2 * farther) & (np.abs(forward) * size > reach)).any():
+            warn(
+                f"{quote(factor.expression.code)} has an infinite slope in some rows, so the "
+                f"effect of {quote(name)} means nothing. Choose other values with at=."
+            )
     flatter = np.where(np.abs(forward) < np.abs(backward), forward, backward)
     return np.where(jumps, flatter, (forward + backward) / 2)
 
