@@ -56,7 +56,6 @@ def settings(pisa: Path | None) -> dict[str, Setting]:
                 "shared ridge": ridge,
                 "Vowpal Wabbit": wabbit,
                 "separate ridge": separate,
-                "greedy": partial(MOLARBandit, exploration="greedy"),
                 "thompson": partial(MOLARBandit, exploration="thompson"),
                 "half-life": fading,
                 "floor": partial(MOLARBandit, min_probability=0.02),
@@ -174,7 +173,9 @@ def cost() -> None:
             ours["default"].select([m] * len(batch), batch)
         with _timed(seconds, "their batches"):
             peer.predict(batch)
-    print(f"Choosing 1,000 at a time: {seconds['their batches'] / seconds['our batches']:.2f}")
+    print(
+        f"Ours over theirs, 1,000 at a time: {seconds['our batches'] / seconds['their batches']:.1f}"
+    )
 
 
 def _mabwisers() -> list[Any]:
