@@ -173,9 +173,8 @@ def cost() -> None:
             ours["default"].select([m] * len(batch), batch)
         with _timed(seconds, "their batches"):
             peer.predict(batch)
-    print(
-        f"Ours over theirs, 1,000 at a time: {seconds['our batches'] / seconds['their batches']:.1f}"
-    )
+    slower = seconds["our batches"] / seconds["their batches"]
+    print(f"Ours over theirs, choosing 1,000 at a time: {slower:.1f}")
 
 
 def _mabwisers() -> list[Any]:
