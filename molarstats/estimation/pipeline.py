@@ -213,7 +213,9 @@ def checked_fusion(
     if not fusion.converged:
         warn(
             f"method={method!r} did not converge, so its estimates are approximate. "
-            "Raise maxiter, or remove nearly collinear terms and very rare levels.",
+            "Raise maxiter, or remove nearly collinear terms and very rare levels."
+            + " With rare events, try variation='level'."
+            * (fusion.normal is not None),
             ConvergenceWarning,
         )
     return fusion

@@ -37,7 +37,9 @@ def mixed(fits: GroupFits, settings: Settings, relinearize: Relinearize | None) 
         terms = normal.is_level(fits)
         groups = replace(groups, coordinates=replace(groups.coordinates, varying=terms))
     reml = relinearize is None if settings.reml is None else settings.reml
-    model = Model(terms, replace(normal.objective(fits, relinearize), reml=reml, withheld=0.0))
+    model = Model(
+        terms, replace(normal.objective(fits, relinearize), reml=reml, withheld=0.0, price=0.0)
+    )
     effort = Effort(_TOLERANCE, settings.maxiter, settings.progress)
     fit = Fit.of(groups, replace(model, pull=0.0 if variation == "full" else None), effort)
     found = Followed(fit, point, converged=True)

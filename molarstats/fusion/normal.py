@@ -21,6 +21,8 @@ from molarstats.hierarchy.relinearizing import Followed
 from molarstats.linalg.roots import row_squares
 
 MOST_CORRELATED = 24  # terms; the cost of a step grows as the sixth power of their number
+# Of a proportion's linear predictor. With a few binary rows, the likelihood may want no end of it.
+_USUAL_SPREAD = 2.0
 
 
 def first_groups(
@@ -64,7 +66,8 @@ def objective(fits: GroupFits, relinearize: Relinearize | None) -> Objective:
     is_noisy = not (fits.perfect.all() and fits.df_resid.any())
     withheld = 0.0 if fits.df_resid.any() else 1 + fits.n_terms / 4
     is_plain = relinearize is None and fits.noise is None
-    return Objective(True, is_plain and is_estimated(fits) and is_noisy, withheld)
+    price = fits.are_proportions / _USUAL_SPREAD**2
+    return Objective(True, is_plain and is_estimated(fits) and is_noisy, withheld, price)
 
 
 def finished(found: Followed[Fit], threshold: float | Floats | None = None) -> Fusion:

@@ -89,6 +89,8 @@ class GroupFits:
         What minus twice the log likelihood holds beside the deviance, where that is known.
     by_deviance : bool
         Dispersions are estimated from the deviance, not from Pearson's statistic.
+    are_proportions : bool
+        The family is binomial, with a link that keeps the mean between 0 and 1.
     infers_dispersion : bool
         Covariances were given whole, and the dispersion in them is a guess from the intercept's.
     """
@@ -123,6 +125,7 @@ class GroupFits:
     missing_information: Floats | None = None
     constants: Floats | None = None
     by_deviance: bool = False
+    are_proportions: bool = False
     infers_dispersion: bool = False
 
     @classmethod

@@ -33,13 +33,14 @@ def fit_groups(
         solution, totals.sizes, totals.nobs, totals.weight_sums, intercept, totals.column_sums
     )
     params = solution.params
-    if scored is not None:
+    if scored is not None and family is not None:
         fits = replace(
             fits,
             deviance=scored.deviance,
             perfect=fits.perfect | (fits.pearson < 1e-14 * scored.unit),
             converged=scored.converged,
             separated=scored.separated,
+            are_proportions=families.is_binomial(family) and families.stays_in_range(family),
         )
         # A separated group's solution ignores the saturated rows, and can give them any score.
         params = np.where(scored.separated[:, None], scored.params, params)

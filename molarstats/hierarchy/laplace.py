@@ -15,6 +15,8 @@ from molarstats.hierarchy.structures import is_positive
 from molarstats.linalg.roots import square_root
 
 _STEP = 1e-4  # of the finite differences, in standard errors
+_GROWTH = 1.25  # in one pass, of 1 plus the variance of the linear predictor between groups
+MOST_TILTED_PASSES = 25
 _MOST_PARAMETERS = 60  # each costs two passes over the rows
 
 
@@ -36,7 +38,14 @@ def laplace(
         groups = last.groups.at(quadratic)
         if renoise is not None:
             groups = replace(groups, dispersions=renoise(last, quadratic))
-        return Fit.of(groups, last.model, effort, last.covariance)
+        fit = Fit.of(groups, last.model, effort, last.covariance)
+        before, after = np.trace(last.covariance), np.trace(fit.covariance)
+        if quadratic.tilt is None or after <= _GROWTH * before + _GROWTH - 1:
+            return fit
+        # The tilt holds near the last covariance. Far from it, it promises a gain without end.
+        share = (_GROWTH - 1) * (before + 1) / (after - before)
+        nearer = last.covariance + share * (fit.covariance - last.covariance)
+        return Fit.of(groups, last.model, replace(effort, maxiter=0), nearer)
 
     # Many groups that move together move the shared vector by more of its error than of theirs.
     tolerance = effort.tolerance * (1.0 if renoise else min(1.0, 10 / len(start.point)))
@@ -49,6 +58,23 @@ def laplace(
         effort.maxiter,
         effort.progress,
     )
+
+
+def settled(
+    start: Followed[Fit],
+    relinearize: Relinearize,
+    effort: Effort,
+    renoise: Callable[[Fit, Quadratic], Dispersions] | None = None,
+) -> Followed[Fit]:
+    """Maximise Laplace's approximation or, if it has no steady maximum, the penalised likelihood.
+
+    The approximation breaks down where groups are all but separated.
+    """
+    brief = replace(effort, maxiter=min(effort.maxiter, MOST_TILTED_PASSES))
+    found = laplace(start, relinearize, brief, renoise)
+    if found.converged:
+        return found
+    return laplace(replace(start, passes=found.passes), relinearize, effort, renoise, False)
 
 
 def _spread(fit: Fit) -> Floats | None:

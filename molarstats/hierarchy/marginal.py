@@ -14,7 +14,7 @@ import numpy as np
 from molarstats.arrays import Floats
 from molarstats.hierarchy.equations import Reduced
 from molarstats.linalg import stacks
-from molarstats.linalg.roots import square_root
+from molarstats.linalg.roots import add_diagonal, square_root
 
 # Relative to the largest, a smaller information is rounding; and so is a smaller noise variance.
 _RESOLUTION = 1e-15
@@ -26,11 +26,13 @@ class Objective:
 
     Where groups can be fitted exactly, the likelihood cannot tell noise from variation, and may
     drift to none at all. Degrees of freedom `withheld` from the scale are a prior against that.
+    `price` times the variances' sum is added to the deviance: a half-normal prior on each spread.
     """
 
     reml: bool = True
     estimates_scale: bool = False
     withheld: float = 0.0
+    price: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,7 @@ class Marginal:
         df = max(nobs - pattern.n_free - objective.withheld, 1.0)
         scale = max(misfit / df, _RESOLUTION) if objective.estimates_scale else 1.0
         deviance = log_det + misfit / scale + df * np.log(scale) + nobs * np.log(2 * np.pi)
-        deviance += objective.reml * log_information
+        deviance += objective.reml * log_information + objective.price * covariance.trace()
         return cls(
             reduced, objective, covariance, whitened, solution, inverse, scale, df, float(deviance)
         )
@@ -157,7 +159,7 @@ class Marginal:
         gradient = self.information.sum(axis=0) - scores[:, :, 0].T @ scores[:, :, 0] / self.scale
         if scores.shape[2] > 1:
             gradient += scores[:, :, 1].T @ scores[:, :, 1]
-        return gradient
+        return add_diagonal(gradient, self.objective.price)
 
 
 def _inverse_root(information: Floats) -> tuple[Floats, float]:

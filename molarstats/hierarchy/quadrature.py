@@ -20,6 +20,7 @@ from molarstats.linalg.roots import apply, row_squares
 
 BLURRED = 0.25  # the `blur` beyond which Laplace's approximation is rough
 _NODES, _WEIGHTS = special.roots_hermitenorm(11)
+_WIDEST = 10.0  # the levels' standard deviation beyond which they are as good as separated
 _LEAST_KEPT = 1e-10  # of a group's largest information; the rest is the rule's own error
 
 
@@ -46,14 +47,15 @@ def integrate(start: Followed[Fit], relinearize: Relinearize, effort: Effort) ->
     """Go on from Laplace's fit, if that is rough and only the level varies normally."""
     fit, passes = start.answer, start.passes
     groups, is_level = fit.groups, np.arange(len(fit.model.normal)) == fit.groups.fits.intercept
-    is_plain = groups.quadratic.tilt is not None and groups.shape is None
+    stays_in_range = groups.quadratic.tilt is not None or groups.fits.are_proportions
+    is_plain = stays_in_range and groups.shape is None
     if not (is_plain and (fit.model.normal == is_level).all() and blur(fit) > BLURRED):
         return None
     for _ in range(effort.maxiter):
         last, quadratic = fit, _matched(fit, relinearize)
         fit = Fit.of(groups.at(quadratic), fit.model, effort, fit.covariance)
         passes += len(_NODES)
-        if not fit.at.covariance.any():
+        if not 0 < fit.at.covariance[0, 0] < _WIDEST**2:
             return None
         moves = row_squares(apply(quadratic.root, fit.params - last.params))
         if np.sum(moves / groups.noise.dispersion) < 10 * effort.tolerance:

@@ -1,7 +1,7 @@
 """Take a solver of quadratic problems to a GLM's true likelihood."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
@@ -13,6 +13,10 @@ from molarstats.progress import track
 
 _MOST_HALVINGS = 40
 _LEAST_WEIGHT_KEPT = 0.05
+_PLAIN_STEPS, _MEMORY = 4, 5  # before steps are extrapolated, and from how many earlier ones
+_REACH = 0.1  # in squared errors: how far to trust an extrapolation
+_SETBACK = 4.0  # a squared step that grows by more shows that the earlier ones mislead
+_ROUNDING = 1e-6  # in squared errors: a step this short that stops shrinking is the solver's noise
 
 
 class HasParams(Protocol):
@@ -50,9 +54,13 @@ def follow(
     nearer to where it was. `tolerance` bounds the last step, in squared standard errors.
     """
     answer, point, quadratic, passes = start.answer, start.point, start.quadratic, start.passes
-    damping, previous = 1.0, np.inf
+    history: list[tuple[Floats, Floats]] = []
+    best, best_at, least, previous = start, 0, np.inf, np.inf
     for iteration in track(range(maxiter), "Fusing", progress):
-        step = damping * (answer.params - point)
+        step = answer.params - point
+        if iteration >= _PLAIN_STEPS and quadratic is not None:
+            history = [*history[-_MEMORY:], (point, step.copy())]
+            step = _extrapolated(history, quadratic.root / np.sqrt(dispersion)[:, None, None])
         for _ in range(_MOST_HALVINGS):
             trial, passes = linearize(point + step, answer), passes + 1
             distrusted = _distrusted(trial, quadratic, point, step, dispersion)
@@ -64,12 +72,32 @@ def follow(
         point, quadratic = point + step, trial
         answer = solve(quadratic, answer)
         change = (row_squares(apply(quadratic.root, answer.params - point)) / dispersion).max()
-        if change < tolerance or (previous <= change < 1e4 * tolerance):
+        if change < tolerance:
             return Followed(answer, point, quadratic, True, passes)
-        if iteration > 8 and change > previous:
-            damping = max(damping / 2, 0.25)
+        if change > _SETBACK * previous:
+            history = []
+        if change < least:
+            best, least, best_at = Followed(answer, point, quadratic), change, iteration
+        elif iteration > best_at + _MEMORY and least < _ROUNDING:
+            return replace(best, converged=True, passes=passes)
         previous = change
-    return Followed(answer, point, quadratic, False, passes)
+    return replace(best, converged=False, passes=passes)
+
+
+def _extrapolated(history: list[tuple[Floats, Floats]], root: Floats) -> Floats:
+    """Anderson's step, from earlier points and their plain steps (M, d), which swing or creep.
+
+    Without a history to learn from, it takes half the plain step.
+    """
+    points, steps = (np.array(each) for each in zip(*history, strict=True))
+    if len(history) == 1:
+        return steps[0] / 2
+    moves = np.array([apply(root, step).ravel() for step in steps])
+    changes = np.diff(moves, axis=0)
+    weights = np.linalg.lstsq(changes @ changes.T, changes @ moves[-1], rcond=1e-12)[0]
+    extra = -np.tensordot(weights, np.diff(points + steps, axis=0), 1)
+    reach = max(_REACH, row_squares(apply(root, steps[-1])).max())
+    return steps[-1] + extra * np.sqrt(reach / max(row_squares(apply(root, extra)).max(), reach))
 
 
 def _distrusted(

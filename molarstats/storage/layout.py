@@ -60,6 +60,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "may_be_noisier": "bool",
         "constants": "none | float[groups]",
         "by_deviance": "bool",
+        "are_proportions": "bool",
         "infers_dispersion": "bool",
         "working_root": "none | finite[groups, terms, terms]",
         "working_dispersion": "none | float[groups]",

@@ -1,7 +1,7 @@
 """Posterior means under a normal part plus a learned mixture for the cells."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from molarstats.fusion.uncertainty import scaled_like
 from molarstats.groupfit.fits import GroupFits, Quadratic, Relinearize
 from molarstats.hierarchy.equations import Pattern, Reduced
 from molarstats.hierarchy.groups import Groups
-from molarstats.hierarchy.laplace import blur, laplace
+from molarstats.hierarchy.laplace import MOST_TILTED_PASSES, blur, settled
 from molarstats.hierarchy.model import Effort, NormalPart, shape_of
 from molarstats.hierarchy.posterior import embedded, normal_spread
 from molarstats.hierarchy.quadrature import BLURRED, Integrated, integrate
@@ -71,10 +71,10 @@ def adaptive(fits: GroupFits, settings: Settings, relinearize: Relinearize | Non
         )
         return Answer(groups, *found)
 
-    def linearize(params: Floats, last: Answer) -> Quadratic:
+    def linearize(params: Floats, last: Answer, is_tilted: bool) -> Quadratic:
         assert relinearize is not None
         spread = None
-        if prior.covariance.any() and not (is_held or settings.shared_precision):
+        if is_tilted:
             spread = last.groups.coordinates.basis @ normal_spread(last.sweep.posterior.at)
         return within_reach(last.groups, relinearize(params, spread), params)
 
@@ -83,13 +83,21 @@ def adaptive(fits: GroupFits, settings: Settings, relinearize: Relinearize | Non
     if exact is not None and relinearize is not None:
         fusion = _fusion(found, prior, part)
         return _as_integrated(fusion, exact, relinearize)
-    if relinearize is not None:
-        found = follow(
+    if relinearize is None:
+        return _fusion(found, prior, part)
+
+    def followed(is_tilted: bool, maxiter: int) -> Followed[Answer]:
+        return follow(
             lambda at, last: solve(last.groups.at(at), last.sweep.posterior.sites, last.cautious),
-            linearize, found, answer.groups.noise.dispersion,
-            _TOLERANCE, settings.maxiter, settings.progress,
+            partial(linearize, is_tilted=is_tilted), found, answer.groups.noise.dispersion,
+            _TOLERANCE, maxiter, settings.progress,
         )  # fmt: skip
-    return _fusion(found, prior, part)
+
+    if prior.covariance.any() and not (is_held or settings.shared_precision):
+        tilted = followed(True, min(settings.maxiter, MOST_TILTED_PASSES))
+        if tilted.converged:
+            return _fusion(tilted, prior, part)
+    return _fusion(followed(False, settings.maxiter), prior, part)
 
 
 def within_reach(groups: Groups, at: Quadratic, params: Floats) -> Quadratic:
@@ -124,15 +132,13 @@ def _searched(
     if relinearize is None or settings.shared_precision or blur(best.chosen) <= BLURRED:
         return best, None
     effort = Effort(_TOLERANCE, settings.maxiter, settings.progress)
-    settled = laplace(replace(best.start, answer=best.chosen), relinearize, effort)
-    exact = (
-        None if best.chosen.at.reduced.pattern.blocks else integrate(settled, relinearize, effort)
-    )
+    found = settled(replace(best.start, answer=best.chosen), relinearize, effort)
+    exact = None if best.chosen.at.reduced.pattern.blocks else integrate(found, relinearize, effort)
     if exact is not None:
         # On so few rows a group, the other fit's spread in the slopes is the approximation's doing.
         return Search(exact.found, best.cells, None, exact.found.answer), exact
     if best.chosen is best.spread:
-        return replace(best, start=settled, spread=settled.answer), None
+        return replace(best, start=found, spread=found.answer), None
     return best, None
 
 

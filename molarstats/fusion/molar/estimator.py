@@ -11,7 +11,7 @@ from molarstats.fusion.molar.cells import Cells
 from molarstats.fusion.molar.evidence import beyond
 from molarstats.fusion.molar.search import search
 from molarstats.groupfit.fits import GroupFits, Relinearize
-from molarstats.hierarchy.laplace import blur, laplace, laplace_covariance
+from molarstats.hierarchy.laplace import blur, laplace_covariance, settled
 from molarstats.hierarchy.model import Effort, Fit
 from molarstats.hierarchy.quadrature import BLURRED, integrate
 
@@ -27,7 +27,7 @@ def molar(fits: GroupFits, settings: Settings, relinearize: Relinearize | None) 
     effort = Effort(_FINE, settings.maxiter, settings.progress)
     found = replace(best.start, answer=best.chosen, converged=True)
     if relinearize is not None:
-        found = laplace(found, relinearize, effort)
+        found = settled(found, relinearize, effort)
     elif best.chosen.record.remaining > _FINE:
         found = replace(found, answer=best.chosen.changed(effort))
     threshold = (

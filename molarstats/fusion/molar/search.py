@@ -13,7 +13,7 @@ from molarstats.fusion.molar.evidence import beyond
 from molarstats.groupfit.fits import GroupFits, Relinearize
 from molarstats.hierarchy import moderators
 from molarstats.hierarchy.dispersions import is_estimated
-from molarstats.hierarchy.laplace import laplace
+from molarstats.hierarchy.laplace import settled
 from molarstats.hierarchy.marginal import Objective
 from molarstats.hierarchy.model import Effort, Fit, Model
 from molarstats.hierarchy.relinearizing import Followed
@@ -156,7 +156,7 @@ def _first_effort(fits: GroupFits, effort: Effort, relinearize: Relinearize | No
 def _pilot(start: Followed[Fit], relinearize: Relinearize | None, effort: Effort) -> Followed[Fit]:
     """Learn the noise from a fit that lets every term vary, so that no difference passes for it."""
     if relinearize is not None:
-        return laplace(start, relinearize, effort, Fit.joint_dispersions)
+        return settled(start, relinearize, effort, Fit.joint_dispersions)
     fit = start.answer
     if not is_estimated(fit.groups.fits):
         return start
