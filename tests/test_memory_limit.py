@@ -47,6 +47,6 @@ def test_the_lowest_limit_above_the_process_counts(tmp_path, name):
 
 
 def test_a_model_is_held_to_that_limit(data, monkeypatch):
-    monkeypatch.setattr(limits, "cgroup_limit", lambda: 20_000)
-    with pytest.raises(ms.MolarError, match="over the limit of 0.015 MB"):
-        ms.ols(FORMULA, data, "g")
+    monkeypatch.setattr(limits, "cgroup_limit", lambda: 2_000_000)
+    with pytest.raises(ms.MolarError, match="over the limit of 1.5 MB"):
+        ms.ols(FORMULA, data.sample(50_000, replace=True, random_state=0), "g")

@@ -55,6 +55,8 @@ class Method:
         A group's size in the median is the sum of its weights, not the number of its rows.
     shares, rests_on_median : bool
         Groups inform each other; and the shared vector is no better than their median.
+    keeps : tuple of str
+        The optional fields of a Fusion that it always fills.
     is_one_fit : bool
         A robust covariance is that of one fit to all rows, and needs them.
     trusts_model, chooses_model : bool
@@ -74,6 +76,7 @@ class Method:
     shares: bool = True
     rests_on_median: bool = True
     is_one_fit: bool = False
+    keeps: tuple[str, ...] = ()
     trusts_model: bool = False
     chooses_model: bool = False
 

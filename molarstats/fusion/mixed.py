@@ -86,4 +86,5 @@ MIXED = Method(
     trusts_model=True,
     votes_by_weight=True,
     rests_on_median=False,
+    keeps=("normal",),
 )

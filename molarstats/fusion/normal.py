@@ -21,8 +21,9 @@ from molarstats.hierarchy.relinearizing import Followed
 from molarstats.linalg.roots import row_squares
 
 MOST_CORRELATED = 24  # terms; the cost of a step grows as the sixth power of their number
-# Of a proportion's linear predictor. With a few binary rows, the likelihood may want no end of it.
-_USUAL_SPREAD = 2.0
+# In deviance, for groups that vary as much as one trial does. With a few binary rows a group, the
+# likelihood alone may rise without end.
+_PRICE_OF_SPREAD = 0.25
 
 
 def first_groups(
@@ -66,7 +67,7 @@ def objective(fits: GroupFits, relinearize: Relinearize | None) -> Objective:
     is_noisy = not (fits.perfect.all() and fits.df_resid.any())
     withheld = 0.0 if fits.df_resid.any() else 1 + fits.n_terms / 4
     is_plain = relinearize is None and fits.noise is None
-    price = fits.are_proportions / _USUAL_SPREAD**2
+    price = fits.are_proportions * _PRICE_OF_SPREAD * fits.nobs.sum() / fits.weight_sums.sum()
     return Objective(True, is_plain and is_estimated(fits) and is_noisy, withheld, price)
 
 

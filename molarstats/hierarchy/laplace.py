@@ -15,7 +15,7 @@ from molarstats.hierarchy.structures import is_positive
 from molarstats.linalg.roots import square_root
 
 _STEP = 1e-4  # of the finite differences, in standard errors
-_GROWTH = 1.25  # in one pass, of 1 plus the variance of the linear predictor between groups
+_GROWTH = 1.5  # in one pass, of 1 plus the variance of the linear predictor between groups
 MOST_TILTED_PASSES = 25
 _MOST_PARAMETERS = 60  # each costs two passes over the rows
 
@@ -39,7 +39,8 @@ def laplace(
         if renoise is not None:
             groups = replace(groups, dispersions=renoise(last, quadratic))
         fit = Fit.of(groups, last.model, effort, last.covariance)
-        before, after = np.trace(last.covariance), np.trace(fit.covariance)
+        weight = max(quadratic.scatter[:, 1].sum() / groups.fits.nobs.sum(), 1e-300)
+        before, after = np.trace(last.covariance) / weight, np.trace(fit.covariance) / weight
         if quadratic.tilt is None or after <= _GROWTH * before + _GROWTH - 1:
             return fit
         # The tilt holds near the last covariance. Far from it, it promises a gain without end.

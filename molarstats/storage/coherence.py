@@ -31,6 +31,8 @@ def check_estimation(estimation: Estimation) -> None:
     _require(options.method in METHODS, "its method is not known")
     _require(fits.intercept == schema.intercept_position, "its intercept is in two places")
     _check_fits(fits)
+    for name in METHODS[options.method].keeps:
+        _require(getattr(estimation.fusion, name) is not None, f"its method needs a {name}")
     _require_together(estimation.fusion, "prior_variances", "prior_weights")
     for choice, known in (
         (options.settings.weights, ("size", "precision", "equal")),

@@ -12,4 +12,5 @@ ADAPTIVE = Method(
     linear=errors.linear,
     votes_by_weight=True,
     rests_on_median=False,
+    keeps=("covariance", "probability", "prior_weights", "prior_root"),
 )

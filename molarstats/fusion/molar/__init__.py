@@ -37,4 +37,5 @@ MOLAR = Method(
     grid=levels.threshold_grid,
     newcomer_threshold=_newcomer_threshold,
     votes_by_weight=True,
+    keeps=("threshold",),
 )
