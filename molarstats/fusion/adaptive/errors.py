@@ -36,8 +36,9 @@ def of_cells(groups: Groups, sweep: Sweep) -> Covariance:
     # Where a site was kept stable, the true prior's posterior is wider than the site's.
     matched = sites.variance / (1 + sites.variance * sweep.cavity_precision)
     wider[:, varying] = np.maximum(sweep.variance - matched, 0.0)
-    # The mixture's small scales already stand for some of the same doubt.
-    missed[:, varying] = (missed_by_variances(at, ~is_level(fits)) - sweep.variance).clip(0)
+    missed[:, varying] = missed_by_variances(at, ~is_level(fits))
+    if groups.shared_precision:  # a bandit, which allows for unknown slopes in its own way
+        missed *= is_level(fits)
     root, table = (
         embedded(at.covariance, varying),
         groups.equations.table[:, :, : len(groups.start)],
