@@ -22,11 +22,28 @@ _PACKAGE_DIRECTORY = os.path.dirname(__file__) + os.sep
 
 
 class MolarError(ValueError):
-    """Input that molarstats cannot use. The message names the culprit and the remedy."""
+    """Input that molarstats cannot use. The message names the culprit and the remedy.
+
+    Examples
+    --------
+    >>> import molarstats as ms
+    >>> try:
+    ...     ms.ols("y ~ x", {"y": [1, 2], "x": [3, 5]}, groups="site")
+    ... except ms.MolarError as error:
+    ...     print("site" in str(error))
+    True
+    """
 
 
 class MissingExtraError(MolarError, ImportError):
-    """An optional dependency is not installed. The message gives the install command."""
+    """An optional dependency is not installed. The message gives the install command.
+
+    Examples
+    --------
+    >>> import molarstats as ms
+    >>> issubclass(ms.MissingExtraError, ImportError)  # so `except ImportError` catches it
+    True
+    """
 
 
 class _UnknownKeywordError(MolarError, TypeError):
@@ -34,11 +51,43 @@ class _UnknownKeywordError(MolarError, TypeError):
 
 
 class MolarWarning(UserWarning):
-    """Something about the data or the fit that the caller should know."""
+    """Something about the data or the fit that the caller should know.
+
+    Examples
+    --------
+    To make every such warning an error:
+
+    >>> import warnings
+    >>> import statsmodels.api as sm
+    >>> import molarstats as ms
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> result = ms.ols("invest ~ value + capital", data, "firm").fit()
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", ms.MolarWarning)
+    ...     try:
+    ...         result.predict({"firm": ["Acme"], "value": [500], "capital": [100]})
+    ...     except ms.MolarWarning as warning:
+    ...         print("Acme" in str(warning))
+    True
+    """
 
 
 class ConvergenceWarning(MolarWarning, sm_exceptions.ConvergenceWarning):
-    """An iteration stopped before it converged."""
+    """An iteration stopped before it converged.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import statsmodels.api as sm
+    >>> import molarstats as ms
+    >>> data = sm.datasets.anes96.load_pandas().data.query("educ > 2")
+    >>> model = ms.glm("vote ~ selfLR", data, "educ", sm.families.Binomial())
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always")
+    ...     result = model.fit("individual", maxiter=1)
+    >>> result.converged, ms.ConvergenceWarning in [each.category for each in caught]
+    (False, True)
+    """
 
 
 def warn(message: str, category: type[Warning] = MolarWarning) -> None:

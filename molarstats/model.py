@@ -53,6 +53,15 @@ class MOLAR:
         What to do with incomplete rows. Dropped rows are counted in the summary.
     memory_limit : float, optional
         Refuse a model that needs more bytes than this; by default three quarters of the machine's.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import molarstats as ms
+    >>> truth = ms.simulate.regression(n_groups=20, n_rows=50, n_terms=8, sparsity=1, seed=0)
+    >>> model = ms.MOLAR(truth.endog, sm.add_constant(truth.exog), truth.groups)
+    >>> model.fit().params.shape
+    (20, 9)
     """
 
     @suggests_keywords
@@ -139,11 +148,18 @@ class MOLAR:
         Parameters
         ----------
         method : str
-            ``"molar"``: weighted median, thresholding, then re-estimation around a normal part.
-            ``"adaptive"``: empirical-Bayes shrinkage. ``"mixed"``: the plain mixed model, as in
-            lme4. ``"hard"``, ``"soft"``: the paper's estimator. ``"lasso"``: lasso debiasing, for
-            more terms than rows. Baselines: ``"individual"``, ``"pooled"``,
-            ``"individual_lasso"``, ``"trimmed"``.
+            How to share.
+
+            - ``"molar"``: groups vary normally around shared coefficients, and a cell (one group's
+              coefficient for one term) that is too far out for that keeps its own value.
+            - ``"adaptive"``: the same model, but a doubtful cell is shrunk part of the way, by its
+              probability of standing out.
+            - ``"mixed"``: the plain mixed model, as in lme4. No cell stands out, and all groups
+              have the same residual variance.
+            - ``"hard"``, ``"soft"``: the paper's estimator, a weighted median and a threshold.
+            - ``"lasso"``: lasso debiasing, for more terms than rows.
+            - Baselines: ``"individual"`` (each group alone), ``"pooled"`` (one fit for all),
+              ``"individual_lasso"`` and ``"trimmed"``.
         threshold : float, "auto", "cv", or one value per group
             The constant c under Notes. ``"auto"`` is 1 for ``hard`` and ``soft``, and is chosen
             by an information criterion for ``molar``. ``"cv"`` cross-validates it.
@@ -158,15 +174,24 @@ class MOLAR:
             For ``lasso``, a bound on the Euclidean norm of each group's standardised deviation in
             the l1 program. Needs the extra ``conic``.
         variation : {"auto", "level", "diagonal", "full"}, optional
-            For ``molar``, ``adaptive`` and ``mixed``, how groups vary normally: in their level
-            alone, in every term independently (on centred columns), or with correlations. By
-            default ``"auto"``, which lets the data say; but ``"level"`` if `threshold` is a number
-            or ``"cv"``.
+            For ``molar``, ``adaptive`` and ``mixed``: the ordinary, normally distributed
+            differences between groups, which `MOLARResults.variance_components` reports.
+
+            - ``"level"``: only in their level, like lme4's ``(1 | g)``.
+            - ``"diagonal"``: in every term, independently: ``(x || g)`` on centred columns.
+            - ``"full"``: in every term, with correlations, like ``(x | g)``.
+            - ``"auto"``: ``molar`` and ``adaptive`` let the data choose. ``mixed`` takes ``"full"``
+              if groups outnumber its parameters and at most 24 terms vary, else ``"diagonal"``.
+
+            By default ``"auto"``; but ``"level"`` if `threshold` is a number or ``"cv"``. Whatever
+            the choice, ``molar`` and ``adaptive`` also let single cells stand out.
         varying : list of str, optional
-            Only these terms, and the level, may differ between groups; the others are common. A
-            factor or spline can be named as a whole.
+            Only these terms, and the level, may differ between groups, whether normally or by
+            standing out. Every other term has one coefficient for all groups. A factor or spline
+            can be named as a whole. By default all terms may differ.
         reml : bool, optional
-            For ``mixed``, use the restricted likelihood. By default only for least squares.
+            For ``mixed``, estimate the variances by restricted maximum likelihood, which allows for
+            the shared coefficients having been estimated. By default only for least squares.
         scale : "X2", "dev", float, or one value per group, optional
             Estimate each group's dispersion from Pearson's statistic or the deviance, or give the
             known noise variance. By default 1 for the Binomial, Poisson and NegativeBinomial
@@ -194,6 +219,21 @@ class MOLAR:
         .. math:: |b - \mathrm{median}| > c \, \sqrt{\ln \min(N / n_m, d)} \; se.
 
         Where slopes vary normally, se includes their spread.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import molarstats as ms
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> model = ms.ols("invest ~ value + capital", data, "firm")
+        >>> model.fit().shared_params[["value", "capital"]].round(1).to_dict()
+        {'value': 0.1, 'capital': 0.2}
+
+        A mixed model in which firms differ in their level and in the slope of capital alone:
+
+        >>> mixed = model.fit("mixed", variation="full", varying=["capital"])
+        >>> mixed.params.round(6).nunique().to_dict()
+        {'Intercept': 11, 'value': 1, 'capital': 11}
         """
         options = check_options(
             self._schema.labels, method, threshold=threshold, fusion_weights=fusion_weights,
@@ -251,6 +291,17 @@ def ols(
     Returns
     -------
     MOLAR
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import molarstats as ms
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> model = ms.ols("invest ~ value + capital", data, groups="firm")
+    >>> model.exog_names, len(model.group_labels)
+    (['Intercept', 'value', 'capital'], 11)
+    >>> model.fit().params.loc["IBM", ["value", "capital"]].round(1).to_dict()
+    {'value': 0.1, 'capital': 0.2}
     """
     arguments, caller = {"weights": weights, "offset": offset}, _namespace(eval_env)
     call = Call(formula, groups, None, arguments, caller, subset, missing, memory_limit)
@@ -294,6 +345,15 @@ def glm(
     Returns
     -------
     MOLAR
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import molarstats as ms
+    >>> data = sm.datasets.anes96.load_pandas().data.query("educ > 2")
+    >>> result = ms.glm("vote ~ selfLR", data, "educ", sm.families.Binomial()).fit()
+    >>> round(result.shared_table(exponentiate=True).estimate["selfLR"])  # an odds ratio
+    4
     """
     family = check_family(families.Gaussian() if family is None else family)
     arguments = {"offset": offset, "exposure": exposure}

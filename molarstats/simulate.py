@@ -31,6 +31,13 @@ class Simulation:
     shared_params : Series
     deviates : DataFrame
         The cells that were given a sparse deviation.
+
+    Examples
+    --------
+    >>> import molarstats as ms
+    >>> truth = ms.simulate.regression(n_groups=20, n_rows=50, n_terms=8, sparsity=1, seed=0)
+    >>> truth.data.shape, truth.params.shape
+    ((1000, 10), (20, 8))
     """
 
     endog: Floats
@@ -62,6 +69,14 @@ class Simulation:
         -------
         float
             The l1 distance, averaged over groups.
+
+        Examples
+        --------
+        >>> import molarstats as ms
+        >>> truth = ms.simulate.regression(n_groups=20, n_rows=50, n_terms=8, sparsity=1, seed=0)
+        >>> model = ms.ols(truth.formula, truth.data, "group")
+        >>> truth.error(model.fit().params) < truth.error(model.fit("individual").params)
+        True
         """
         return float(np.abs(np.asarray(params) - self.params.to_numpy()).sum(axis=1).mean())
 
@@ -90,6 +105,13 @@ def coefficients(
     -------
     shared : ndarray of shape (n_terms,)
     params : ndarray of shape (n_groups, n_terms)
+
+    Examples
+    --------
+    >>> import molarstats as ms
+    >>> shared, params = ms.simulate.coefficients(n_groups=4, n_terms=10, sparsity=2, seed=0)
+    >>> (params != shared).sum(axis=1).tolist()
+    [2, 2, 2, 2]
     """
     whole_number("n_groups", n_groups, 1)
     whole_number("n_terms", n_terms, 1)
@@ -151,6 +173,15 @@ def regression(
     Returns
     -------
     Simulation
+
+    Examples
+    --------
+    >>> import molarstats as ms
+    >>> truth = ms.simulate.regression(n_groups=5, n_rows=40, n_terms=3, sparsity=1, seed=0)
+    >>> truth.formula
+    'y ~ 0 + x1 + x2 + x3'
+    >>> truth.data.columns.tolist()
+    ['x1', 'x2', 'x3', 'y', 'group']
     """
     check_choice("sizes", sizes, ("equal", "dirichlet"))
     generator = np.random.default_rng(seed)

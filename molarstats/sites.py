@@ -19,7 +19,17 @@ from molarstats.results.results import MOLARResults
 
 
 class FusedResults(MOLARResults):
-    """The result of `from_fits` or `from_estimates`. It can be fused again in another way."""
+    """The result of `from_fits` or `from_estimates`. It can be fused again in another way.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import molarstats as ms
+    >>> effects = pd.DataFrame({"treated": [0.4, 0.5, 0.6, 0.5, 2.5]}, index=list("ABCDE"))
+    >>> result = ms.from_estimates(effects, bse=0.1 + 0 * effects, nobs=400)
+    >>> result.params["treated"].round(1).to_dict()
+    {'A': 0.5, 'B': 0.5, 'C': 0.5, 'D': 0.5, 'E': 2.5}
+    """
 
     def fit(
         self,
@@ -44,6 +54,15 @@ class FusedResults(MOLARResults):
         Returns
         -------
         FusedResults
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import molarstats as ms
+        >>> effects = pd.DataFrame({"treated": [0.4, 0.5, 0.6, 0.5, 2.5]})
+        >>> result = ms.from_estimates(effects, bse=0.1 + 0 * effects, nobs=400)
+        >>> result.fit("pooled").shared_params.round(1).to_dict()
+        {'treated': 0.9}
         """
         old = self._estimation
         reading = Reading(old.schema, old.fits, old.options.cov_type, old.options.scale)

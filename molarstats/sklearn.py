@@ -161,6 +161,7 @@ class MOLARRegressor(RegressorMixin, _Estimator):
     Examples
     --------
     >>> import molarstats as ms
+    >>> from molarstats.sklearn import MOLARRegressor
     >>> data = ms.simulate.regression(20, 30, 2, 0, seed=0).data
     >>> X = data[["group", "x1", "x2"]]
     >>> MOLARRegressor(groups="group").fit(X, data.y).predict(X).shape
@@ -168,11 +169,31 @@ class MOLARRegressor(RegressorMixin, _Estimator):
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the rows of `X` to `y`. A `sample_weight` is an inverse variance."""
+        """Fit the rows of `X` to `y`. A `sample_weight` is an inverse variance.
+
+        Examples
+        --------
+        >>> import molarstats as ms
+        >>> from molarstats.sklearn import MOLARRegressor
+        >>> data = ms.simulate.regression(10, 200, 2, 0, seed=0).data
+        >>> X = data[["group", "x1", "x2"]]
+        >>> MOLARRegressor(groups="group").fit(X, data.y).result_.params.shape
+        (10, 3)
+        """
         return self._fit(X, _response(y), sample_weight, self.family)
 
     def predict(self, X: Any) -> Floats:
-        """The expected response of each row."""
+        """The expected response of each row.
+
+        Examples
+        --------
+        >>> import molarstats as ms
+        >>> from molarstats.sklearn import MOLARRegressor
+        >>> data = ms.simulate.regression(10, 200, 2, 0, seed=0).data
+        >>> X = data[["group", "x1", "x2"]]
+        >>> MOLARRegressor(groups="group").fit(X, data.y).predict(X.head(3)).round(1).tolist()
+        [-0.7, 0.6, 0.2]
+        """
         return self._predict(X, "mean")
 
 
@@ -195,6 +216,7 @@ class MOLARClassifier(ClassifierMixin, _Estimator):
     Examples
     --------
     >>> import molarstats as ms
+    >>> from molarstats.sklearn import MOLARClassifier
     >>> data = ms.simulate.regression(10, 200, 2, 0, seed=0).data
     >>> X = data[["group", "x1"]]
     >>> MOLARClassifier(groups="group").fit(X, data.y > 0).predict_proba(X).shape
@@ -202,7 +224,17 @@ class MOLARClassifier(ClassifierMixin, _Estimator):
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the rows of `X` to the labels `y`. A `sample_weight` counts as so many trials."""
+        """Fit the rows of `X` to the labels `y`. A `sample_weight` counts as so many trials.
+
+        Examples
+        --------
+        >>> import molarstats as ms
+        >>> from molarstats.sklearn import MOLARClassifier
+        >>> data = ms.simulate.regression(10, 200, 2, 0, seed=0).data
+        >>> X = data[["group", "x1"]]
+        >>> MOLARClassifier(groups="group").fit(X, data.y > 0).classes_.tolist()
+        [False, True]
+        """
         y = _response(y)
         check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)
@@ -218,12 +250,33 @@ class MOLARClassifier(ClassifierMixin, _Estimator):
         return self._fit(X, codes.astype(float), sample_weight, family)
 
     def predict_proba(self, X: Any) -> Floats:
-        """The probability (n, 2) of each of `classes_`."""
+        """The probability (n, 2) of each of `classes_`.
+
+        Examples
+        --------
+        >>> import molarstats as ms
+        >>> from molarstats.sklearn import MOLARClassifier
+        >>> data = ms.simulate.regression(10, 200, 2, 0, seed=0).data
+        >>> X = data[["group", "x1"]]
+        >>> classifier = MOLARClassifier(groups="group").fit(X, data.y > 0)
+        >>> classifier.predict_proba(X.head(1)).round(1).tolist()
+        [[0.7, 0.3]]
+        """
         second = self._predict(X, "mean")
         return np.column_stack([1 - second, second])
 
     def predict(self, X: Any) -> np.ndarray:
-        """The more probable class of each row."""
+        """The more probable class of each row.
+
+        Examples
+        --------
+        >>> import molarstats as ms
+        >>> from molarstats.sklearn import MOLARClassifier
+        >>> data = ms.simulate.regression(10, 200, 2, 0, seed=0).data
+        >>> X = data[["group", "x1"]]
+        >>> MOLARClassifier(groups="group").fit(X, data.y > 0).predict(X.head(3)).tolist()
+        [False, True, False]
+        """
         is_second = self._predict(X, "mean") > 0.5
         return np.asarray(self.classes_[is_second.astype(int)])
 

@@ -1,13 +1,16 @@
 """The manual's examples, the vignettes, the public surface, and the direction of imports."""
 
 import ast
+import doctest
 import inspect
 import os
 import re
 import subprocess
 import sys
+from functools import cached_property
 from importlib.util import find_spec
 from pathlib import Path
+from types import FunctionType
 
 import numpy as np
 import pandas as pd
@@ -16,6 +19,7 @@ from helpers import quietly
 from matplotlib import pyplot
 
 import molarstats as ms
+import molarstats.sklearn
 
 ROOT = Path(__file__).parent.parent
 PAGES = [
@@ -57,6 +61,7 @@ def write_pisa_lookalike(path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
@@ -90,15 +95,51 @@ def test_imports_point_down_the_flow():
                 assert LAYERS.index(node.module.split(".")[1]) <= layer, f"{source}: {node.module}"
 
 
-@pytest.mark.parametrize("module", [ms, ms.bandit, ms.simulate])
-def test_public_names_are_documented_and_in_the_reference(module):
-    reference = (ROOT / "docs" / "api.md").read_text("utf-8")
-    for name in module.__all__:
-        value = getattr(module, name)
-        assert f"{module.__name__}.{name}" in reference
-        members = vars(value).items() if inspect.isclass(value) else []
-        for member in [
-            value,
-            *(v for key, v in members if not key.startswith("_") and callable(v)),
-        ]:
-            assert member.__doc__, member
+def public_objects():
+    """Every public function, class and member by its full name, inherited members included."""
+    found = {}
+    for module in (ms, ms.bandit, ms.simulate, molarstats.sklearn):
+        for name in module.__all__:
+            value = getattr(module, name)
+            if inspect.ismodule(value):
+                continue
+            found[f"{module.__name__}.{name}"] = value
+            for owner in value.__mro__ if inspect.isclass(value) else ():
+                if owner.__module__.startswith("molarstats."):
+                    found |= public_members(owner)
+    return found
+
+
+def public_members(owner):
+    return {
+        f"{owner.__name__}.{name}": getattr(owner, name)
+        for name, member in vars(owner).items()
+        if not name.startswith("_")
+        and isinstance(member, FunctionType | classmethod | staticmethod | PROPERTIES)
+    }
+
+
+PROPERTIES = property | cached_property
+PUBLIC = public_objects()
+WITH_EXAMPLES = [name for name, value in PUBLIC.items() if not isinstance(value, PROPERTIES)]
+
+
+def test_public_names_are_documented_and_in_the_reference():
+    reference = (ROOT / "docs" / "api.md").read_text("utf-8").split()
+    assert "PlotViews.plot_forest" in WITH_EXAMPLES  # MOLARResults inherits it
+    assert [name for name, value in PUBLIC.items() if not value.__doc__] == []
+    assert {name for name in PUBLIC if name.startswith("molarstats.")} <= set(reference)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", WITH_EXAMPLES)
+def test_docstring_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = inspect.cleandoc(PUBLIC[name].__doc__)
+    # Without the module's names, so that a reader can paste it.
+    example = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
+    assert "\nExamples\n--------\n" in text and example.examples
+    report = []
+    outcome = doctest.DocTestRunner(verbose=False).run(example, out=report.append)
+    pyplot.close("all")
+    assert not outcome.failed, "".join(report)

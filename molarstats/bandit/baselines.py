@@ -36,6 +36,7 @@ class OLSBandit(Bandit):
 
     Examples
     --------
+    >>> from molarstats.bandit import OLSBandit
     >>> policy = OLSBandit(n_features=1)
     >>> policy.update(list("aabb"), [[1], [2], [1], [2]], [2.01, 3.99, 2.99, 6.01])
     >>> policy.end_round()
@@ -68,6 +69,7 @@ class LassoBandit(Bandit):
 
     Examples
     --------
+    >>> from molarstats.bandit import LassoBandit
     >>> policy = LassoBandit(n_features=1)
     >>> policy.update(list("aabb"), [[1], [2], [1], [2]], [2.01, 3.99, 2.99, 6.01])
     >>> policy.end_round()
@@ -101,6 +103,7 @@ class RobustBandit(Bandit):
 
     Examples
     --------
+    >>> from molarstats.bandit import RobustBandit
     >>> policy = RobustBandit(n_features=1)
     >>> policy.update(list("aabb"), [[1], [2], [1], [2]], [2.01, 3.99, 2.99, 6.01])
     >>> policy.end_round()
@@ -135,6 +138,7 @@ class TraceNormBandit(Bandit):
 
     Examples
     --------
+    >>> from molarstats.bandit import TraceNormBandit
     >>> policy = TraceNormBandit(n_features=1)
     >>> policy.update(list("aabb"), [[1], [2], [1], [2]], [2.01, 3.99, 2.99, 6.01])
     >>> policy.end_round()
@@ -170,6 +174,7 @@ class LinUCBBandit(Bandit):
 
     Examples
     --------
+    >>> from molarstats.bandit import LinUCBBandit
     >>> policy = LinUCBBandit(n_features=2, alpha=2.0)
     >>> policy.update("north", [1.0, 0.0], reward=1.0)
     >>> policy.select("north", [[1.0, 0.0], [0.0, 1.0]])  # the untried direction might be better

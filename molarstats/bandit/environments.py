@@ -59,6 +59,7 @@ class Synthetic:
 
     Examples
     --------
+    >>> from molarstats.bandit import Synthetic
     >>> from molarstats.bandit import LinUCBBandit, simulate
     >>> world = Synthetic(n_instances=4, n_features=3, sparsity=1, change_at=10)
     >>> simulate({"LinUCB": LinUCBBandit}, world, rounds=20, seeds=1, checkpoints=2).shape
@@ -159,6 +160,7 @@ class Replay:
 
     Examples
     --------
+    >>> from molarstats.bandit import Replay
     >>> table = {"school": list("aaaabb"), "hours": range(6), "score": [3, 5, 4, 7, 8, 9]}
     >>> world = Replay("score ~ hours", table, "school")
     >>> list(world.labels), world.n_features

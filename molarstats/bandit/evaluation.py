@@ -120,6 +120,7 @@ def evaluate(
 
     Examples
     --------
+    >>> from molarstats.bandit import evaluate
     >>> log = {"instance": "a", "arm": [0, 1] * 50, "reward": [0, 3] * 50, "probability": 0.5}
     >>> evaluate([1] * 100, log).overall["estimate"].round(2).to_dict()
     {'ips': 3.0, 'snips': 3.0, 'dr': 3.0}

@@ -56,6 +56,7 @@ def simulate(
 
     Examples
     --------
+    >>> from molarstats.bandit import Synthetic, simulate
     >>> from molarstats.bandit import LinUCBBandit, OLSBandit
     >>> policies = {"LinUCB": LinUCBBandit, "OLS": OLSBandit}
     >>> regret = simulate(policies, Synthetic(4, 5, 1), rounds=40, seeds=2)
@@ -102,6 +103,7 @@ def plot_regret(
 
     Examples
     --------
+    >>> from molarstats.bandit import Synthetic, plot_regret, simulate
     >>> from matplotlib import pyplot
     >>> from molarstats.bandit import LinUCBBandit
     >>> regret = simulate({"LinUCB": LinUCBBandit}, Synthetic(4, 3, 1), rounds=20, seeds=2)

@@ -66,6 +66,7 @@ class MOLARBandit(Bandit):
 
     Examples
     --------
+    >>> from molarstats.bandit import MOLARBandit
     >>> policy = MOLARBandit(n_features=2, half_life=100, min_probability=0.02, seed=0)
     >>> offers = [[1.0, 0.0], [0.0, 1.0]]
     >>> arm, probability = policy.select("north", offers, return_probability=True)

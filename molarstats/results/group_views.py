@@ -61,6 +61,19 @@ class GroupViews:
         Returns
         -------
         Summary
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import molarstats as ms
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> result = ms.ols("invest ~ value + capital", data, "firm").fit()
+        >>> print(result.summary())  # doctest: +ELLIPSIS
+                                        MOLAR Regression Results
+        ...
+        Shared coefficients...
+        >>> "IBM" in result.summary(group="IBM").as_text()
+        True
         """
         return summary.summarize(self._estimation, group, alpha, exponentiate, max_terms)
 
@@ -169,6 +182,15 @@ class GroupViews:
         Where variances are estimated, Q is too large in small groups. The p-value corrects each
         group's contribution for its degrees of freedom. Terms are tested on the own fits, whatever
         the method; levels with the slopes as the method has them.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import molarstats as ms
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> result = ms.ols("invest ~ value + capital", data, "firm").fit()
+        >>> result.heterogeneity_test().loc[["value", "capital"], "I2"].round(1).to_dict()
+        {'value': 0.6, 'capital': 0.9}
         """
         return tables.heterogeneity(self._estimation)
 
@@ -188,5 +210,16 @@ class GroupViews:
             groups (outliers aside), ``std_error``, ``pvalue``, ``qvalue`` and ``reject``. NaN
             where the group cannot estimate the term. Each group's last row, ``"level"``, tests its
             level, unshrunken.
+
+        Examples
+        --------
+        Of twenty groups, one has a slope of its own:
+
+        >>> import molarstats as ms
+        >>> data = ms.simulate.regression(20, 50, 2, 0, seed=0).data
+        >>> data["y"] += 0.5 * data.x1 * (data.group == 7)
+        >>> tests = ms.ols("y ~ x1 + x2", data, "group").fit().deviation_test(fdr=0.01)
+        >>> tests.query("reject").index.tolist()
+        [(7, 'x1')]
         """
         return tables.deviation_tests(self._estimation, number("fdr", fdr, 0, 1, "()"))

@@ -26,6 +26,14 @@ class PlotViews:
         Returns
         -------
         Figure
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import molarstats as ms
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> result = ms.ols("invest ~ value + capital", data, "firm").fit()
+        >>> figure = result.plot_deviations()
         """
         return plots.deviations(self._estimation, max_groups, ax)
 
@@ -53,6 +61,14 @@ class PlotViews:
         Returns
         -------
         Figure
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import molarstats as ms
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> result = ms.ols("invest ~ value + capital", data, "firm").fit()
+        >>> figure = result.plot_forest("capital")
         """
         return plots.forest(self._estimation, term, alpha, max_groups, ax)
 
@@ -128,6 +144,14 @@ class PlotViews:
         Returns
         -------
         Figure
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import molarstats as ms
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> result = ms.ols("invest ~ value + capital", data, "firm").fit()
+        >>> figure = result.plot_threshold_path("capital")
         """
         return plots.threshold_path(self._estimation, term, ax)
 
@@ -143,6 +167,14 @@ class PlotViews:
         Returns
         -------
         Figure
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import molarstats as ms
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> result = ms.ols("invest ~ value + capital", data, "firm").fit()
+        >>> figure = result.plot_residuals(group="IBM")
         """
         return plots.residuals(self._estimation, group, ax)
 
@@ -158,5 +190,13 @@ class PlotViews:
         Returns
         -------
         Figure
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import molarstats as ms
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> result = ms.ols("invest ~ value + capital", data, "firm").fit()
+        >>> figure = result.plot_qq()
         """
         return plots.qq(self._estimation, group, ax)

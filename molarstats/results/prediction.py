@@ -123,6 +123,16 @@ class Prediction:
         The factor on the family's variance, for counts and proportions.
     assumes_weights : bool
         The rows came without the weights or trials that the model has, and got their group's mean.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import molarstats as ms
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> result = ms.ols("invest ~ value + capital", data, "firm").fit()
+    >>> new = {"firm": ["IBM"], "value": [500], "capital": [100]}
+    >>> result.get_prediction(new).predicted_mean.round(-1).tolist()
+    [60.0]
     """
 
     linear: pd.Series
@@ -161,6 +171,16 @@ class Prediction:
         -------
         DataFrame
             Columns ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import molarstats as ms
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> result = ms.ols("invest ~ value + capital", data, "firm").fit()
+        >>> new = {"firm": ["IBM"], "value": [500], "capital": [100]}
+        >>> result.get_prediction(new).conf_int(obs=True).iloc[0].round(-1).to_dict()
+        {'lower': 50.0, 'upper': 80.0}
         """
         alpha, df = check_alpha(alpha), self.df.to_numpy()
         linear, error = self.linear.to_numpy(), self.linear_se.to_numpy()
@@ -200,6 +220,15 @@ class Prediction:
         DataFrame
             ``mean``, ``mean_se``, ``mean_ci_lower``, ``mean_ci_upper``, and with `obs`
             ``obs_ci_lower`` and ``obs_ci_upper``.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import molarstats as ms
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> result = ms.ols("invest ~ value + capital", data, "firm").fit()
+        >>> result.get_prediction(data.head()).summary_frame().columns.tolist()
+        ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper', 'obs_ci_lower', 'obs_ci_upper']
         """
         columns = {"mean": self.predicted_mean.to_numpy(), "mean_se": self.se_mean.to_numpy()}
         obs = self.noise_variance is not None if obs is None else obs

@@ -65,6 +65,15 @@ class Summary:
         Each with a ``title``, a ``header`` and ``rows`` of strings.
     notes : list of str
         What was left out, and warnings.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import molarstats as ms
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> result = ms.ols("invest ~ value + capital", data, "firm").fit()
+    >>> dict(result.summary().facts)["No. Groups"]
+    '11 (firm)'
     """
 
     title: str
@@ -73,7 +82,17 @@ class Summary:
     notes: list[str]
 
     def as_text(self) -> str:
-        """Return plain text. Very long labels are shortened in the middle."""
+        """Return plain text. Very long labels are shortened in the middle.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import molarstats as ms
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> result = ms.ols("invest ~ value + capital", data, "firm").fit()
+        >>> result.summary().as_text().splitlines()[0].strip()
+        'MOLAR Regression Results'
+        """
         width = min(max([_WIDTH] + [sum(_widths(table)) for table in self.tables]), _WIDEST)
         lines = [shorten(self.title, width).center(width).rstrip(), "=" * width]
         half = (width - 4) // 2
@@ -92,7 +111,17 @@ class Summary:
         return "\n".join(lines)
 
     def as_html(self) -> str:
-        """Return HTML tables, with every label escaped."""
+        """Return HTML tables, with every label escaped.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import molarstats as ms
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> result = ms.ols("invest ~ value + capital", data, "firm").fit()
+        >>> "<table" in result.summary().as_html()
+        True
+        """
 
         def cell(tag: str, text: str, side: str, more: str = "") -> str:
             style = f"text-align: {side}; {_CELL}{more}"
@@ -128,7 +157,17 @@ class Summary:
         return "\n".join([*parts, "</ol>\n</div>"])
 
     def as_latex(self) -> str:
-        """Return LaTeX that needs no packages. A letter it cannot set appears as its code point."""
+        """Return LaTeX that needs no packages. A letter it cannot set appears as its code point.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import molarstats as ms
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> result = ms.ols("invest ~ value + capital", data, "firm").fit()
+        >>> "{tabular}" in result.summary().as_latex()
+        True
+        """
         facts = [
             [text for name, value in pair for text in (f"{name}:", value)]
             for pair in self._fact_rows()
@@ -146,7 +185,17 @@ class Summary:
         return "\n".join(parts)
 
     def as_csv(self) -> str:
-        """Return CSV. A label that a spreadsheet would run as a formula gets a leading quote."""
+        """Return CSV. A label that a spreadsheet would run as a formula gets a leading quote.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import molarstats as ms
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> result = ms.ols("invest ~ value + capital", data, "firm").fit()
+        >>> result.summary().as_csv().splitlines()[:2]
+        ['MOLAR Regression Results', 'Dep. Variable,invest']
+        """
         rows: list[list[str]] = [[self.title], *map(list, self.facts)]
         for table in self.tables:
             rows += [[], [table.title], table.header, *table.rows]

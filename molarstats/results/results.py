@@ -36,6 +36,19 @@ class MOLARResults(TestingViews, EffectViews, GroupViews, PlotViews, PredictionV
 
     Tables by group and term have the groups, sorted, as rows and the terms as columns. A "cell"
     is one group's coefficient for one term.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import molarstats as ms
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> result = ms.ols("invest ~ value + capital", data, "firm").fit()
+    >>> result.shared_params[["value", "capital"]].round(1).to_dict()  # what firms share
+    {'value': 0.1, 'capital': 0.2}
+    >>> result.params.shape  # the final estimates, by firm and term
+    (11, 3)
+    >>> result.individual_params.loc["IBM"].round(2).to_dict()  # from its rows alone
+    {'Intercept': -8.69, 'value': 0.13, 'capital': 0.09}
     """
 
     def __init__(self, estimation: Estimation) -> None:
@@ -204,6 +217,17 @@ class MOLARResults(TestingViews, EffectViews, GroupViews, PlotViews, PredictionV
         -------
         DataFrame
             Indexed by (group, term), with columns ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import molarstats as ms
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> result = ms.ols("invest ~ value + capital", data, "firm").fit()
+        >>> result.conf_int().loc[("IBM", "capital")].round(1).to_dict()
+        {'lower': 0.0, 'upper': 0.3}
+        >>> result.conf_int(kind="individual").loc[("IBM", "capital")].round(2).to_dict()
+        {'lower': -0.13, 'upper': 0.3}
         """
         lower, upper = intervals.limits(self._estimation, alpha, kind)
         return tables.by_cell(self._estimation.schema, {"lower": lower, "upper": upper})
@@ -220,6 +244,15 @@ class MOLARResults(TestingViews, EffectViews, GroupViews, PlotViews, PredictionV
         -------
         DataFrame
             Indexed by term, with columns ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import molarstats as ms
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> result = ms.ols("invest ~ value + capital", data, "firm").fit()
+        >>> result.shared_conf_int().loc["capital"].round(1).to_dict()
+        {'lower': 0.1, 'upper': 0.3}
         """
         df = self._estimation.uncertainty.shared_df
         lower, upper = intervals.t_limits(self.shared_params, self.shared_bse, df, alpha)
@@ -239,6 +272,15 @@ class MOLARResults(TestingViews, EffectViews, GroupViews, PlotViews, PredictionV
         -------
         DataFrame
             ``estimate``, ``std_error``, ``pvalue``, ``lower``, ``upper`` and ``n_deviating``.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import molarstats as ms
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> result = ms.ols("invest ~ value + capital", data, "firm").fit()
+        >>> result.shared_table().query("pvalue < 0.05").index.tolist()
+        ['value', 'capital']
         """
         table = tables.shared_table(self._estimation, alpha)
         return tables.exponentiated(table, self._estimation.schema) if exponentiate else table
@@ -261,6 +303,16 @@ class MOLARResults(TestingViews, EffectViews, GroupViews, PlotViews, PredictionV
             and ``upper`` (not for lasso methods), ``deviates``, ``shared``, ``individual`` and
             ``individual_std_error``. A survey adds ``individual_df`` and ``design_effect``;
             imputations add ``individual_df`` and ``missing_information``.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import molarstats as ms
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> result = ms.ols("invest ~ value + capital", data, "firm").fit()
+        >>> table = result.tidy()
+        >>> table[table.term == "capital"].nlargest(2, "estimate").group.tolist()
+        ['General Motors', 'US Steel']
         """
         table = tables.tidy(self._estimation, alpha)
         return tables.exponentiated(table, self._estimation.schema) if exponentiate else table
@@ -276,6 +328,15 @@ class MOLARResults(TestingViews, EffectViews, GroupViews, PlotViews, PredictionV
             ``separated``, ``weight_share``, ``n_not_estimable`` and ``n_deviating``. A survey adds
             ``design_effect``, ``effective_size`` and ``design_df``; imputations add
             ``missing_information``, the mean over terms.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import molarstats as ms
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> result = ms.ols("invest ~ value + capital", data, "firm").fit()
+        >>> result.diagnostics().loc["IBM", ["nobs", "rank", "converged"]].to_dict()
+        {'nobs': 20, 'rank': 3, 'converged': True}
         """
         return tables.diagnostics(self._estimation)
 
@@ -310,6 +371,18 @@ class MOLARResults(TestingViews, EffectViews, GroupViews, PlotViews, PredictionV
         Series
             On the index of `data`; NaN for a row with a missing predictor or group, and with a
             warning for one that is not estimable.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import molarstats as ms
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> result = ms.ols("invest ~ value + capital", data, "firm").fit()
+        >>> new = {"firm": ["Atlantic Refining"], "value": [300], "capital": [500]}
+        >>> result.predict(new).round(-1).tolist()
+        [70.0]
+        >>> result.predict(new, shared=True).round(-1).tolist()  # for a typical firm
+        [110.0]
         """
         estimation = self._estimation
         if shared:
@@ -340,6 +413,15 @@ class MOLARResults(TestingViews, EffectViews, GroupViews, PlotViews, PredictionV
         -------
         statsmodels results
             With this model's columns, weights, offset, scale and covariance type.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import molarstats as ms
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> result = ms.ols("invest ~ value + capital", data, "firm").fit()
+        >>> print(round(result.group_results("IBM").rsquared, 2))
+        0.95
         """
         return single.statsmodels_fit(self._estimation, label)
 
@@ -370,6 +452,16 @@ class MOLARResults(TestingViews, EffectViews, GroupViews, PlotViews, PredictionV
         -------
         MOLARResults
             A new result. The shared estimate and the old groups' estimates are unchanged.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import molarstats as ms
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> others, ibm = data[data.firm != "IBM"], data[data.firm == "IBM"]
+        >>> result = ms.ols("invest ~ value + capital", others, "firm").fit()
+        >>> len(result.params), len(result.add_group(ibm.head(2)).params)
+        (10, 11)
         """
         old, values = self._estimation, dict(row_values or {})
         clusters = values.pop("clusters", old.options.clusters)
@@ -391,6 +483,18 @@ class MOLARResults(TestingViews, EffectViews, GroupViews, PlotViews, PredictionV
         ----------
         path : path
             Replaced only once the new file is complete.
+
+        Examples
+        --------
+        >>> import os, tempfile
+        >>> import statsmodels.api as sm
+        >>> import molarstats as ms
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> result = ms.ols("invest ~ value + capital", data, "firm").fit()
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     result.save(f"{folder}/firms.molar")
+        ...     os.listdir(folder)
+        ['firms.molar']
         """
         fitted.save(self._estimation, path)
 
@@ -415,5 +519,18 @@ def load(
     -------
     MOLARResults
         Everything works but what needs the rows: residuals, fitted values, `group_results`.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import statsmodels.api as sm
+    >>> import molarstats as ms
+    >>> data = sm.datasets.grunfeld.load_pandas().data
+    >>> result = ms.ols("invest ~ value + capital", data, "firm").fit()
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     result.save(f"{folder}/firms.molar")
+    ...     loaded = ms.load(f"{folder}/firms.molar")
+    >>> loaded.params.equals(result.params)
+    True
     """
     return MOLARResults(fitted.load(path, trust, functions or {}))

@@ -85,6 +85,17 @@ class TestingViews:
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import molarstats as ms
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> result = ms.ols("invest ~ value + capital", data, "firm").fit()
+        >>> print(result.t_test("capital = 0").pvalue < 0.05)  # the shared slope
+        True
+        >>> print(result.t_test("capital", group="IBM", versus="General Motors").pvalue < 0.05)
+        True
         """
         return contrasts.t_test(Combinations(self._estimation), r_matrix, group, versus, kind)
 
