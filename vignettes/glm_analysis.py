@@ -38,11 +38,14 @@ print(result.summary(exponentiate=True))
 # %% [markdown]
 # ## Diagnostics
 #
-# No district dominates the median, and every own fit converged or is known to be separated.
+# Here are the three smallest and the three largest districts. No district has more than about 7% of
+# the weight, and every own fit converged or is known to be separated. The residuals of a binary
+# outcome fall on two curves; look at their mean, which should stay near zero.
 
 # %%
 diagnostics = result.diagnostics()
-print(diagnostics.sort_values("nobs").iloc[[0, 1, 2, -3, -2, -1]].round(2).to_string())
+columns = ["nobs", "separated", "weight_share", "n_not_estimable"]
+print(diagnostics.sort_values("nobs")[columns].iloc[[0, 1, 2, -3, -2, -1]].round(2))
 print("Separated:", diagnostics["separated"].sum(), "Converged:", diagnostics["converged"].sum())
 result.plot_residuals().savefig(OUTPUT / "glm_residuals.png")
 
@@ -50,28 +53,37 @@ result.plot_residuals().savefig(OUTPUT / "glm_residuals.png")
 # ## Which districts differ?
 #
 # Cochran's Q tests each term, and `deviation_test` each cell at a false discovery rate of 5%.
-# Both rest on the districts' own fits, so they have little power in districts this small.
+# For slopes, both rest on the districts' own fits, so they have little power in districts this
+# small. `variance_components` uses all districts together, the separated ones too.
 
 # %%
 print(result.heterogeneity_test().round(3))
-print("Cells that differ:", result.deviation_test()["reject"].sum())
-print(result.levels.sort_values().iloc[[0, 1, -2, -1]].round(2))
+print(result.deviation_test().query("reject").round(3))
+print(result.variance_components().round(2))
 
 # %% [markdown]
-# The districts differ in their overall level of use, and no slope stands out. Small differences in
-# many districts are still possible, which `adaptive` allows for. The plot shows how little a
+# The districts clearly differ in their level of use, and two levels can be told from the rest. No
+# district's slope can. Taken together, though, they suggest that the differences made by a town and
+# by children vary: the intervals for those two standard deviations exclude zero.
+#
+# `adaptive` also gives each cell a probability of standing out. Its plot shows how little a
 # district's own estimate says.
 
 # %%
 adaptive = model.fit("adaptive")
-adaptive.plot_forest("urban[T.Y]").savefig(OUTPUT / "glm_forest.png")
+adaptive.plot_forest("urban[T.Y]", max_groups=20).savefig(OUTPUT / "glm_forest.png")
 
 # %% [markdown]
 # ## Odds ratios and intervals
+#
+# First for a typical district, and then for district 14, the largest. The test finds no difference
+# between its log odds ratio for towns and that of district 1. The last line is the chance of use
+# for a mother of average age in one of its towns.
 
 # %%
 print(adaptive.shared_table(exponentiate=True).round(3))
-print(adaptive.tidy(exponentiate=True).query("group == 14").round(2).to_string())
+district = adaptive.tidy(exponentiate=True).query("group == 14").set_index("term")
+print(district[["individual", "estimate", "lower", "upper", "deviation_probability"]].round(2))
 print(adaptive.t_test("urban[T.Y]", group=14, versus=1))
 woman = {"district": 14, "decades": 0.0, "urban": "Y", "children": "yes"}
 print(adaptive.get_prediction(woman).summary_frame().round(3))
@@ -85,7 +97,7 @@ print(adaptive.get_prediction(woman).summary_frame().round(3))
 print(ms.compare(model).round(4))
 
 # %% [markdown]
-# Separate fits predict far worse than any kind of sharing, and giving each district its own level
-# predicts somewhat better than one pooled fit. The odds of use are about twice as high in towns,
-# and more than twice as high for women with children. These are associations in a survey, not
-# effects.
+# Separate fits predict far worse than any kind of sharing, and letting districts differ predicts
+# somewhat better than one pooled fit. In a typical district the odds of use are about twice as high
+# in towns, and more than twice as high for women with children. These are associations in a survey,
+# not effects.

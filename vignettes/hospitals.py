@@ -37,8 +37,9 @@ print(result.summary(exponentiate=True))
 # %% [markdown]
 # ## Do the hospitals differ?
 #
-# The risk factors act alike everywhere, but the last row shows that the levels differ. They make
-# up only a small share of the variation between patients.
+# There is no clear sign that the risk factors act differently between hospitals, although the upper
+# limits of their standard deviations leave room for it. The rows called `level` show that the
+# levels do differ. They make up only about 4% of the variation between patients.
 
 # %%
 print(result.heterogeneity_test().round(4))
@@ -50,7 +51,7 @@ print(f"Intraclass correlation: {result.icc:.3f}")
 #
 # The funnel shows each hospital's own evidence, unshrunken, against the limits that chance sets
 # for its size. `deviation_test` compares each with the mean of the others, at a false discovery
-# rate of 5%.
+# rate of 5%. Seven of the 17 differ, but only hospital 4.1 by a wide margin.
 
 # %%
 result.plot_funnel(exponentiate=True).savefig(OUTPUT / "hospitals_funnel.png")
@@ -76,9 +77,10 @@ result.plot_levels(exponentiate=True).savefig(OUTPUT / "hospitals_levels.png")
 # ## Days, rather than long stays
 #
 # A negative binomial model uses the whole length of stay, and gives a range for the next patient.
+# Stays have a longer tail than that distribution allows, so we ask for robust errors.
 
 # %%
-days = ms.negativebinomial(f"los ~ {risks}", patients, "hospital").fit()
+days = ms.negativebinomial(f"los ~ {risks}", patients, "hospital").fit(cov_type="HC0")
 print(days.summary(exponentiate=True))
 patient = {"hospital": table.index[-1], "bypass": 1, "male": 0, "age75": 1, "urgent": 1}
 print(days.get_prediction(patient).summary_frame(obs=True).round(1).to_string())

@@ -4,7 +4,8 @@
 # Instances act with their own probabilities, and choose among three arms with normal contexts.
 #
 # Runs at a small size; `--full` gives the paper's (about ten minutes). Needs the extra `lasso`.
-# Figures go to the folder `output`.
+# Figures go to the folder `output`. Their bands are intervals for the mean over seeds; the small
+# size has only five, so small differences between policies mean nothing there.
 
 # %%
 import sys
@@ -21,7 +22,7 @@ FULL = "--full" in sys.argv
 OUTPUT = Path("output")
 OUTPUT.mkdir(exist_ok=True)
 
-M, D, ROUNDS, SEEDS = (20, 30, 2000, 20) if FULL else (8, 8, 150, 2)
+M, D, ROUNDS, SEEDS = (20, 30, 2000, 20) if FULL else (8, 8, 150, 5)
 activation = np.random.default_rng(0).random(M)
 world = bandit.Synthetic(n_instances=M, n_features=D, sparsity=2, activation=activation)
 paper = partial(MOLARBandit, preset="paper")
@@ -37,7 +38,6 @@ def run(name, policies):
         bandit.plot_regret(regret, instance, ax=ax)
         ax.set_title(f"Acts in {activation[instance]:.0%} of rounds")
     figure.savefig(OUTPUT / f"bandits_{name.lower().replace(' ', '_')}.png")
-    pyplot.close(figure)
 
 
 # %% [markdown]

@@ -13,7 +13,6 @@ import argparse
 from pathlib import Path
 
 import pandas as pd
-from matplotlib import pyplot
 
 import molarstats as ms
 
@@ -56,13 +55,12 @@ def show(name, rows, xlabel, logy=True):
     styles = ["o-", "s--", "^:", "v-.", "D-", "P-", "X--"][: table.shape[1]]
     ax = table.plot(style=styles, logy=logy, ylabel="mean l1 error", title=name, figsize=(7, 4.5))
     ax.figure.savefig(OUTPUT / f"regression_{name.lower().replace(' ', '_')}.png")
-    pyplot.close(ax.figure)
 
 
 # %% [markdown]
 # ## Rows, groups and sparsity
 #
-# Sharing helps more with more groups, and stops helping as more terms differ. The pooled fit's
+# Sharing helps little with few groups, and stops helping as more terms differ. The pooled fit's
 # bias does not go away with more rows.
 
 # %%
@@ -75,7 +73,7 @@ show("Deviating terms", rows, "s")
 # %% [markdown]
 # ## Growth in the number of terms
 #
-# With a fixed share of deviating terms, the error grows in proportion to d.
+# With a fixed share of deviating terms, the error grows about in proportion to d.
 
 # %%
 two = {name: METHODS[name] for name in ("MOLAR (hard)", "molar")}

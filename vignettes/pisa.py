@@ -46,7 +46,8 @@ print(weighted.summary())
 weighted.plot_forest("escs").savefig(OUTPUT / "pisa_gradient.png")
 
 # %% [markdown]
-# Ignoring the design moves the slopes, and makes their errors far too small.
+# Ignoring the design moves some slopes, and makes their errors far too small. These are the eight
+# countries where the design matters most.
 
 # %%
 unweighted = ms.ols("math ~ escs + gender", students, "country").fit("individual")

@@ -43,7 +43,7 @@ def admissions(seed):
 #
 # Pass a Dask frame in place of a pandas one. The fit runs on the active scheduler: here threads,
 # or a cluster once you have made a `distributed.Client`. Groups may be spread over the files in
-# any way.
+# any way. The summary finds the one difference in slope that the data were given: severity in H00.
 
 # %%
 with tempfile.TemporaryDirectory() as folder:
