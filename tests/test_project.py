@@ -23,7 +23,7 @@ import molarstats.sklearn
 
 ROOT = Path(__file__).parent.parent
 PAGES = [
-    page
+    pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "guide.md"))
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if "```python" in page.read_text("utf-8")
 ]
@@ -34,7 +34,7 @@ LAYERS = [
 ]  # fmt: skip
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES)
 def test_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     text, namespace = page.read_text("utf-8"), {}
