@@ -12,7 +12,7 @@ from molarstats.design import matrices, newdata
 from molarstats.design.formula.evaluation import gather_columns
 from molarstats.design.formula.factors import evaluate
 from molarstats.design.frames import as_frame, as_numbers, find_column, get_column, plain
-from molarstats.design.labels import locate
+from molarstats.design.labels import encode_groups, group_columns, locate
 from molarstats.design.schema import Schema
 from molarstats.design.variables import Columns, Variables
 from molarstats.errors import MolarError, count, name_some, quote, warn
@@ -172,8 +172,31 @@ def _fitted(estimation: Estimation, variables: Variables, frame: pd.DataFrame) -
     counts = rows.weights if families.is_binomial(schema.family) else rows.frequencies
     weights = np.ones(len(positions)) if counts is None else counts
     if (name := schema.row_arguments.get(WEIGHTS)) is not None:
-        weights = weights * _numbers(frame, name, positions)
+        sampling = _numbers(frame, name, positions)
+        weights = weights * sampling / group_means(sampling, rows.repeat(rows.groups))
     return Population(columns, rows.repeat(rows.groups), weights)
+
+
+def group_means(sampling: Floats, codes: Ints) -> Floats:
+    """What to divide sampling weights (n,) by, so that a group counts by its rows as in the fit."""
+    sums, sizes = np.bincount(codes, sampling), np.bincount(codes, sampling > 0)
+    return np.where(sums > 0, sums / sizes.clip(1), 1.0)[codes]
+
+
+def sampling_scale(
+    schema: Schema, frame: pd.DataFrame, positions: Ints, codes: Ints | None = None
+) -> Floats | float:
+    """The same for some rows of new data. Those that name no groups are weighted as given."""
+    name = schema.row_arguments.get(WEIGHTS)
+    if name is None or find_column(frame, name) is None:
+        return 1.0
+    if codes is None:
+        names = schema.group_columns
+        if not names or not all(n in frame.columns or n in frame.index.names for n in names):
+            return 1.0
+        columns = [group_columns(frame, n)[0][0] for n in names]
+        codes = encode_groups(columns)[0][positions] + 1
+    return group_means(np.nan_to_num(_numbers(frame, name, positions)), codes)
 
 
 def _given(
@@ -192,6 +215,7 @@ def _given(
             "add_group, or pass shared=True."
         )
     weights = _given_weights(schema, frame)[new.positions]
+    weights /= sampling_scale(schema, frame, new.positions, new.codes if needs_groups else None)
     positions, is_counted = new.positions[weights > 0], weights > 0
     if not len(positions):
         raise MolarError("data has no complete row of positive weight to average over.")
@@ -209,11 +233,14 @@ def _given_weights(schema: Schema, frame: pd.DataFrame) -> Floats:
     """Sampling weights, frequencies and binomial trials count; inverse variances do not."""
     weights = np.ones(len(frame))
     lacking: list[Hashable] = []
+    remedy = "Add it."
     is_binomial = families.is_binomial(schema.family)
     for argument in (WEIGHTS, "freq_weights", *("var_weights", "weights") * is_binomial):
         name = schema.row_arguments.get(argument) or argument
         if argument in schema.row_arguments and find_column(frame, name) is None:
             lacking.append(name)
+            if str(name).startswith("<"):  # a survey's stand-in for an array
+                remedy = "Refit with the weights as a column's name."
         elif argument in schema.row_arguments:
             weights = weights * _numbers(frame, name, slice(None))
     left = [] if schema.response is None else schema.response.factors
@@ -226,7 +253,7 @@ def _given_weights(schema: Schema, frame: pd.DataFrame) -> Floats:
             counts = [evaluate(e, columns, len(frame)).numbers for e in expressions]
             weights = weights * np.hstack([c for c in counts if c is not None]).sum(axis=1)
     if lacking:
-        warn(f"data has no {name_some(lacking)} to weigh its rows by, as the fit's were. Add it.")
+        warn(f"data has no {name_some(lacking)} to weigh its rows by, as the fit's were. {remedy}")
     if ((weights < 0) | np.isinf(weights)).any():
         raise MolarError("data has negative or infinite weights. Mend or remove those rows.")
     return weights

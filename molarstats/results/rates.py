@@ -21,6 +21,7 @@ from molarstats.inference.standardization import standardized_means
 from molarstats.linalg.roots import row_squares
 from molarstats.results.intervals import check_alpha
 from molarstats.results.levels import error_parts
+from molarstats.results.population import group_means, sampling_scale
 from molarstats.results.prediction import mean_limits
 from molarstats.survey import imputations
 from molarstats.survey.parts import WEIGHTS, Layout, Part
@@ -91,6 +92,11 @@ def _observed_and_expected(estimation: Estimation, each: list[_Cases]) -> dict[s
             f"data has no rows of {count(absent.sum(), 'group')}, whose ratio is NaN: "
             f"{name_some(estimation.schema.labels[absent])}."
         )
+    if (is_zero := (expected == 0) & ~absent).any():
+        warn(
+            f"The expected outcome of {name_some(estimation.schema.labels[is_zero])} is zero, so "
+            "the ratio is undefined. Compare observed and expected by their difference."
+        )
     is_count = families.has_unit_dispersion(family) or "exposure" in estimation.schema.row_arguments
     with np.errstate(all="ignore"):
         if not is_count:
@@ -126,8 +132,10 @@ def _imputed_rows(estimation: Estimation, data: Any) -> Iterator[_Cases]:
     arrays = dict.fromkeys(_given_as_arrays(schema), 1.0)
     part = Part(layout, design.frame, design, arrays)
     weights = np.ones(len(design.positions)) if rows.weights is None else rows.weights
-    if data is None and schema.row_arguments.get(WEIGHTS):  # the fit's rows are held without them
-        weights = weights * part.sampling_weights
+    if schema.row_arguments.get(WEIGHTS):
+        if data is None:  # the fit's rows are held without them
+            weights = weights * part.sampling_weights
+        weights = weights / group_means(part.sampling_weights, rows.repeat(rows.groups))
     for which in range(layout.n_imputations):
         rows = part.rows(which)
         offset = design.rows.offset if arrays else rows.offset
@@ -163,6 +171,7 @@ def _population(schema: Schema, data: Any) -> tuple[Floats, Floats]:
             weights *= as_numbers(per_row(frame, name, argument), quote(name))[new.positions]
     if not (len(weights) and np.isfinite(weights).all() and weights.min() >= 0 and weights.any()):
         raise MolarError("data needs complete rows, and weights that are finite and not negative.")
+    weights /= sampling_scale(schema, frame, new.positions)
     if lost := len(new.index) - len(weights):
         warn(f"Left {count(lost, 'row')} out of the population: incomplete, or not estimable.")
     return np.column_stack([new.exog, new.offset])[weights > 0], weights[weights > 0]
