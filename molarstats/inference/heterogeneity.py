@@ -1,15 +1,17 @@
 """Tests of whether groups differ: in a term, in a block of terms, or in one cell."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special, stats
 from statsmodels.stats.multitest import multipletests
 
-from molarstats.arrays import Floats, Ints
+from molarstats.arrays import Bools, Floats, Ints
 from molarstats.fusion.median import weighted_median
 from molarstats.groupfit.effects import Noise
 from molarstats.groupfit.fits import GroupFits
+from molarstats.linalg.roots import row_squares
+from molarstats.linalg.solve import solve_roots
 
 _OUTLYING = 3.5
 
@@ -26,10 +28,33 @@ class Heterogeneity:
     tau: float
 
 
-def cochran(fits: GroupFits, noise: Noise, covariances: Floats, columns: Ints) -> Heterogeneity:
+def absorbing(fits: GroupFits, between: Bools) -> tuple[GroupFits, Floats]:
+    """Own fits without the terms `between` groups, and the map (M, d, d) to their coefficients.
+
+    Within a group each such column is a multiple of another, whose coefficient takes it up: a
+    treated subject's slope is that of time plus that of time by treatment.
+    """
+    identity = np.eye(fits.n_terms)
+    loading = np.tile(identity * ~between, (fits.n_groups, 1, 1))
+    root = fits.root * ~between
+    squares = row_squares(root.swapaxes(1, 2))
+    for term in np.flatnonzero(between):
+        column = fits.root[:, :, term, None]
+        slopes = (column * root).sum(axis=1) / np.where(squares > 0, squares, np.inf)
+        left = ((column - root * slopes[:, None]) ** 2).sum(axis=(0, 1))
+        parent = np.where(between, np.inf, left).argmin()
+        loading[:, parent, term] = slopes[:, parent]
+    estimable = solve_roots(np.pad(root, ((0, 0), (0, 1), (0, 1)))).estimable
+    return replace(fits, root=root, inverse=loading @ fits.inverse, estimable=estimable), loading
+
+
+def cochran(
+    fits: GroupFits, noise: Noise, covariances: Floats, columns: Ints, loading: Floats | None = None
+) -> Heterogeneity:
     """Test that all groups agree on `columns`, given the own covariances (M, k, k) of those.
 
-    Each group enters with the columns that it can estimate.
+    Each group enters with the columns that it can estimate. With the `loading` of `absorbing`,
+    the test is of what the terms between groups leave unexplained, as in a meta-regression.
     """
     present = fits.estimable[:, columns] & fits.converged[:, None]
     groups = present.any(axis=1)
@@ -42,23 +67,33 @@ def cochran(fits: GroupFits, noise: Noise, covariances: Floats, columns: Ints) -
     kept = values > 1e-10
     whiten = vectors.swapaxes(1, 2) / np.sqrt(np.where(kept, values, np.inf))[:, :, None]
     whiten /= scale[:, None, :]
-    design, target = whiten.reshape(-1, len(columns)), np.einsum("gij,gj->gi", whiten, estimates)
+    target, means = np.einsum("gij,gj->gi", whiten, estimates), whiten
+    if loading is not None:
+        loading = loading[:, columns][groups]
+        means = whiten @ loading[:, :, loading.any(axis=(0, 1))]
+    design = means.reshape(-1, means.shape[2])
     norms = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
     common, _, rank, _ = np.linalg.lstsq(design / norms, target.ravel(), rcond=1e-10)
-    parts = ((target - whiten @ (common / norms)) ** 2).sum(axis=1)
+    parts = ((target - means @ (common / norms)) ** 2).sum(axis=1)
     q, df = float(parts.sum()), int(kept.sum() - rank)
     if df < 1:
         return Heterogeneity(int(groups.sum()), np.nan, 0, np.nan, np.nan, np.nan)
     tau = np.nan
     if len(columns) == 1:  # DerSimonian and Laird
-        weights = design[:, 0] ** 2
-        pairs = 2 * weights[1:] @ np.cumsum(weights)[:-1]  # sum(w)^2 - sum(w^2), without cancelling
-        tau = float(np.sqrt(max(q - df, 0.0) * weights.sum() / pairs))
+        tau = float(np.sqrt(max(q - df, 0.0) / _spare(whiten.ravel() ** 2, design / norms, rank)))
     corrected = as_chi_squared(
         parts, np.maximum(kept.sum(axis=1), 1), noise.df[groups], noise.shape is not None
     )
     pvalue = float(stats.chi2.sf(corrected.sum(), df))
     return Heterogeneity(int(groups.sum()), q, df, pvalue, max(1 - df / max(q, 1e-300), 0.0), tau)
+
+
+def _spare(weights: Floats, design: Floats, rank: int) -> float:
+    """What a unit of variance between groups adds to Q: the weights times one less the leverage."""
+    if design.shape[1] == 1:  # sum(w)^2 - sum(w^2), without cancelling
+        return float(2 * weights[1:] @ np.cumsum(weights)[:-1] / weights.sum())
+    leverage = row_squares(np.linalg.svd(design, full_matrices=False)[0][:, :rank])
+    return float(weights @ (1 - leverage).clip(1e-16))
 
 
 def as_chi_squared(parts: Floats, sizes: Ints, df: Floats, is_robust: bool) -> Floats:

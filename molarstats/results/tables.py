@@ -14,7 +14,14 @@ from molarstats.groupfit import families
 from molarstats.groupfit.effects import own_covariances
 from molarstats.groupfit.fits import GroupFits
 from molarstats.groupfit.noise import unmoderated
-from molarstats.inference.heterogeneity import Heterogeneity, against_others, cell_tests, cochran
+from molarstats.hierarchy.coordinates import between_terms
+from molarstats.inference.heterogeneity import (
+    Heterogeneity,
+    absorbing,
+    against_others,
+    cell_tests,
+    cochran,
+)
 from molarstats.linalg.roots import column_norms, row_squares
 from molarstats.results import intervals, levels
 
@@ -106,6 +113,8 @@ def shared_table(estimation: Estimation, alpha: float) -> pd.DataFrame:
 
 def heterogeneity(estimation: Estimation) -> pd.DataFrame:
     schema, fits = estimation.schema, estimation.fits
+    between = between_terms(fits, fits.root)
+    fits, loading = absorbing(fits, between) if between.any() else (fits, None)
     noise = unmoderated(fits)
     covariances = own_covariances(fits, noise)
     blocks = {name: np.array([k]) for k, name in enumerate(schema.terms)}
@@ -115,17 +124,21 @@ def heterogeneity(estimation: Estimation) -> pd.DataFrame:
             if (owners == term).sum() > 1:
                 blocks[term] = np.flatnonzero(owners == term)
     rows = [
-        vars(cochran(fits, noise, covariances[:, columns[:, None], columns], columns))
+        vars(cochran(fits, noise, covariances[:, columns[:, None], columns], columns, loading))
         | {"joint": len(columns) > 1}
         for columns in blocks.values()
     ]
     names = list(blocks)
     if fits.intercept is not None:
         rows.append(vars(_level_test(estimation)) | {"joint": False})
-        names.append(_level_name(names))
+        names.append(level_name(names))
     table = pd.DataFrame(rows, pd.Index(names, name="term"))
     if (untested := table.index[table["df"] == 0]).size:
-        warn(f"Fewer than two groups can estimate {name_some(untested)}, so the test is NaN there.")
+        warn(
+            f"Fewer than two groups can estimate {name_some(untested)}, so the test is NaN there."
+            + " Terms that describe whole groups cannot vary themselves; the other rows test what "
+            "they leave unexplained." * bool(between.any())
+        )
     table = table.rename(columns={"q": "Q", "i_squared": "I2"})
     return table[["Q", "df", "pvalue", "I2", "tau", "n_groups", "joint"]]
 
@@ -137,7 +150,7 @@ def _level_test(estimation: Estimation) -> Heterogeneity:
     return levels.evidence(estimation).test(df_resid)
 
 
-def _level_name(taken: Any) -> str:
+def level_name(taken: Any) -> str:
     return "group level" if "level" in taken else "level"
 
 
@@ -151,7 +164,7 @@ def deviation_tests(estimation: Estimation, fdr: float) -> pd.DataFrame:
         families_of_tests.append(
             against_others(found.difference[:, None], variance[:, None], found.df, fits.nobs)
         )
-        terms = terms.append(pd.Index([_level_name(terms)]))
+        terms = terms.append(pd.Index([level_name(terms)]))
     parts = zip(*(vars(tests).values() for tests in families_of_tests), strict=True)
     names = ("difference", "std_error", "pvalue", "qvalue")
     columns = dict(zip(names, map(np.hstack, parts), strict=True))
