@@ -1,5 +1,6 @@
 """Tests of linear combinations of coefficients: shared, within a group, or between two."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,13 +14,16 @@ from molarstats.arrays import Bools, Floats
 from molarstats.design.labels import locate
 from molarstats.design.schema import Schema
 from molarstats.errors import MolarError, check_choice, count, name_some, quote, suggest, warn
+from molarstats.estimation.pipeline import Estimation
 from molarstats.groupfit.effects import own_covariances
 from molarstats.groupfit.noise import unmoderated
 from molarstats.inference.joint import LARGE_DF, JointTest, Reference, joint_test
+from molarstats.inference.levels import level_row
 from molarstats.linalg.roots import column_norms, row_squares, square_root, stacked_root
 from molarstats.linalg.solve import aliased_columns
 from molarstats.results.combinations import Combinations
 from molarstats.results.intervals import own_df
+from molarstats.results.tables import level_name
 
 
 @dataclass(frozen=True)
@@ -30,14 +34,20 @@ class Constraints:
     constants: Floats
 
     @classmethod
-    def read(cls, given: Any, schema: Schema) -> "Constraints":
-        """From statsmodels' notation, or from names of the formula's terms."""
+    def read(cls, given: Any, estimation: Estimation) -> "Constraints":
+        """From statsmodels' notation, in which the level has a name too, or from formula terms."""
+        schema = estimation.schema
         terms, by_term = list(schema.terms), columns_by_term(schema)
+        meanings = np.eye(len(terms))
         names = [given] if isinstance(given, str) else given
         if isinstance(names, list) and names and all(isinstance(name, str) for name in names):
-            found = {term.replace(" ", ""): columns for term, columns in by_term.items()}
-            if all(name.replace(" ", "") in found for name in names):
-                return cls.zero([k for name in names for k in found[name.replace(" ", "")]], schema)
+            found = {_factors(term): columns for term, columns in by_term.items()}
+            chosen = [by_term.get(name) or found.get(_factors(name), []) for name in names]
+            if all(chosen):
+                return cls.zero([k for columns in chosen for k in columns], schema)
+            if estimation.fits.intercept is not None:
+                terms.append(level_name(terms))
+                meanings = np.vstack([meanings, level_row(estimation.fits)])
         try:
             constraint = patsy.DesignInfo(terms).linear_constraint(given)
         except (patsy.PatsyError, ValueError, TypeError, IndexError) as failure:
@@ -48,7 +58,7 @@ class Constraints:
             ) from failure
         if not (np.isfinite(constraint.coefs).all() and np.isfinite(constraint.constants).all()):
             raise MolarError("The constraint holds a value that is not finite. Mend it.")
-        return cls(constraint.coefs, constraint.constants[:, 0])
+        return cls(constraint.coefs @ meanings, constraint.constants[:, 0])
 
     @classmethod
     def zero(cls, columns: list[int], schema: Schema) -> "Constraints":
@@ -88,6 +98,11 @@ def columns_by_term(schema: Schema) -> dict[str, list[int]]:
     return found
 
 
+def _factors(term: str) -> frozenset[str]:
+    """An interaction is the same in any order."""
+    return frozenset(re.split(r":(?![^(\[]*[)\]])", term.replace(" ", "")))
+
+
 def cov_params(errors: Combinations, group: Any) -> pd.DataFrame:
     schema = errors.estimation.schema
     root = _tested(errors, np.eye(len(schema.terms)), group, None, "calibrated").root
@@ -97,7 +112,7 @@ def cov_params(errors: Combinations, group: Any) -> pd.DataFrame:
 def t_test(
     errors: Combinations, r_matrix: Any, group: Any, versus: Any, kind: str
 ) -> ContrastResults:
-    constraints = Constraints.read(r_matrix, errors.estimation.schema)
+    constraints = Constraints.read(r_matrix, errors.estimation)
     weights = constraints.weights
     tested = _tested(errors, weights, group, versus, kind)
     effect, error = weights @ tested.params, np.sqrt(row_squares(weights @ tested.root))

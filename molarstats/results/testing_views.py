@@ -74,7 +74,8 @@ class TestingViews:
         Parameters
         ----------
         r_matrix : str, array or (array, array)
-            Constraints as in statsmodels, such as ``"x1 = 2 * x2, x3 = 0"``.
+            Constraints as in statsmodels, such as ``"x1 = 2 * x2, x3 = 0"``. ``"level"`` stands for
+            the group's level, as in `level_table`.
         group : label, optional
             Whose coefficients; by default the shared ones.
         versus : label, optional
@@ -131,7 +132,7 @@ class TestingViews:
         >>> print(test.distribution, test.df_num, test.pvalue < 0.001)
         F 2 True
         """
-        read = contrasts.Constraints.read(constraints, self._estimation.schema)
+        read = contrasts.Constraints.read(constraints, self._estimation)
         test = contrasts.wald_test(Combinations(self._estimation), read, group, versus, kind)
         return contrasts.as_contrast(test)
 
