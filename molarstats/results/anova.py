@@ -76,8 +76,18 @@ def anova(*results: MOLARResults) -> pd.DataFrame:
             raise MolarError("Two of the models have as many parameters. Compare their aic.")
         test = JointTest(max(2 * (more.llf - less.llf), 0.0), added, np.inf, added, added)
         row |= contrasts.as_row(test) | {"test": "LR"}
-    names = distinct_names([estimation.schema for estimation, _ in fitted])
-    return pd.DataFrame(rows, pd.Index(names, name="model"))
+    return pd.DataFrame(rows, pd.Index(_names([each for each, _ in fitted]), name="model"))
+
+
+def _names(estimations: list[Estimation]) -> list[str]:
+    """The formulas, with the method or the variation where that is what tells two fits apart."""
+    formulas = [each.schema.formula or "model" for each in estimations]
+    names = []
+    for formula, each in zip(formulas, estimations, strict=True):
+        kind = each.options.method if each.fusion.normal is None else each.fusion.normal.variation
+        names.append(f"{formula} ({kind})" if formulas.count(formula) > 1 else formula)
+    is_distinct = len(set(names)) == len(names)
+    return names if is_distinct else distinct_names([each.schema for each in estimations])
 
 
 def _at_maximum(estimation: Estimation) -> Estimation:

@@ -8,6 +8,7 @@ from statsmodels.genmod.families import Gamma
 
 from molarstats.errors import MolarError, name_some, warn
 from molarstats.estimation.pipeline import Estimation, checked_fusion
+from molarstats.estimation.reports.assembly import FUSED
 from molarstats.fusion.log_likelihoods import Likelihood
 from molarstats.fusion.methods import METHODS
 from molarstats.groupfit.fitting import relinearizer
@@ -17,7 +18,7 @@ from molarstats.hierarchy.dispersions import is_estimated
 
 def require(estimation: Estimation, purpose: str) -> None:
     if reason := _why_none(estimation):
-        raise MolarError(f"{purpose} needs a likelihood, and there is none: {reason}")
+        raise MolarError(f"{purpose} needs a likelihood, and this fit has none: {reason}")
 
 
 def _why_none(estimation: Estimation) -> str | None:
@@ -28,21 +29,27 @@ def _why_none(estimation: Estimation) -> str | None:
         return f"a survey's weighted fit is not the likelihood of its rows. {wald}"
     if fits.is_imputed:
         return f"a fit to imputed data combines several sets of rows. {wald}"
-    if estimation.method.likelihood is None:
-        having = [name for name, method in METHODS.items() if method.likelihood is not None]
-        return (
-            f"method={options.method!r} does not maximise one. Fit one of {name_some(having)}, "
-            f"or use compare{' or wald_test' * estimation.has_intervals}."
-        )
-    if fits.constants is None:
-        return (
-            "this result was made from other fits' estimates, or saved by a release that did not "
-            f"keep it, so it needs the rows. Refit on them. Otherwise: {wald}"
-        )
+    if fits.constants is None and any(n.startswith(FUSED) for n in estimation.schema.notes):
+        instead = wald if estimation.has_intervals else "Fit the rows, if you have them."
+        return f"estimates made elsewhere do not hold the likelihood of their rows. {instead}"
     if fits.noise is not None:
         return f"cov_type={options.cov_type!r} says that the family's does not hold. {wald}"
     if fits.is_discrete and (is_estimated(fits) or (fits.dispersion != 1).any()):
         return f"with scale= this family has only a quasi-likelihood. {wald}"
+    if estimation.method.likelihood is None:
+        having = [name for name, method in METHODS.items() if method.likelihood is not None]
+        reason = "does not maximise one"
+        if estimation.fusion.probability is not None:
+            reason = "averages over which cells deviate, and only approximates that sum"
+        return (
+            f"method={options.method!r} {reason}. Fit the rows by one of {name_some(having)}, "
+            f"or use compare{' or wald_test' * estimation.has_intervals}."
+        )
+    if fits.constants is None:
+        return (
+            "it was first saved in format 1, which did not keep the likelihood's constants. Fit "
+            "the rows again, or use wald_test or wald_test_terms, which work on it as it is."
+        )
     if not np.isfinite(fits.constants).all():
         return f"the family gives some responses no density that can be computed. {wald}"
     return None
@@ -101,7 +108,7 @@ def refitted(estimation: Estimation, purpose: str) -> Estimation:
         if estimation.design is None:
             raise MolarError(
                 f"{purpose} needs the rows, to refit this GLM by maximum likelihood, and the "
-                "result does not hold them. Fit all groups together, without reml=True."
+                "result does not hold them. Fit the rows of all groups at once, with reml=False."
             )
         relinearize = relinearizer(MemorySource(estimation.design.rows, fits.n_groups, family))
     settings = replace(options.settings, reml=False)
