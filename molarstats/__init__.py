@@ -5,6 +5,7 @@ from molarstats.counts import negativebinomial
 from molarstats.errors import ConvergenceWarning, MissingExtraError, MolarError, MolarWarning
 from molarstats.model import MOLAR, compare, glm, ols
 from molarstats.results.anova import anova
+from molarstats.results.maketables import latex_table
 from molarstats.results.prediction import Prediction
 from molarstats.results.render import Summary
 from molarstats.results.results import MOLARResults, load
@@ -30,6 +31,7 @@ __all__ = [
     "from_estimates",
     "from_fits",
     "glm",
+    "latex_table",
     "load",
     "negativebinomial",
     "ols",

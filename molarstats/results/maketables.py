@@ -1,5 +1,6 @@
 """maketables' plug-in attributes, with which its ETable shows the shared coefficients."""
 
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,47 @@ import pandas as pd
 from molarstats.errors import MolarError
 from molarstats.estimation.pipeline import Estimation
 from molarstats.results import intervals, likelihood
+from molarstats.results.render import latex_markup_escaped
+
+
+def latex_table(table: Any, tex_style: dict[str, Any] | None = None) -> str:
+    """Write a table of maketables as LaTeX in which labels stay text.
+
+    maketables itself writes ``&``, ``%``, ``_`` and the like as they are. Here they are escaped in
+    the rows, columns and cells of every model. A caption and notes are left as you wrote them.
+
+    Parameters
+    ----------
+    table : maketables.ETable
+        It is not changed.
+    tex_style : dict, optional
+        As in its ``make(type="tex")``.
+
+    Returns
+    -------
+    str
+
+    Examples
+    --------
+    >>> import maketables
+    >>> import molarstats as ms
+    >>> data = ms.simulate.regression(20, 30, 2, 0, seed=0).data.rename(columns={"x1": "log_dose"})
+    >>> table = maketables.ETable([ms.ols("y ~ log_dose", data, "group").fit()])
+    >>> r"log\\_dose" in ms.latex_table(table)
+    True
+    """
+    if not isinstance(getattr(table, "df", None), pd.DataFrame) or not hasattr(table, "make"):
+        raise MolarError(
+            "latex_table takes a table of maketables, such as ETable([result]). For one fit's "
+            "summary, use summary().as_latex()."
+        )
+    table, cells = copy(table), table.df.astype(object).apply(lambda column: column.map(_escaped))
+    table.df = cells.rename(index=_escaped, columns=_escaped)
+    return str(table.make(type="tex", tex_style=tex_style))
+
+
+def _escaped(value: Any) -> Any:
+    return latex_markup_escaped(value) if isinstance(value, str) else value
 
 
 class TablePlugin:

@@ -276,6 +276,17 @@ def _latex(text: str) -> str:
     return "".join(map(_latex_letter, unicodedata.normalize("NFC", _one_line(text))))
 
 
+def latex_markup_escaped(text: str) -> str:
+    """Escape only what LaTeX reads as markup. After a line break that includes [ and *."""
+    starts = {0, *(k + 1 for k, letter in enumerate(text) if letter == "\n")}
+    return "".join(
+        _LATEX_SYMBOLS.get(letter, letter)
+        if letter.isascii() and letter not in "-]" and (letter not in "[*" or k in starts)
+        else letter
+        for k, letter in enumerate(text)
+    )
+
+
 def _latex_letter(letter: str) -> str:
     if letter in _LATEX_SYMBOLS or letter.isascii():
         return _LATEX_SYMBOLS.get(letter, letter)
