@@ -53,7 +53,10 @@ def effect(
         slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if len(x) > 6 else {}
         ax.set_xticks(x, list(map(_shown, values)), **slant)
         ax.set_xlim(-0.5, len(x) - 0.5)
-    ax.set(xlabel=as_label(name), ylabel=f"expected {as_label(schema.response_name)}")
+    shown = f"expected {as_label(schema.response_name)}"
+    if schema.response is not None and (outcome := schema.response.modelled_level) is not None:
+        shown = f"probability that {as_label(schema.response_name)} is {as_label(outcome)}"
+    ax.set(xlabel=as_label(name), ylabel=shown)
     ax.set_title(f"Effect of {as_label(name)}")
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)
     return figure

@@ -102,7 +102,8 @@ def funnel(estimation: Estimation, alpha: float, exponentiate: bool, ax: "Axes |
     # A vague group is drawn at the edge, unless it is outside the limits.
     sharp = plots.without_vague(difference, -outer * error, outer * error)
     seen = (outer * error <= sharp.max()) | (distance > outer)
-    bottom, top = plots.view_around(np.append(difference[seen], 0.8 * sharp))
+    spread = inner * np.sqrt(error.min() ** 2 + between) if between and between < np.inf else 0.0
+    bottom, top = plots.view_around(np.r_[difference[seen], 0.8 * sharp, -spread, spread])
     height = shown(middle + difference.clip(bottom, top))
     ranked = np.argsort(-distance, kind="stable")
     is_drawn = np.arange(len(groups)) % -(-len(groups) // _MOST_POINTS) == 0

@@ -269,7 +269,12 @@ def qq(estimation: Estimation, group: Any, ax: "Axes | None") -> "Figure":
     # Evenly spaced on the axis, so that the tails keep every point.
     shown = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], 4000)))
     ax.plot(expected[shown], np.sort(values)[shown], "o", color=BLUE, ms=2.5)
-    ax.axline((0, 0), slope=1, color="black", linewidth=0.8)
+    middle, slope = 0.0, 1.0
+    if estimation.schema.family is None:
+        # Small groups' coefficients take up much of the noise, so the quartiles set the line.
+        low, high = np.quantile(values, [0.25, 0.75])
+        middle, slope = (low + high) / 2, (high - low) / (2 * stats.norm.ppf(0.75)) or 1.0
+    ax.axline((0, middle), slope=slope, color="black", linewidth=0.8)
     ax.set(xlabel="normal quantile", ylabel="standardised residual", title=f"Normal Q-Q{name}")
     return figure
 
