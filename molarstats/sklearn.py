@@ -58,6 +58,8 @@ class _Estimator(BaseEstimator):
         frame, is_named = _table(X)
         if len(y) != len(frame):
             raise MolarError(f"X has {count(len(frame), 'row')} and y has {len(y):,}. Match them.")
+        if len(frame) == 1:
+            raise MolarError("X has 1 sample, which leaves nothing to fit. Pass more rows.")
         self.n_features_in_, self._columns = frame.shape[1], list(frame.columns)
         self.__dict__.pop("feature_names_in_", None)
         if is_named:
@@ -243,6 +245,9 @@ class MOLARClassifier(ClassifierMixin, _Estimator):
                 f"Only binary classification is supported. y has {len(classes)} class"
                 f"{'es' * (len(classes) > 1)}; for more than two, use OneVsRestClassifier."
             )
+        weights = np.asarray(sample_weight)
+        if weights.shape == codes.shape and len(np.unique(codes[weights != 0])) == 1:
+            raise MolarError("Only one class has any sample_weight. Give weight to both.")
         family = families.Binomial() if self.family is None else self.family
         if not isinstance(family, families.Binomial):
             raise MolarError("A classifier's family must be Binomial. Use MOLARRegressor.")
@@ -296,6 +301,8 @@ def _table(X: Any) -> tuple[pd.DataFrame, bool]:
         X = X.toarray() if hasattr(X, "toarray") else X  # as from a OneHotEncoder
         is_text = np.asarray(X).dtype.kind in "OUS"
         frame = pd.DataFrame(np.asarray(X, dtype=object) if is_text else check_array(X))
+        if is_text and not all(isinstance(cell, Hashable) for cell in frame.to_numpy().flat):
+            raise TypeError("Each cell of the X argument must be a string or a number.")
     names = [f"x{k}" for k in range(frame.shape[1])]
     return frame.infer_objects().set_axis(names, axis=1), False
 

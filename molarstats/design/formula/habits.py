@@ -178,6 +178,8 @@ def _for_random_effects(formula: str, bars: list[Bar]) -> str:
         f"{shown} is lme4's notation for a random effect. Here the grouping is an argument: use "
         f'the formula "{fixed}" with groups={groups}, and .fit("mixed", {options}).'
     )
+    if all(any(re.search(r"^0$|-\s*1$", term.strip()) for term in bar.terms) for bar in own):
+        message += " That also lets the groups' levels vary, as they always do here."
     if len(own) < len(bars) or any("/" in bar.grouping for bar in bars):
         message += (
             " A model has one grouping, so enter a crossed one as C(name), and for a nested one "
