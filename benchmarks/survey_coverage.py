@@ -50,12 +50,15 @@ def run(seed, replicates=False, plausible=False, **shape):
 
     shared = result.shared_conf_int().iloc[1:]
     is_covered = (shared["lower"] <= 0.4) & (shared["upper"] >= 0.4)
+    differs = result.heterogeneity_test()["pvalue"] < 0.05
     return {
         "coverage": covered("calibrated"),
         "separate coverage": covered("individual"),
         "shared coverage": is_covered.mean(),
         "shared x1": is_covered["x1"],
         "shared x2": is_covered["x2"],
+        "x1 differs": differs["x1"],
+        "x2 differs": differs["x2"],
         "error": np.mean((result.params.to_numpy() - truth) ** 2),
         "separate error": np.nanmean((result.individual_params.to_numpy() - truth) ** 2),
         "bias of x1": np.mean(result.params["x1"] - truth[:, 1]),

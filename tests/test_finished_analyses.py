@@ -209,3 +209,16 @@ def test_weights_given_as_an_array_are_not_asked_of_new_rows():
     result = ms.ols("y ~ x", DATA, "g", survey=ms.Survey(DATA.w.to_numpy())).fit()
     with pytest.warns(ms.MolarWarning, match="Refit with the weights as a column"):
         result.get_margeff(data=DATA)
+
+
+def test_a_surveys_small_errors_do_not_pass_for_differences_between_groups():
+    """With each group's errors as estimated, a fifth of these tests reject."""
+    pvalues, survey = [], ms.Survey("w", clusters="school", strata="g")
+    for seed in range(30):
+        rng, school = np.random.default_rng(seed), np.arange(2400) // 10
+        rows = pd.DataFrame({"g": school // 12, "school": school, "x": rng.normal(size=2400)})
+        z, shift, w = rng.normal([[0], [0], [2]], [[1], [0.5], [0.4]], (3, 240))[:, school]
+        rows = rows.assign(z=z, w=np.abs(w), y=shift + rng.normal(size=2400))
+        result = ms.ols("y ~ x + z", rows, "g", survey=survey).fit("pooled")
+        pvalues += list(result.heterogeneity_test().pvalue[["Intercept", "x", "z"]])
+    assert np.mean(np.array(pvalues) < 0.05) < 0.1

@@ -11,8 +11,9 @@ from molarstats.errors import MolarError, name_some, warn
 from molarstats.estimation.pipeline import Estimation
 from molarstats.fusion.normal import is_level
 from molarstats.groupfit import families
-from molarstats.groupfit.effects import own_covariances
+from molarstats.groupfit.effects import Noise, own_covariances
 from molarstats.groupfit.fits import GroupFits
+from molarstats.groupfit.moderation import moderated
 from molarstats.groupfit.noise import unmoderated
 from molarstats.hierarchy.coordinates import between_terms
 from molarstats.inference.heterogeneity import (
@@ -111,11 +112,16 @@ def shared_table(estimation: Estimation, alpha: float) -> pd.DataFrame:
     return pd.DataFrame(columns, estimation.schema.terms.rename("term"), copy=True)
 
 
+def _noise_for_tests(fits: GroupFits) -> Noise:
+    """A design's own errors run small, and a test over many groups would add that up."""
+    return moderated(fits) if fits.is_design_based else unmoderated(fits)
+
+
 def heterogeneity(estimation: Estimation) -> pd.DataFrame:
     schema, fits = estimation.schema, estimation.fits
     between = between_terms(fits, fits.root)
     fits, loading = absorbing(fits, between) if between.any() else (fits, None)
-    noise = unmoderated(fits)
+    noise = _noise_for_tests(fits)
     covariances = own_covariances(fits, noise)
     blocks = {name: np.array([k]) for k, name in enumerate(schema.terms)}
     if schema.encoder is not None:
@@ -156,7 +162,7 @@ def level_name(taken: Any) -> str:
 
 def deviation_tests(estimation: Estimation, fdr: float) -> pd.DataFrame:
     fits, terms = estimation.fits, estimation.schema.terms
-    families_of_tests = [cell_tests(fits, unmoderated(fits))]
+    families_of_tests = [cell_tests(fits, _noise_for_tests(fits))]
     if fits.intercept is not None:
         # Levels nearly always differ, so among the cells they would lower the bar for the rest.
         found = levels.evidence(estimation)
