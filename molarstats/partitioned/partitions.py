@@ -8,6 +8,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from molarstats.design.formula.expressions import Expression
@@ -48,7 +49,7 @@ class Partitions:
         """One delayed frame a partition, of just these columns; a Parquet reader skips the rest."""
         names = [name for expression in expressions for name in expression.columns]
         needed = list(dict.fromkeys(find_column(self.empty, name) for name in [*names, *others]))
-        parts = list(self.data[needed].to_delayed())
+        parts = tasks.partitions_of(self.data[needed])
         if not self.casts:
             return parts
         casts = tasks.constant(self.casts)
@@ -82,6 +83,8 @@ def _common(dtypes: Sequence[Any]) -> Any:
     kinds = {dtype.kind for dtype in dtypes}
     if common.kind == "O" and kinds <= set("iuf"):  # pandas does not mix Arrow's with its own
         return "float64" if "f" in kinds else "Int64"
+    if kinds == {"M"} and all(isinstance(dtype, np.dtype) for dtype in dtypes):
+        return np.result_type(*dtypes)  # pandas 2.0 makes objects of dates in unlike units
     return common
 
 

@@ -13,6 +13,13 @@ def delayed(function: Callable[..., Any]) -> Any:
     return import_extra("dask", "dask", "A Dask frame").delayed(function)
 
 
+def partitions_of(frame: Any) -> list[Any]:
+    """One task a partition. Left to itself, Dask 2024 turns all objects into text at this step."""
+    config = import_extra("dask", "dask", "A Dask frame").config
+    with config.set({"dataframe.convert-string": False}):
+        return list(frame.to_delayed())
+
+
 def compute_all(tasks: list[Any], progress: bool | None = None) -> list[Any]:
     """Run tasks on the active scheduler."""
     with track_dask("Reading partitions", progress):

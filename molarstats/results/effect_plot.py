@@ -88,7 +88,8 @@ def _draw_shared(
 ) -> None:
     ax.plot(x, table.estimate, "-" if is_curve else "o", color=colour, lw=2, zorder=3, label=text)
     if "lower" in table and is_curve:
-        ax.fill_between(x, table.lower, table.upper, color=colour, alpha=0.25, lw=0, zorder=2)
+        lower, upper = table.lower.to_numpy(), table.upper.to_numpy()  # numpy 1.24.0 needs arrays
+        ax.fill_between(x, lower, upper, color=colour, alpha=0.25, lw=0, zorder=2)
     elif "lower" in table:
         ax.vlines(x, table.lower, table.upper, color=colour, lw=2, zorder=3)
 

@@ -68,7 +68,7 @@ def _take(column: Any, rows: Ints, adds_strangers: bool) -> Any:
     elif taken.dtype.kind == "b":
         strangers = ~taken
     elif taken.dtype.kind == "M":
-        strangers = taken - pd.Timedelta(days=400)
+        strangers = taken - pd.Timedelta(days=400).as_unit("s")  # keeps the column's unit
     elif pd.api.types.infer_dtype(taken) == "string":
         strangers = " " + taken
     return pd.concat([taken, strangers], ignore_index=True)
