@@ -28,7 +28,8 @@ nb_execution_timeout = 600
 nb_execution_excludepatterns = ["pisa.ipynb"]
 nb_merge_streams = True
 os.environ.pop("MPLBACKEND", None)  # any but the notebook's own would hide the plots
-os.environ["PYTHONWARNINGS"] = "ignore:IProgress not found"  # tqdm's; the pages need no widgets
+os.environ["PYTHONWARNINGS"] = "ignore:IProgress not found"  # the pages need no progress bars
+os.environ["TQDM_DISABLE"] = "1"
 
 NOT_RUN = """```{note}
 This vignette needs the PISA student file, which is not distributed with molarstats. The page
