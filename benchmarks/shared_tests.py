@@ -60,10 +60,11 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", default=["molar", "adaptive"])
     parser.add_argument("--families", nargs="+", default=list(ROWS))
     parser.add_argument("--groups", nargs="+", type=int, default=[10, 40])
+    parser.add_argument("--spreads", nargs="+", type=float, default=[0, 1, 5])
     parser.add_argument("--cov-type", default="nonrobust")
     options = parser.parse_args()
     warnings.simplefilter("ignore", ms.MolarWarning)
-    cases = itertools.product(options.families, options.groups, (0, 1, 5))
+    cases = itertools.product(options.families, options.groups, options.spreads)
     table = pd.DataFrame({case: study(*case, options) for case in cases}).T
     table.columns = pd.MultiIndex.from_tuples(table.columns)
     print(table.rename_axis(["family", "groups", "spread"]).round(2).to_string())

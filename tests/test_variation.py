@@ -236,3 +236,11 @@ def test_one_large_study_does_not_speak_for_many_that_differ():
     weights = 1 / (errors**2 + result.variance_components().sd.iloc[0] ** 2)
     assert result.shared_params.iloc[0] == pytest.approx(np.average(effects, weights=weights))
     assert special.stdtr(12, result.shared_params.iloc[0] / result.shared_bse.iloc[0]) < 0.01
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_adaptive_settles_on_nearly_collinear_columns(seed):
+    s = regression(20, 24, 6, 2, correlation=0.999, noise=0.1, seed=seed)
+    result = ms.MOLAR(s.endog, s.exog, s.groups).fit("adaptive")
+    assert result.converged
+    assert s.error(result.params) < s.error(result.individual_params)

@@ -7,7 +7,6 @@ from molarstats.fusion.mixture import Mixture
 from molarstats.fusion.tally import Tally
 
 _EM_STEPS = 100
-_POOLING = 10.0  # in groups: how firmly a term's weights lean on those of all terms
 _PSEUDO_COUNT = 0.3  # no scale is ever ruled out: with few cells, none can be
 
 
@@ -24,6 +23,6 @@ class Hidden:
         """From one measurement (M, d) of each deviation; a `precision` of zero stands for none."""
         mixture = Mixture.spanning(difference, precision)
         tally = Tally.of(difference, precision)
-        mixture = mixture.refitted(tally, _EM_STEPS, _POOLING, _PSEUDO_COUNT)
+        mixture = mixture.refitted(tally, _EM_STEPS, _PSEUDO_COUNT)
         mean, variance, _ = mixture.posterior(difference, precision)
         return cls(mean, variance, mixture)

@@ -13,7 +13,7 @@ from molarstats.fusion.tally import Tally
 
 _GRID_RATIO = 2.0
 _MOST_SCALES = 12
-_CLEARLY = 4.0  # errors by which a measured deviation may exceed the true one
+_POOLING = 50.0  # in groups: how firmly a term's weights lean on those of all terms
 _FINEST = 0.7  # the smallest scale, in standard errors over the fourth root of the group count
 _AS_GOOD_AS_NORMAL = 1e6  # degrees of freedom; more would only magnify rounding
 _MOST_VALUES_AT_ONCE, _FEWEST_CELLS_AT_ONCE = 2**14, 256  # parts that stay in cache
@@ -36,9 +36,7 @@ class Mixture:
         units = _typical_errors(precision)
         # A cell that is barely measured can seem huge by chance, so it counts by its score.
         typical = units if actual is None else _typical_errors(actual)
-        sharpness = np.sqrt(precision if actual is None else actual)
-        scores = np.abs(mean) * sharpness
-        sizes = np.maximum(scores * typical, (scores - _CLEARLY) / sharpness.clip(1e-150))
+        sizes = np.abs(mean) * np.sqrt(precision if actual is None else actual) * typical
         largest = 2 * (sizes.max(axis=0) / units.clip(1e-100) * (units > 0)).max(initial=1.0)
         smallest = _FINEST / len(mean) ** 0.25
         steps = np.ceil(np.log(largest / smallest) / np.log(_GRID_RATIO))
@@ -53,16 +51,14 @@ class Mixture:
         terms = -0.5 * cell_deviance((mean**2 * precision).T[:, None], inflation, None)
         return float(-2 * special.logsumexp(terms, axis=1, b=self.weights[:, :, None]).sum())
 
-    def refitted(
-        self, tally: Tally, steps: int, pooling: float, pseudo_counts: Floats | float
-    ) -> "Mixture":
-        """Take EM steps. Each term's weights lean on common ones, worth `pooling` groups."""
+    def refitted(self, tally: Tally, steps: int, pseudo_counts: Floats | float) -> "Mixture":
+        """Take EM steps. Each term's weights lean on common ones."""
         inflation = 1 + self.variances[:, :, None] * tally.precision[:, None]
         likelihoods = _likelihoods(tally.squares, inflation, tally.df)
         cells, weights = tally.counts[:, None], self.weights[:, None]
         pseudo = np.broadcast_to(pseudo_counts, weights.shape[2])
-        totals = cells.sum(axis=2, keepdims=True) + pooling
-        share = pooling / (cells.sum() + pseudo.sum())
+        totals = cells.sum(axis=2, keepdims=True) + _POOLING
+        share = _POOLING / (cells.sum() + pseudo.sum())
         shares = (likelihoods * cells / totals).swapaxes(1, 2)
         # Each term's counts are kept over its total, so that a step is few operations.
         to_common, from_common = share * totals[:, 0].T, 1 / totals

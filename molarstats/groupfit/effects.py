@@ -8,6 +8,9 @@ from molarstats.arrays import Floats
 from molarstats.groupfit.fits import GroupFits
 from molarstats.linalg.stacks import product
 
+# The least design effects to believe: of a group's counts, over the typical one; and of one term.
+_LEAST_EFFECT, _LEAST_TERM_EFFECT = 0.8, 0.25
+
 
 @dataclass(frozen=True)
 class Noise:
@@ -46,14 +49,14 @@ def noise_from(fits: GroupFits, dispersion: Floats, df: Floats, prior_df: float)
     trust = np.where(usable, fits.noise_df / np.maximum(fits.noise_df + prior_df, 1e-300), 0.0)
     if fits.is_discrete and prior_df:
         # Sparse counts can be fitted almost perfectly by chance, which a sandwich takes on trust.
-        least = 0.8 * min(typical, 1.0)
+        least = _LEAST_EFFECT * min(typical, 1.0)
         short = effect < least
         trust[short] = np.minimum(trust[short], (typical - least) / (typical - effect[short]))
     effective = dispersion * (trust * effect + (1 - trust) * typical)
     ridge = np.where(inside, (dispersion * (1 - trust) * typical)[:, None], effective[:, None])
     covariance = trust[:, None, None] * fits.noise + ridge[:, :, None] * np.eye(fits.n_terms)
     # A level seen in one row or one cluster has a robust variance near zero, which is false.
-    floor = variance * (0.25 if prior_df else 1e-6)
+    floor = variance * (_LEAST_TERM_EFFECT if prior_df else 1e-6)
     return Noise(
         effective,
         np.where(usable, fits.noise_df + prior_df, max(fits.noise_df.sum(), 1.0)),

@@ -12,7 +12,6 @@ from molarstats.linalg.roots import apply, row_squares
 from molarstats.progress import track
 
 _MOST_HALVINGS = 40
-_LEAST_WEIGHT_KEPT = 0.05
 _PLAIN_STEPS, _MEMORY = 4, 5  # before steps are extrapolated, and from how many earlier ones
 _REACH = 0.1  # in squared errors: how far to trust an extrapolation
 _SETBACK = 4.0  # a squared step that grows by more shows that the earlier ones mislead
@@ -110,6 +109,4 @@ def _distrusted(
     # Far from its own fit a group can curve much more than expected, however short the step.
     # The slope is still right there, so a surprise that is small beside it is allowed too.
     expected = np.maximum(row_squares(move), np.abs(np.einsum("gi,gi->g", move, residual)))
-    # A bounded deviance, as the inverse Gaussian's, hides an overshoot; its weights do not.
-    overshoots = trial.scatter[:, 1] < _LEAST_WEIGHT_KEPT * quadratic.scatter[:, 1]
-    return ~(surprise <= dispersion + 0.5 * expected) | overshoots
+    return ~(surprise <= dispersion + 0.5 * expected)

@@ -25,6 +25,8 @@ from molarstats.hierarchy.relinearizing import Followed, follow
 from molarstats.linalg.roots import apply, row_squares
 
 _SWEEPS_PER_ITERATION = 5
+# In deviance. Any quadratic errs a little, and curvature added for that would shrink the errors.
+_SLACK = 3.0
 _TOLERANCE = 1e-3  # of a GLM's last step, in squared standard errors
 
 
@@ -101,7 +103,7 @@ def adaptive(fits: GroupFits, settings: Settings, relinearize: Relinearize | Non
 
 
 def within_reach(groups: Groups, at: Quadratic, params: Floats) -> Quadratic:
-    """Keep an approximation at `params` from promising to beat the group's own fit.
+    """Keep a quadratic at `params` from promising far more than the group's own fit.
 
     One event that was all but ruled out makes the usual approximation promise a huge gain from a
     huge step. Such a group gets more curvature in that direction, and keeps its slope.
@@ -110,7 +112,7 @@ def within_reach(groups: Groups, at: Quadratic, params: Floats) -> Quadratic:
     score = at.target - apply(at.root, params)
     promised = row_squares(score)
     best = np.where(fits.converged, np.nan_to_num(fits.deviance), 0.0)
-    possible = np.maximum(at.floor + promised - best, 0.0) + groups.dispersions.variances
+    possible = np.maximum(at.floor + promised - best, 0.0) + _SLACK * groups.dispersions.variances
     excess = np.fmax(promised / possible, 1.0)
     stretch = (np.sqrt(excess) - 1) / np.maximum(promised, 1e-300)
     root = at.root + (stretch[:, None] * score)[:, :, None] * (score[:, None, :] @ at.root)

@@ -17,7 +17,6 @@ from molarstats.hierarchy.equations import Reduced
 _SWEEPS = 6  # in which the mixture is learned; it is then fixed, so that the sites can settle
 _EM_STEPS = 30
 _STILL = 0.02  # in errors: once the cells move less, further sweeps would teach nothing new
-_POOLING = 50.0  # in groups: how firmly a term's weights lean on those of all terms
 _PSEUDO_COUNT_DECAY = 0.4  # where the data cannot tell scales apart, the smaller is likelier
 _NEGLIGIBLE_SHARE = 0.01
 _MANY_SLOPES = 8
@@ -88,7 +87,7 @@ def _with_mixture(
         tally = Tally.of(mean, precision * teaches, groups.tail_df)
         scores = mean * np.sqrt(precision) * slopes
         is_still, last = np.mean((scores - last) ** 2) < _STILL**2, scores
-        mixture = mixture.refitted(tally, _EM_STEPS * (left if is_still else 1), _POOLING, counts)
+        mixture = mixture.refitted(tally, _EM_STEPS * (left if is_still else 1), counts)
         matching = Sweep.of(posterior, mixture, groups.tail_df).matching()
         sites = matching if is_still else sites.moved_toward(matching)
         if is_still:

@@ -16,6 +16,7 @@ from molarstats.hierarchy.marginal import Marginal, Objective
 from molarstats.linalg.roots import apply
 
 _RATE = 0.8  # the share of a step that a site takes, until it swings
+_SLOWER, _FASTER, _SLOWEST = 0.6, 1.05, 0.02  # on that share, as a site swings or not
 _TOLERANCE = 5e-3  # in posterior standard deviations
 _PATIENCE = 15  # sweeps before the groups that will not settle get cautious sites
 
@@ -146,7 +147,7 @@ def settle(
         if worst.max() < _TOLERANCE:
             return sweep, cautious, True
         swings = (gap * last_gap < 0) & (np.abs(gap) > np.abs(last_gap) / 2)
-        rate = np.clip(rate * np.where(swings, 0.6, 1.05), 0.02, _RATE)
+        rate = np.clip(rate * np.where(swings, _SLOWER, _FASTER), _SLOWEST, _RATE)
         if count % _PATIENCE == 0:
             cautious = cautious | (worst > worst.max() / 3)
         sites, last_gap = sites.moved_toward(sweep.matching(cautious), rate), gap

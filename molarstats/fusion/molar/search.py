@@ -23,6 +23,8 @@ _MOSTLY_OWN = 0.8  # if the own fits keep this share of the rows as residuals, t
 PRICE_OF_A_PARAMETER = 2.0  # Akaike's
 # Free cells, varying slopes and column means each pay this much once, for being there at all.
 _PRICE_OF_A_PART = 2 * PRICE_OF_A_PARAMETER
+# More for a variance: where some cells stand out, it may only stand in for smaller ones like them.
+_PRICE_BESIDE_CELLS = 1.0
 _GROUPS_FOR_A_MEAN = 10  # with fewer, a regression of the levels on their means is mostly luck
 _PULL = 0.5  # groups for each varying term, with which correlations are pulled toward zero
 
@@ -117,6 +119,9 @@ def search(
         if not is_open or judged(correlated) < least + _PRICE_OF_A_PART:
             spread, least = correlated, min(least, judged(correlated))
     lead = np.inf if ties is None else judged(ties) - least
+    if spread.at.reduced.pattern.blocks:
+        slopes = np.count_nonzero(np.diag(spread.covariance)[~level])
+        lead -= _PRICE_BESIDE_CELLS * slopes
     return Search(pilot or Followed(spread, point), cells, ties, spread, lead)
 
 

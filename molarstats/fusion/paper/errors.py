@@ -15,10 +15,6 @@ from molarstats.groupfit.effects import Noise, sandwiched
 from molarstats.groupfit.fits import GroupFits
 from molarstats.linalg.roots import square_root
 
-# Where small differences are everywhere, a cell that looks close is hardly closer than most, so
-# it gets at least this share of its term's usual error.
-_USUAL_SHARE = 0.6
-
 
 def uncertainty(
     fits: GroupFits, fusion: Fusion, noise: Noise, votes: Floats, is_soft: bool = False
@@ -71,8 +67,5 @@ def _passed_on(fits: GroupFits, noise: Noise, votes: Floats, shared: Floats) -> 
 def _unseen_variance(hidden: Hidden, deviation: Floats, own: Bools, noise: Noise) -> Floats:
     """Each cell's mean squared error (M, d) beyond what its own sampling error explains."""
     at_shared = hidden.mean**2 + hidden.variance
-    usual = np.where(own, 0.0, np.fmin(at_shared, 2 * noise.variance)) * ~np.isnan(noise.variance)
-    counted = (~own & ~np.isnan(noise.variance)).sum(axis=0)
-    at_shared = np.maximum(at_shared, _USUAL_SHARE * usual.sum(axis=0) / np.maximum(counted, 1))
     at_own = (hidden.mean - deviation) ** 2 + hidden.variance - noise.variance
     return np.where(own, np.maximum(np.nan_to_num(at_own), 0.0), at_shared)
