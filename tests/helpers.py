@@ -48,8 +48,11 @@ def make_data(seed=0, n_groups=8, n_rows=80):
 
 @contextlib.contextmanager
 def quietly():
+    """Silence our own warnings and a peer's, but not those of numpy or pandas about our code."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
+        warnings.filterwarnings("error", module="molarstats")
+        warnings.simplefilter("ignore", ms.MolarWarning)
         yield
 
 

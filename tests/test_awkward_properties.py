@@ -207,7 +207,7 @@ def test_sites_agree_with_rows(case, family, cov_type, seed):
     with quietly():
         try:
             fits = {label: fit_at_site(rows) for label, rows in data.groupby("g")}
-        except (ValueError, ZeroDivisionError):  # statsmodels gives up on some sites
+        except (ValueError, ZeroDivisionError, np.linalg.LinAlgError):  # statsmodels gives up
             assume(False)
         local = model_of(formula, data, family).fit("individual", cov_type=cov_type, **options)
         fused = ms.from_fits(fits, "individual")

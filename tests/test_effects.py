@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from matplotlib import pyplot
 from reference.comparisons import ANSWERS, make_rows
 from scipy.special import expit
+from statsmodels.genmod.generalized_linear_model import GLMResults
 
 import molarstats as ms
 
@@ -32,6 +33,7 @@ def slopes(result, rows, name, step=1e-6, **options):
     return (ends[0] - ends[1]) / (2 * step)
 
 
+@pytest.mark.skipif(not hasattr(GLMResults, "get_margeff"), reason="needs a later statsmodels")
 @pytest.mark.parametrize("at", ["overall", "mean"])
 @pytest.mark.parametrize("dummy", [False, True])
 @pytest.mark.parametrize(
@@ -147,7 +149,8 @@ def test_a_survey_averages_with_its_weights_and_keeps_its_errors(tmp_path):
     model = ms.glm("y ~ x1 * x2", rows, "g", families.Binomial(), survey=two_stage.BY_CLUSTERS)
     result = model.fit()
     table = result.get_margeff()
-    assert_same(table.estimate["x2"], np.average(slopes(result, rows, "x2"), weights=rows.w), 1e-7)
+    weights = rows.w / rows.groupby("g").w.transform("mean")  # a group counts by its rows
+    assert_same(table.estimate["x2"], np.average(slopes(result, rows, "x2"), weights=weights), 1e-7)
     assert_same(reloaded(result, tmp_path).get_margeff(data=rows), table)
     with pytest.warns(ms.MolarWarning, match="no 'w' to weigh"):
         result.get_margeff(data=rows.drop(columns="w"))

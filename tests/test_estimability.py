@@ -2,6 +2,7 @@
 
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from helpers import LASSO_METHODS, SCRIPTED_METHODS, assert_same, families, fit, quietly
@@ -126,7 +127,7 @@ def test_a_term_constant_within_groups_is_estimated_between_them(method):
     y = 2 * sector + x + level[g] + rng.normal(size=1200)
     data = {"y": y, "x": x, "sector": sector, "g": g}
     result = ms.ols("y ~ x + sector", data, "g").fit(method)
-    peer = smf.mixedlm("y ~ x + sector", data, groups=g).fit()
+    peer = smf.mixedlm("y ~ x + sector", pd.DataFrame(data), groups=g).fit()
     assert result.individual_params["sector"].isna().all()
     assert result.shared_params["sector"] == pytest.approx(peer.params["sector"], abs=0.03)
     assert result.shared_bse["sector"] == pytest.approx(peer.bse["sector"], rel=0.1)

@@ -132,9 +132,8 @@ def test_clusters_are_carried_through_to_the_final_intervals(method):
 
 def test_heterogeneity_matches_statsmodels_meta_analysis(result):
     table = result.heterogeneity_test()
-    peer = combine_effects(
-        result.individual_params["x"], result.individual_bse["x"] ** 2, method_re="dl"
-    )
+    slopes, errors = result.individual_params["x"], result.individual_bse["x"]
+    peer = combine_effects(slopes.to_numpy(), errors.to_numpy() ** 2, method_re="dl")
     assert_same(table.loc["x", ["Q", "I2", "tau"]], [peer.q, peer.i2, np.sqrt(peer.tau2)])
     assert table.loc["x", "pvalue"] < 1e-10
     assert table.loc["f", ["joint", "df"]].tolist() == [True, 14]

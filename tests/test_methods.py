@@ -39,6 +39,7 @@ def paper_loop(peers, threshold, is_soft, weights=None):
     ("response", "family"),
     [("y", families.Gaussian()), ("binary", families.Binomial()), ("positive", families.Gamma())],
 )
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.DomainWarning")  # the peer's
 def test_hard_and_soft_follow_the_paper(data, method, threshold, response, family):
     formula = f"{response} ~ x + z + f"
     result = ms.glm(formula, data, "g", family).fit(method, threshold)
@@ -83,6 +84,7 @@ def test_pooled_is_one_fit_to_all_rows(data, family):
 
 @pytest.mark.parametrize("cov_type", ["HC1", "HC3", "cluster"])
 @pytest.mark.parametrize("family", [None, families.Poisson(), families.Poisson(links.Sqrt())])
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.DomainWarning")  # the peer's
 def test_pooled_robust_errors_are_those_of_one_fit_to_all_rows(data, family, cov_type):
     formula, nested = "visits ~ x + f", data.groupby(["g", "school"]).ngroup().to_numpy()
     options = {

@@ -175,6 +175,7 @@ def test_what_partitions_cannot_do_is_refused(data):
             call()
 
 
+@pytest.mark.slow
 def test_a_cluster_survives_losing_a_worker(tmp_path):
     data, fuse = make_data(), tmp_path / "fuse"
     parts = [data.iloc[n::4] for n in range(4)]

@@ -87,7 +87,7 @@ def test_at_the_pooled_fit_the_level_test_is_the_score_test():
     found = logistic().fit("pooled").heterogeneity_test().loc["level"]
     peer = smf.glm("binary ~ x + f", DATA, family=families.Binomial()).fit(tol=1e-12)
     score = peer.score_test(exog_extra=pd.get_dummies(DATA.g, dtype=float).to_numpy()[:, 1:])
-    assert_same(found[["Q", "pvalue"]], np.hstack(list(score)), 1e-5)
+    assert_same(found[["Q", "pvalue"]], np.hstack(list(score))[:2], 1e-5)
 
 
 def test_slopes_that_vary_do_not_pass_for_levels():
@@ -179,7 +179,8 @@ def test_rates_use_a_surveys_weights_and_every_imputation(tmp_path):
     table = result.standardized_rates()
     means = (DATA.y * DATA.w).groupby(DATA.g).sum() / DATA.groupby("g").w.sum()
     assert_same(table.observed, means - 0.1)
-    assert_same(table.estimate, by_prediction(result, DATA, DATA.w))
+    weights = DATA.w / DATA.groupby("g").w.transform("mean")  # a group counts by its rows
+    assert_same(table.estimate, by_prediction(result, DATA, weights))
     result.save(tmp_path / "fit.molar")
     assert_same(ms.load(tmp_path / "fit.molar").standardized_rates(rows), table)
 

@@ -27,7 +27,7 @@ def growth(seed, spread=0.5, effect=0.0, n_groups=40, n_visits=10):
 def slope_test(data):
     slopes = np.polyfit(np.arange(10), data.y.to_numpy().reshape(-1, 10).T, 1)[0]
     test = stats.ttest_ind(slopes[1::2], slopes[::2])
-    return (slopes[1::2].mean() - slopes[::2].mean()) / test.statistic, test.df
+    return (slopes[1::2].mean() - slopes[::2].mean()) / test.statistic, len(slopes) - 2
 
 
 @pytest.mark.parametrize("method", WITH_SPREAD)
@@ -48,6 +48,7 @@ def test_a_cross_level_interaction_has_the_error_of_a_t_test_on_slopes(method, c
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"method": "adaptive"}, {"variation": "level"}, {"threshold": 0.0}, {"method": "hard"}],
