@@ -290,6 +290,10 @@ class MOLARClassifier(ClassifierMixin, _Estimator):
         tags.classifier_tags.multi_class = False
         return tags
 
+    def _more_tags(self) -> dict[str, bool]:
+        """The same, for scikit-learn before 1.6."""
+        return {"binary_only": True}
+
 
 def _table(X: Any) -> tuple[pd.DataFrame, bool]:
     """Rows are matched by position, as everywhere in scikit-learn."""
