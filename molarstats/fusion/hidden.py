@@ -19,10 +19,13 @@ class Hidden:
     mixture: Mixture
 
     @classmethod
-    def behind(cls, difference: Floats, precision: Floats) -> "Hidden":
-        """From one measurement (M, d) of each deviation; a `precision` of zero stands for none."""
+    def behind(cls, difference: Floats, precision: Floats, df: Floats | None = None) -> "Hidden":
+        """From one measurement (M, d) of each deviation; a `precision` of zero stands for none.
+
+        With `df` (M,), the measurements' errors have t distributions.
+        """
         mixture = Mixture.spanning(difference, precision)
-        tally = Tally.of(difference, precision)
+        tally = Tally.of(difference, precision, df)
         mixture = mixture.refitted(tally, _EM_STEPS, _PSEUDO_COUNT)
-        mean, variance, _ = mixture.posterior(difference, precision)
+        mean, variance, _ = mixture.posterior(difference, precision, df)
         return cls(mean, variance, mixture)

@@ -161,7 +161,7 @@ class Linear:
             precision /= np.where(free, 1.0, np.nan_to_num(effect, nan=1.0))
         distance = scores / np.where(information > 0, information, np.inf)
         distance = np.where(free, posterior.deviations(self.at), distance)
-        hidden = Hidden.behind(distance, precision)
+        hidden = Hidden.behind(distance, precision, self.groups.tail_df)
         squares = (hidden.mean - free * distance) ** 2 + hidden.variance
         return np.maximum(squares - free * own_variance, 0.0)
 
