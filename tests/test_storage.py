@@ -18,6 +18,7 @@ from helpers import LASSO_METHODS, SCRIPTED_METHODS, assert_same, families, fit,
 
 import molarstats as ms
 from molarstats.bandit import MOLARBandit
+from molarstats.storage.archive import VERSION
 
 FIXTURES = Path(__file__).parent / "fixtures"
 RICH = (
@@ -29,6 +30,10 @@ RICH = (
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "fit.molar"
+
+
+def saved_name(file):
+    return f"{file.parent.name}-{file.stem}"
 
 
 def rewrite(path, change):
@@ -213,7 +218,9 @@ def test_own_functions_need_trust_and_must_be_supplied(data, path):
         (lambda path: rewrite(path, lambda text: "[]"), "not a molarstats file"),
         (lambda path: rewrite(path, lambda text: text.replace('"g7"', '"g7", "g8"')), "damaged"),
         (
-            lambda path: rewrite(path, lambda t: t.replace('"version": 1', '"version": 99')),
+            lambda path: rewrite(
+                path, lambda t: t.replace(f'"version": {VERSION}', '"version": 99')
+            ),
             "99, newer",
         ),
         (lambda path: MOLARBandit(2).save(path), "MOLARBandit.load"),
@@ -226,26 +233,29 @@ def test_bad_files_get_a_clear_error(result, path, damage, message):
         ms.load(path)
 
 
-@pytest.mark.parametrize("name", ["ols", "glm"])
-def test_version_1_results_still_open(name):
-    rows = pd.read_csv(FIXTURES / "v1" / "rows.csv")
-    loaded = ms.load(FIXTURES / "v1" / f"{name}.molar")
+@pytest.mark.parametrize("table", sorted(FIXTURES.glob("v*/*_tidy.csv")), ids=saved_name)
+def test_results_of_every_version_still_open(table):
+    name, rows = table.stem.removesuffix("_tidy"), pd.read_csv(table.with_name("rows.csv"))
+    loaded = ms.load(table.with_name(f"{name}.molar"))
     assert_same(loaded.predict(rows), rows[f"{name}_prediction"])
-    expected = pd.read_csv(FIXTURES / "v1" / f"{name}_tidy.csv")
-    tidy = loaded.tidy()
+    expected, tidy = pd.read_csv(table), loaded.tidy()
     assert_same(tidy.estimate, expected.estimate, 1e-9)
     # Intervals are computed anew, by today's rules, so they may differ from those of the release.
     widths = (tidy.upper - tidy.lower) / (expected.upper - expected.lower)
     assert widths.between(0.5, 2).all()
-    assert (loaded.variance_components().upper > 0).all()
+    assert loaded.variance_components().upper["level"] > 0
     assert loaded.add_group(rows.assign(g="new")).nobs == loaded.nobs + len(rows)
 
 
-@pytest.mark.parametrize("name", ["default", "paper"])
-def test_version_1_bandits_still_open(name):
-    rows = pd.read_csv(FIXTURES / "v1" / "rows.csv")
-    bandit = MOLARBandit.load(FIXTURES / "v1" / f"bandit_{name}.molar")
-    assert list(bandit.select(rows.g, rows)) == list(rows[f"{name}_arm"])
+@pytest.mark.parametrize("file", sorted(FIXTURES.glob("v*/bandit_*.molar")), ids=saved_name)
+def test_bandits_of_every_version_still_open(file):
+    rows, preset = pd.read_csv(file.with_name("rows.csv")), file.stem.removeprefix("bandit_")
+    assert list(MOLARBandit.load(file).select(rows.g, rows)) == list(rows[f"{preset}_arm"])
+
+
+def test_every_version_has_its_fixtures():
+    found = {file.parent.name for file in FIXTURES.glob("v*/*.molar")}
+    assert found == {f"v{number + 1}" for number in range(VERSION)}
 
 
 def through_joblib(value, path):

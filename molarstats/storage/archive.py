@@ -18,7 +18,7 @@ from molarstats.design import limits
 from molarstats.errors import MolarError
 from molarstats.storage import shapes, values
 
-VERSION = 1
+VERSION = 2
 _MANIFEST = "manifest.json"
 _ALWAYS_PLAUSIBLE = 2**24  # bytes
 _USUAL_INFLATION = 50  # times the file's size; only arrays that are nearly all zero go beyond it
