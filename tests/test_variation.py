@@ -245,3 +245,19 @@ def test_adaptive_settles_on_nearly_collinear_columns(seed):
     result = ms.MOLAR(s.endog, s.exog, s.groups).fit("adaptive")
     assert result.converged
     assert s.error(result.params) < s.error(result.individual_params)
+
+
+@pytest.mark.parametrize("method", WITH_SPREAD)
+def test_a_term_that_cannot_vary_has_one_interval(method):
+    result = ms.ols("y ~ time * arm + x", growth(3, 0.1, n_groups=12), "g").fit(
+        method, varying=["time"]
+    )
+    for term in ("arm", "time:arm", "x"):
+        assert_same(result.conf_int().loc[(5, term)], result.shared_conf_int().loc[term], 1e-8)
+
+
+@pytest.mark.parametrize("method", WITH_SPREAD)
+def test_a_response_of_zeros_gives_zeros(method):
+    exog = np.column_stack([np.ones(20), np.random.default_rng(0).normal(size=(20, 3))])
+    result = ms.MOLAR(np.zeros(20), exog, np.arange(20) % 10).fit(method)
+    assert_same(result.params, 0 * result.bse)

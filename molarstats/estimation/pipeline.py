@@ -64,7 +64,9 @@ class Estimation:
                 "or conf_int(kind='individual') where groups have enough rows."
             )
         with np.errstate(all="ignore"):
-            return self.method.uncertainty(self.fits, self.fusion, self.noise, self.vote_shares)
+            found = self.method.uncertainty(self.fits, self.fusion, self.noise, self.vote_shares)
+            normal = self.fusion.normal
+            return found if normal is None else found.with_common(~normal.varying)
 
     @cached_property
     def own_errors(self) -> Floats:

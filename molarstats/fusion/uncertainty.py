@@ -1,11 +1,11 @@
 """What every method with errors says about them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from molarstats.arrays import Floats, Ints
+from molarstats.arrays import Bools, Floats, Ints
 from molarstats.fusion.base import Covariance
 from molarstats.groupfit.effects import Noise
 from molarstats.linalg.roots import row_squares, square_root, stacked_root
@@ -38,6 +38,20 @@ class Uncertainty:
     def errors(self) -> Floats:
         """The standard error of every cell: (M, d)."""
         return np.sqrt(self.cells.variances())
+
+    def with_common(self, terms: Bools) -> "Uncertainty":
+        """Give the cells of `terms` (d,) that cannot vary the error of their shared value."""
+        cells = self.cells
+        if not terms.any() or cells.basis is None:
+            return self
+        root = square_root(cells.shared)
+        # The other terms follow these as the model says, and keep the rest of their error.
+        rows = (cells.basis @ root)[terms]
+        sizes = np.sqrt(row_squares(rows)).clip(1e-300)[:, None]
+        inverse = np.linalg.pinv(rows / sizes) / sizes.T
+        root = np.hstack([root - root @ inverse @ rows, root @ inverse @ self.shared_root[terms]])
+        df = np.where(terms, self.shared_df, self.df)
+        return replace(self, cells=replace(cells, shared=root @ root.T), df=df)
 
     def of_rows(self, exog: Floats, groups: Ints, deviations: Floats) -> Floats:
         """The variance (n,) of the linear predictor of rows (n, d) in these `groups` (n,).

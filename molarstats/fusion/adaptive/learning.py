@@ -116,6 +116,8 @@ def _evened(search: Search, covariance: Floats, slopes: Bools) -> Floats:
     noise = (noise * information**2).sum(axis=0, where=information > 0) * spread / total
     df = total * spread
     ratios = spread * (scores**2).sum(axis=0) / (total * at.scale) / noise
+    if not ratios.any():  # the response is constant
+        return covariance
     evened = moderated_variances(ratios * df / ratios.mean(), df)[0] * ratios.mean()
     change = np.zeros(len(slopes))
     change[np.flatnonzero(place)[used]] = (np.maximum(evened, 1) * noise - spread) * at.scale
