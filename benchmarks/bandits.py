@@ -92,7 +92,7 @@ def settings(pisa: Path | None) -> dict[str, Setting]:
         "arms": (Synthetic(model="P", intercept=True), default | {"MABWiser": Mabwiser}),
     }
     if pisa:
-        from real_data import PISA_FORMULA
+        from problems import PISA_FORMULA
 
         formula = PISA_FORMULA.replace("math", "standardize(math)")
         replay = Replay(formula, pd.read_csv(pisa), "country")

@@ -120,3 +120,13 @@ def test_limits_of_a_spread_are_exact_for_balanced_groups_with_known_noise():
     squares = 14 * estimates.var(ddof=1)
     expected = np.sqrt(squares / np.array([14, *stats.chi2.isf([0.025, 0.975], 14)]) - 1)
     assert_same(result.variance_components().iloc[0], expected, 1e-5)
+
+
+def test_a_shape_left_open_gives_way_where_it_has_no_maximum():
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(200), 3)
+    exog = np.column_stack([np.ones(600), np.tile([-1, 0, 1], 200)])
+    hits = rng.binomial(1, special.expit(rng.normal(-3, 2.2, 200)[groups]))
+    model = ms.MOLAR(hits, exog, groups, families.Binomial())
+    with pytest.warns(ms.ConvergenceWarning, match="variation='level'"):
+        model.fit("mixed", variation="full")
+    assert model.fit("mixed").optimizer["converged"]

@@ -20,6 +20,7 @@ from molarstats.hierarchy.model import Effort, Fit, Model
 from molarstats.hierarchy.relinearizing import Followed
 
 _TOLERANCE = 1e-9  # in deviance, which leaves estimates within 1e-4 standard errors
+_SHAPES = ("full", "diagonal", "level")
 _SHARP = 2e-3  # with less `blur`, the quadratic's own curvature is within 0.1% of the true one
 
 
@@ -28,6 +29,18 @@ def mixed(fits: GroupFits, settings: Settings, relinearize: Relinearize | None) 
         return normal.finished(normal.for_newcomers(fits, settings, relinearize, None))
     if fits.infers_dispersion:  # one noise level would rescale the covariances that were given
         fits = fits.with_known_dispersion(own_or_pooled(fits)[0])
+    fusion = _fitted(fits, settings, relinearize)
+    assert fusion.normal is not None
+    if fusion.converged or settings.variation not in (None, "auto"):
+        return fusion
+    # The shape was left to us, and the data may be too thin to give this one a maximum.
+    for simpler in _SHAPES[_SHAPES.index(fusion.normal.variation) + 1 :]:
+        if (other := _fitted(fits, replace(settings, variation=simpler), relinearize)).converged:
+            return other
+    return fusion
+
+
+def _fitted(fits: GroupFits, settings: Settings, relinearize: Relinearize | None) -> Fusion:
     if settings.variation == "diagonal":  # lme4's model: the centred columns as they are
         settings = replace(settings, parents=None)
     groups, point = normal.first_groups(fits, settings, relinearize, is_single=True)
