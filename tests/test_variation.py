@@ -261,3 +261,12 @@ def test_a_response_of_zeros_gives_zeros(method):
     exog = np.column_stack([np.ones(20), np.random.default_rng(0).normal(size=(20, 3))])
     result = ms.MOLAR(np.zeros(20), exog, np.arange(20) % 10).fit(method)
     assert_same(result.params, 0 * result.bse)
+
+
+def test_a_term_that_one_group_measures_borrows_no_vast_spread():
+    s = regression(15, 300, 8, 0, dense=0.08, noise=1.0, seed=0)
+    rare = (np.arange(len(s.endog)) < 2) * 1.0
+    exog = np.column_stack([np.ones(len(rare)), s.exog, (rare - rare.mean()) / rare.std()])
+    endog = s.endog + np.random.default_rng(0).normal(0, 0.3, 15)[s.groups]
+    result = ms.MOLAR(endog, exog, s.groups).fit("adaptive")
+    assert result.params.iloc[:, -1].abs().max() < 0.3

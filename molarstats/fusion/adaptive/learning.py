@@ -122,6 +122,8 @@ def _evened(search: Search, covariance: Floats, slopes: Bools) -> Floats:
     change = np.zeros(len(slopes))
     change[np.flatnonzero(place)[used]] = (np.maximum(evened, 1) * noise - spread) * at.scale
     variances = np.diag(covariance)
+    # A term that is hardly measured has vast noise, and a share of that would outdo all others.
+    change = np.minimum(change, variances[slopes].max() - variances * slopes)
     wanted = np.maximum(variances + change, 0.0)
     factors = np.sqrt(np.minimum(wanted / variances.clip(1e-300), 1.0))
     return covariance * np.outer(factors, factors) + np.diag(np.maximum(change, 0.0))
