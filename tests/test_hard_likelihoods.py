@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import assert_same, families
+from helpers import assert_same, families, links, quietly
 from scipy.special import expit
 
 import molarstats as ms
@@ -79,3 +79,12 @@ def test_scoring_that_swings_still_reaches_each_maximum():
     mean = np.exp((exog * result.individual_params.to_numpy()[groups]).sum(axis=1))
     scores = (exog * (endog / mean - 1)[:, None]).reshape(1000, 12, 4).sum(axis=1)
     assert np.abs(scores).max() < 1e-6
+
+
+@pytest.mark.parametrize("method", ["molar", "adaptive", "mixed"])
+@pytest.mark.parametrize("link", [links.Logit(), links.Probit(), links.CLogLog()])
+def test_separation_of_all_rows_is_reported_under_every_link(method, link):
+    exog = np.column_stack([np.ones(60), np.random.default_rng(1).normal(size=(60, 2))])
+    model = ms.MOLAR(1.0 * (exog[:, 1] > 0.8), exog, np.arange(60) % 6, families.Binomial(link))
+    with quietly():
+        assert "All groups together are separated" in str(model.fit(method).summary())

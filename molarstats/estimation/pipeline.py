@@ -14,7 +14,7 @@ from molarstats.estimation.terms import check_varying, for_terms
 from molarstats.fusion.base import Covariance, Fusion, Settings
 from molarstats.fusion.entry import Method
 from molarstats.fusion.median import votes
-from molarstats.fusion.methods import METHODS, finitely_fused, fused
+from molarstats.fusion.methods import METHODS, finitely_fused
 from molarstats.fusion.uncertainty import Uncertainty
 from molarstats.groupfit.effects import Noise
 from molarstats.groupfit.fits import GroupFits, Relinearize
@@ -25,11 +25,8 @@ from molarstats.groupfit.fitting import (
     relinearizer,
 )
 from molarstats.groupfit.noise import own_variance
-from molarstats.groupfit.source import MemorySource, Request, RowSource
-from molarstats.linalg.roots import stacked_root
-from molarstats.linalg.solve import solve_roots
-
-_SUSPICIOUS_ROW, _SATURATED_ROW = 1e-2, 1e-7
+from molarstats.groupfit.source import MemorySource, RowSource
+from molarstats.groupfit.together import separated_together
 
 
 @dataclass(frozen=True)
@@ -228,11 +225,7 @@ def with_common_separation(estimation: Estimation, source: RowSource) -> Estimat
     fits, schema = estimation.fits, estimation.schema
     if not fits.separated.any() or fits.estimable.any(axis=0).all() or not estimation.has_intervals:
         return estimation
-    # A fusion stops long before its rows saturate, so a pooled fit has to confirm a suspicion.
-    if not _unbounded(estimation.fusion.shared, fits, source, _SUSPICIOUS_ROW).any():
-        return estimation
-    pooled = fused("pooled", fits, Settings(progress=False), relinearizer(source))
-    unbounded = _unbounded(pooled.shared, fits, source, _SATURATED_ROW)
+    unbounded = separated_together(source, fits.intercept)
     if not unbounded.any():
         return estimation
     note = (
@@ -241,12 +234,3 @@ def with_common_separation(estimation: Estimation, source: RowSource) -> Estimat
     )
     warn(note, ConvergenceWarning)
     return replace(estimation, schema=replace(schema, notes=(*schema.notes, note)))
-
-
-def _unbounded(shared: Floats, fits: GroupFits, source: RowSource, negligible: float) -> Bools:
-    """Flag the terms that only rows with a `negligible` squared Pearson residual inform."""
-    negligible *= fits.weight_sums.sum() / fits.sizes.sum()
-    request = Request(
-        np.tile(shared, (fits.n_groups, 1)), negligible=negligible, skip_saturated=True
-    )
-    return ~solve_roots(stacked_root(source.linearize(request).augmented)[None]).estimable[0]

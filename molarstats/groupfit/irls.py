@@ -6,7 +6,7 @@ import numpy as np
 
 from molarstats.arrays import Bools, Floats
 from molarstats.groupfit import families
-from molarstats.groupfit.source import Request, RowSource, Totals
+from molarstats.groupfit.source import Request, Scorable, Totals
 from molarstats.linalg.roots import apply, row_squares
 from molarstats.linalg.solve import solve_roots
 from molarstats.progress import track
@@ -30,13 +30,13 @@ class Scored:
     unit: float
 
 
-def starting_request(source: RowSource, totals: Totals) -> Request:
+def starting_request(source: Scorable, totals: Totals) -> Request:
     """Start near each group's mean, moved toward the overall one to keep it off any boundary."""
     sums = totals.response_sums * totals.sizes / np.maximum(totals.weight_sums, 1e-300)
     return Request(typical_response=(sums + _overall_mean(source, totals)) / (totals.sizes + 1))
 
 
-def _overall_mean(source: RowSource, totals: Totals) -> Floats:
+def _overall_mean(source: Scorable, totals: Totals) -> Floats:
     assert source.family is not None
     mean = totals.response_sums.sum(keepdims=True) / totals.weight_sums.sum()
     inside = families.inner_mean(source.family)
@@ -44,7 +44,7 @@ def _overall_mean(source: RowSource, totals: Totals) -> Floats:
 
 
 def fisher_scoring(
-    source: RowSource, totals: Totals, intercept: int | None, maxiter: int, progress: bool | None
+    source: Scorable, totals: Totals, intercept: int | None, maxiter: int, progress: bool | None
 ) -> Scored:
     """Maximise each group's likelihood. Separated groups end on the rows that are not separated."""
     family = source.family

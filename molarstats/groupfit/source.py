@@ -92,15 +92,19 @@ class Request:
     spread: Floats | None = None
 
 
-class RowSource(Protocol):
-    """Rows of M groups, wherever they are."""
+class Scorable(Protocol):
+    """What Fisher scoring needs of rows."""
 
     @property
     def family(self) -> Family | None: ...
 
-    def totals(self) -> Totals: ...
-
     def linearize(self, request: Request) -> Linearization: ...
+
+
+class RowSource(Scorable, Protocol):
+    """Rows of M groups, wherever they are."""
+
+    def totals(self) -> Totals: ...
 
     def score_moments(
         self, params: Floats, inverse: Floats, dispersion: Floats, cov_type: str

@@ -13,6 +13,7 @@ from molarstats.fusion.molar.search import PRICE_OF_A_PARAMETER, Search, has_few
 from molarstats.fusion.tally import Tally
 from molarstats.hierarchy.dispersions import moderated_variances
 from molarstats.hierarchy.equations import Reduced
+from molarstats.linalg.solve import RANK_TOLERANCE
 
 _SWEEPS = 6  # in which the mixture is learned; it is then fixed, so that the sites can settle
 _EM_STEPS = 30
@@ -105,15 +106,14 @@ def _evened(search: Search, covariance: Floats, slopes: Bools) -> Floats:
     at, place = fit.at, fit.model.normal[fit.groups.coordinates.varying]
     information, scores = at.cell_information, at.scores[:, :, 0]
     total = information.sum(axis=0)
-    used = slopes[place] & (total > 0)
+    used = slopes[place] & (total > RANK_TOLERANCE * at.own_information.sum(axis=0))
     if used.sum() < 3:
         return covariance
     information, scores, total = information[:, used], scores[:, used], total[used]
-    spread = total / (information**2).sum(
-        axis=0
-    )  # a cell's noise plus its own part of the variance
-    noise = 1 / (information / (1 - _unique(at.covariance)[used] * information).clip(1e-12))
-    noise = (noise * information**2).sum(axis=0, where=information > 0) * spread / total
+    shares = information / total
+    spread = 1 / (information * shares).sum(axis=0)  # a cell's noise plus its part of the variance
+    of_noise = (1 - _unique(at.covariance)[used] * information).clip(1e-12)
+    noise = spread * (shares * of_noise).sum(axis=0)
     df = total * spread
     ratios = spread * (scores**2).sum(axis=0) / (total * at.scale) / noise
     if not ratios.any():  # the response is constant
