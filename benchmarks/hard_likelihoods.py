@@ -59,7 +59,7 @@ def study(seeds: range, methods: tuple[str, ...] = METHODS) -> pd.DataFrame:
     for seed in seeds:
         name, model, params = draw(seed)
         pooled = model.fit("pooled")
-        if pooled.shared_bse.max() > 10:  # all rows together are separated: there is no answer
+        if "All groups together are separated" in str(pooled.summary()):  # there is no answer
             continue
         for method in methods:
             result = model.fit(method)

@@ -123,30 +123,6 @@ def with_pyfixest(case: Case, formula: str, data: pd.DataFrame) -> Any:
     return fit(formula, data, split="group", vcov="iid", copy_data=False, lean=True).coef()
 
 
-def floor(case: Case, batches: list[tuple[np.ndarray, np.ndarray]]) -> Any:
-    """Bare batched numpy on ready arrays: normal equations, or Newton steps until they settle."""
-    found = []
-    for endog, exog in batches:
-        across = exog.swapaxes(1, 2)
-        if not case.logit:
-            found.append(np.linalg.inv(across @ exog) @ (across @ endog))
-            continue
-        params, step = np.zeros((len(exog), exog.shape[2], 1)), 1.0
-        while np.abs(step).max() > 1e-8:
-            mean = expit(exog @ params)
-            step = np.linalg.solve(across @ (exog * (mean * (1 - mean))), across @ (endog - mean))
-            params += step
-        found.append(params)
-    return found
-
-
-def ready_batches(formula: str, data: pd.DataFrame) -> list[tuple[np.ndarray, np.ndarray]]:
-    by_size: dict[int, list[Any]] = {}
-    for endog, exog in arrays_by_group(formula, data):
-        by_size.setdefault(len(endog), []).append((endog[:, None], exog))
-    return [tuple(map(np.stack, zip(*pairs, strict=True))) for pairs in by_size.values()]
-
-
 def seconds(calls: dict[str, Callable[[], Any]], repeats: int) -> dict[str, float]:
     """The best of a few runs of each, or one run if it is slow. NaN if a peer fails on this case.
 
@@ -174,13 +150,12 @@ def measure(case: Case, repeats: int, slow_peers: bool) -> dict[str, float]:
     peers |= {"glum loop": glum_loop} if case.logit else {"polars-ols": with_polars_ols}
     if slow_peers:
         peers |= {"formula loop": formula_loop, "pyfixest": with_pyfixest}
-    calls = {"floor": partial(floor, case, ready_batches(formula, data))}
-    calls |= {name: partial(molarstats, case, formula, data, name) for name in ("hard", "molar")}
+    calls = {name: partial(molarstats, case, formula, data, name) for name in ("hard", "molar")}
     calls |= {name: partial(peer, case, formula, data) for name, peer in peers.items()}
     times = seconds(calls, repeats)
     fastest = np.nanmin([times[name] for name in peers])
     ratios = {"peer / hard": fastest / times["hard"], "peer / molar": fastest / times["molar"]}
-    return times | ratios | {"hard / floor": times["hard"] / times["floor"]}
+    return times | ratios
 
 
 def main() -> None:
