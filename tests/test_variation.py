@@ -93,7 +93,7 @@ def test_a_cell_stands_out_by_more_than_the_spread(method):
     assert result.deviates.stack().loc[lambda free: free].index.tolist() == [(7, "time")]
     spread = result.variance_components().loc["time"]
     assert spread.lower < 0.3 < spread.upper < 0.45
-    assert "(slopes vary between groups; 1 cell stands out)" in str(result.summary())
+    assert "(groups vary; 1 cell stands out)" in str(result.summary())
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.8])

@@ -163,7 +163,9 @@ def _shared(estimation: Estimation, alpha: float, heading: str, most: int) -> Ta
     if spreads is not None and spreads[applies].any():
         shown = [_number(value) if value else Number("common") for value in spreads]
         extra["group sd" + " (log)" * (heading != "coef")] = shown
-    if estimation.fusion.deviates.any():
+    fusion = estimation.fusion
+    can_deviate = fusion.threshold is not None or fusion.probability is not None
+    if fusion.deviates.any() or (extra and can_deviate):
         extra["deviating"] = [Number(f"{n:,}") for n in frame["n_deviating"]]
     for column in extra.values():
         for term in np.flatnonzero(~applies):

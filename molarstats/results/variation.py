@@ -68,7 +68,7 @@ def in_words(estimation: Estimation) -> str | None:
     if is_separate(estimation):
         return "separate fits"
     slopes = ~is_level(estimation.fits)
-    words = "slopes vary between groups" if sd[slopes].any() else "slopes are common"
+    words = "groups vary" if sd[slopes].any() else "slopes are common"
     if not slopes.any():
         words = "groups vary" if sd.any() else "groups are alike"
     if n_free := int(fusion.deviates.sum()):
