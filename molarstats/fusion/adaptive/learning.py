@@ -110,10 +110,8 @@ def _evened(search: Search, covariance: Floats, slopes: Bools) -> Floats:
     if used.sum() < 3:
         return covariance
     information, scores, total = information[:, used], scores[:, used], total[used]
-    shares = information / total
-    spread = 1 / (information * shares).sum(axis=0)  # a cell's noise plus its part of the variance
-    of_noise = (1 - _unique(at.covariance)[used] * information).clip(1e-12)
-    noise = spread * (shares * of_noise).sum(axis=0)
+    spread = 1 / (information * (information / total)).sum(axis=0)  # noise plus its own variance
+    noise = np.maximum(spread - _unique(at.covariance)[used], 1e-12 * spread)
     df = total * spread
     ratios = spread * (scores**2).sum(axis=0) / (total * at.scale) / noise
     if not ratios.any():  # the response is constant
