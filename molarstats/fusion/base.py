@@ -50,6 +50,14 @@ class Covariance:
         sizes = np.sqrt(row_squares(self.basis))[:, None]
         return np.linalg.solve(self.basis / sizes, columns / sizes)
 
+    def user_columns(self, columns: Floats) -> Floats:
+        """Coefficients (..., d, k) in the `basis` on the user's scale: `working`, undone."""
+        return columns if self.basis is None else self.basis @ columns
+
+    def working_rows(self, rows: Floats) -> Floats:
+        """Combinations (..., d) of the user's coefficients, as those of the `basis`."""
+        return rows if self.basis is None else rows @ self.basis
+
     def of_group(self, group: int) -> Floats:
         return self.loading[group] @ self.shared @ self.loading[group].T + self.own[group]
 
@@ -69,7 +77,7 @@ class Covariance:
 
     def of_rows(self, exog: Floats, groups: Ints) -> Floats:
         """The variance (n,) of the linear predictor of rows (n, d) in these `groups` (n,)."""
-        rows, variances = exog if self.basis is None else exog @ self.basis, np.empty(len(exog))
+        rows, variances = self.working_rows(exog), np.empty(len(exog))
         step = max(_MOST_VALUES_AT_ONCE // exog.shape[1] ** 2, 1)
         if len(exog) > step * len(self.own):  # few groups: no copy of their matrices for each row
             order = np.argsort(groups, kind="stable")

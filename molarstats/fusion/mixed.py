@@ -15,7 +15,7 @@ from molarstats.groupfit.fits import GroupFits, Relinearize
 from molarstats.groupfit.noise import own_or_pooled
 from molarstats.hierarchy.dispersions import is_estimated
 from molarstats.hierarchy.errors import satterthwaite
-from molarstats.hierarchy.laplace import blur, laplace, laplace_covariance
+from molarstats.hierarchy.laplace import blur, laplace, laplace_root
 from molarstats.hierarchy.model import Effort, Fit, Model
 from molarstats.hierarchy.relinearizing import Followed
 
@@ -61,7 +61,7 @@ def _fitted(fits: GroupFits, settings: Settings, relinearize: Relinearize | None
         found = laplace(found, relinearize, effort, renoise)
     fusion = normal.finished(found)
     if relinearize is not None and blur(found.answer) > _SHARP:
-        fusion = replace(fusion, shared_root=laplace_covariance(found.answer, relinearize))
+        fusion = replace(fusion, shared_root=laplace_root(found.answer, relinearize))
     assert fusion.normal is not None
     return replace(fusion, normal=replace(fusion.normal, variation=variation))
 

@@ -60,8 +60,7 @@ def uncertainty(fits: GroupFits, fusion: Fusion, noise: Noise, votes: Floats) ->
         cells = Covariance.common(basis @ shared @ basis.T, fits.n_groups)
     else:
         cells = Covariance.common(shared, fits.n_groups, basis)
-    root = square_root(cells.shared)
-    root = root if cells.basis is None else cells.basis @ root
+    root = cells.user_columns(square_root(cells.shared))
     return Uncertainty(cells, np.full(fits.target.shape, df), root, np.full(fits.n_terms, df))
 
 

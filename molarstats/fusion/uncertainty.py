@@ -25,11 +25,6 @@ class Uncertainty:
     shared_root: Floats
     shared_df: Floats
 
-    @cached_property
-    def covariance(self) -> Covariance:
-        """That of the `cells` on the user's scale."""
-        return self.cells.on_user_scale()
-
     @property
     def shared(self) -> Floats:
         return self.shared_root @ self.shared_root.T
@@ -63,7 +58,7 @@ class Uncertainty:
         if is_new.any():
             new, moves = exog[is_new], cells.working(deviations.T)
             spread = moves @ moves.T / max(len(deviations) - 1, 1) + cells.own.mean(axis=0)
-            rows = new if cells.basis is None else new @ cells.basis
+            rows = cells.working_rows(new)
             variances[is_new] = np.einsum("ij,ij->i", rows @ spread, rows)
             variances[is_new] += row_squares(new @ self.shared_root)
         return variances

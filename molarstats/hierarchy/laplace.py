@@ -94,7 +94,7 @@ def blur(fit: Fit) -> float:
     return float(spent / weights.sum()) if weights.any() else 0.0
 
 
-def observed_covariance(
+def observed_root(
     fit: Fit, approximate: Callable[[Fit], Fit], knows_shared: bool = False
 ) -> Floats | None:
     """A root (d, r) of the shared covariance from the objective's Hessian, as glmer gives it.
@@ -133,15 +133,15 @@ def observed_covariance(
     return user @ square_root(np.linalg.inv(hessian)[:rank, :rank])
 
 
-def laplace_covariance(fit: Fit, relinearize: Relinearize) -> Floats | None:
-    """The `observed_covariance` of Laplace's approximation, where that has a tilt."""
+def laplace_root(fit: Fit, relinearize: Relinearize) -> Floats | None:
+    """The `observed_root` of Laplace's approximation, where that has a tilt."""
 
     def approximate(at: Fit) -> Fit:
         for _ in range(2):  # once for the modes, and again for their spread
             at = Fit.of(at.groups.at(relinearize(at.params, _spread(at))), at.model, Effort(0.0))
         return at
 
-    return None if fit.groups.quadratic.tilt is None else observed_covariance(fit, approximate)
+    return None if fit.groups.quadratic.tilt is None else observed_root(fit, approximate)
 
 
 def _root_and_moves(fit: Fit) -> tuple[Floats, Floats]:

@@ -13,7 +13,7 @@ from scipy import special
 from molarstats.arrays import Floats
 from molarstats.groupfit.fits import Quadratic, Relinearize
 from molarstats.hierarchy import posterior
-from molarstats.hierarchy.laplace import blur, laplace, observed_covariance
+from molarstats.hierarchy.laplace import blur, laplace, observed_root
 from molarstats.hierarchy.model import Effort, Fit
 from molarstats.hierarchy.relinearizing import Followed
 from molarstats.linalg.roots import apply, row_squares
@@ -40,7 +40,7 @@ class Integrated:
         def approximate(at: Fit) -> Fit:
             return Fit.of(at.groups.at(_matched(at, relinearize)), at.model, Effort(0.0))
 
-        return observed_covariance(self.found.answer, approximate, knows_shared=True)
+        return observed_root(self.found.answer, approximate, knows_shared=True)
 
 
 def integrate(start: Followed[Fit], relinearize: Relinearize, effort: Effort) -> Integrated | None:

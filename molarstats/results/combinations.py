@@ -89,7 +89,7 @@ class Combinations:
         loading = np.tensordot([1.0, -1.0][: len(members)], cells.loading[members], 1)
         own = square_root(cells.own[members].sum(axis=0))
         root = np.hstack([loading @ square_root(cells.shared), own])
-        return root if cells.basis is None else cells.basis @ root
+        return cells.user_columns(root)
 
     def of_shared(self, weights: Floats) -> tuple[Floats, Floats]:
         """Standard errors and degrees of freedom (k,)."""
@@ -116,7 +116,7 @@ class Combinations:
             candidates.append((float(errors[0]), float(df[0])))
         if not method.is_one_fit:
             cells = uncertainty.cells
-            working = weights if cells.basis is None else weights @ cells.basis
+            working = cells.working_rows(weights)
             passed = np.einsum("gi,gij->j", working, cells.loading)
             parts = np.einsum("gi,gij,gj->g", working, cells.own, working)
             parts = np.append(parts, passed @ cells.shared @ passed).clip(1e-300)

@@ -22,7 +22,7 @@ def sample_params(estimation: Estimation, size: int, seed: Any) -> Floats:
     common = square_root(cells.shared) @ generator.standard_normal((n_terms, size))
     draws = _roots(cells.own) @ generator.standard_normal((n_groups, n_terms, size))
     draws += cells.loading @ common
-    draws = draws if cells.basis is None else cells.basis @ draws
+    draws = cells.user_columns(draws)
     return np.add(params, draws.transpose(2, 0, 1), order="C")
 
 

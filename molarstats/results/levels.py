@@ -44,7 +44,7 @@ def error_parts(
     covariance: Covariance, rows: Floats, groups: Ints | slice = slice(None)
 ) -> tuple[Floats, Floats]:
     """The own variance (M,) of combinations (d,) or (M, d), and a root (M, r) of the rest."""
-    rows = rows if covariance.basis is None else rows @ covariance.basis
+    rows = covariance.working_rows(rows)
     own = np.einsum("...i,...i->...", apply(covariance.own[groups], rows), rows)
     through = apply(covariance.loading[groups].swapaxes(1, 2), rows)
     return np.maximum(own, 0.0), through @ square_root(covariance.shared)

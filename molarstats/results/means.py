@@ -14,7 +14,6 @@ from molarstats.design.variables import Variables
 from molarstats.errors import MolarError, check_choice, count, quote, warn
 from molarstats.estimation.pipeline import Estimation
 from molarstats.groupfit import families
-from molarstats.results import intervals
 from molarstats.results.combinations import Combinations
 from molarstats.results.effects import with_groups
 from molarstats.results.population import (
@@ -25,6 +24,7 @@ from molarstats.results.population import (
     shift_columns,
     total_shift,
 )
+from molarstats.results.prediction import mean_limits
 from molarstats.survey.parts import WEIGHTS
 
 _MOST_GRID_ROWS = 10**6
@@ -181,11 +181,8 @@ def _on_response_scale(
 ) -> dict[str, Floats]:
     """Limits are made on the link's scale, so they stay in the mean's range."""
     family = estimation.schema.family
-    lower, upper = intervals.t_limits(linear, error, df, alpha)
+    lower, upper = mean_limits(family, linear, error, df, alpha)
     if family is not None:
-        if getattr(family.link, "power", 1) < 0:  # the mean is infinite at zero
-            lower = np.maximum(lower, 0.0)
         with np.errstate(all="ignore"):
             error = error * np.abs(family.link.inverse_deriv(linear))
-    ends = [families.mean_of(family, end) for end in (lower, upper)]
-    return {"std_error": error, "lower": np.minimum(*ends), "upper": np.maximum(*ends)}
+    return {"std_error": error, "lower": lower, "upper": upper}

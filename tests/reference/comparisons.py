@@ -1,15 +1,13 @@
 """Simulated rows, and the script that stores what lme4, lmerTest and emmeans make of them.
 
-python tests/reference/comparisons.py
+cd tests && python -m reference.comparisons
 """
 
-import json
-import subprocess
-import tempfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from reference.r_answers import store_answers
 from scipy.special import expit
 
 ANSWERS = Path(__file__).with_suffix(".json")
@@ -85,12 +83,7 @@ cat(jsonlite::toJSON(list(
 
 
 def main():
-    with tempfile.TemporaryDirectory() as folder:
-        script, rows = Path(folder, "fit.R"), Path(folder, "rows.csv")
-        script.write_text(R_SCRIPT)
-        make_rows().to_csv(rows, index=False)
-        done = subprocess.run(["Rscript", script, rows], check=True, stdout=subprocess.PIPE)
-    ANSWERS.write_text(json.dumps(json.loads(done.stdout)) + "\n")
+    store_answers(R_SCRIPT, make_rows(), ANSWERS)
 
 
 if __name__ == "__main__":

@@ -1,15 +1,13 @@
 """Simulated problems, and the script that stores lme4's answers to them in mixed.json.
 
-python tests/reference/mixed.py
+cd tests && python -m reference.mixed
 """
 
-import json
-import subprocess
-import tempfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from reference.r_answers import store_answers
 from scipy.special import expit
 
 ANSWERS = Path(__file__).with_suffix(".json")
@@ -75,12 +73,7 @@ def main():
         f"control = {'general' if 'family' in more else 'linear'}{', ' * bool(more)}{more}))"
         for name, (formula, _, random, more) in CASES.items()
     ]
-    with tempfile.TemporaryDirectory() as folder:
-        script, rows = Path(folder, "fit.R"), Path(folder, "rows.csv")
-        script.write_text(R_SCRIPT.replace("CALLS", ",\n".join(calls)))
-        make_rows().to_csv(rows, index=False)
-        done = subprocess.run(["Rscript", script, rows], check=True, stdout=subprocess.PIPE)
-    ANSWERS.write_text(json.dumps(json.loads(done.stdout)) + "\n")
+    store_answers(R_SCRIPT.replace("CALLS", ",\n".join(calls)), make_rows(), ANSWERS)
 
 
 if __name__ == "__main__":

@@ -1,15 +1,13 @@
 """Simulated problems, and the script that stores R's answers to them in profiling.json.
 
-python tests/reference/profiling.py
+cd tests && python -m reference.profiling
 """
 
-import json
-import subprocess
-import tempfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from reference.r_answers import store_answers
 from scipy.special import expit
 
 ANSWERS = Path(__file__).with_suffix(".json")
@@ -72,12 +70,7 @@ def main():
         f"{name} = counts({name} ~ x + offset(log(years)) + {random})"
         for name, (_, random) in COUNTS.items()
     ]
-    with tempfile.TemporaryDirectory() as folder:
-        script, rows = Path(folder, "fit.R"), Path(folder, "rows.csv")
-        script.write_text(R_SCRIPT.replace("CALLS", ",\n".join(calls)))
-        make_rows().to_csv(rows, index=False)
-        done = subprocess.run(["Rscript", script, rows], check=True, stdout=subprocess.PIPE)
-    ANSWERS.write_text(json.dumps(json.loads(done.stdout)) + "\n")
+    store_answers(R_SCRIPT.replace("CALLS", ",\n".join(calls)), make_rows(), ANSWERS)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from molarstats.fusion.molar.cells import Cells
 from molarstats.fusion.molar.evidence import beyond
 from molarstats.fusion.molar.search import search
 from molarstats.groupfit.fits import GroupFits, Relinearize
-from molarstats.hierarchy.laplace import blur, laplace_covariance, settled
+from molarstats.hierarchy.laplace import blur, laplace_root, settled
 from molarstats.hierarchy.model import Effort, Fit
 from molarstats.hierarchy.quadrature import BLURRED, integrate
 
@@ -36,7 +36,7 @@ def molar(fits: GroupFits, settings: Settings, relinearize: Relinearize | None) 
     if relinearize is None or blur(found.answer) <= BLURRED:
         return normal.finished(found, threshold)
     if (better := integrate(found, relinearize, effort)) is None:
-        observed = laplace_covariance(found.answer, relinearize)
+        observed = laplace_root(found.answer, relinearize)
         return replace(normal.finished(found, threshold), shared_root=observed)
     fusion = normal.finished(better.found, threshold)
     return replace(fusion, params=better.modes, shared_root=better.shared_root(relinearize))
