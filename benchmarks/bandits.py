@@ -25,7 +25,7 @@ from statsmodels.genmod.families import Binomial
 
 from molarstats import bandit
 from molarstats.bandit import LinUCBBandit, MOLARBandit, Replay, Synthetic
-from molarstats.bandit.history import History
+from molarstats.bandit.learning.history import History
 
 ROUNDS = 2000
 Setting = tuple[Any, dict[str, Any]]  # a world, and policies; the first is the base of the ratios

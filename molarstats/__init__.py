@@ -4,10 +4,10 @@ from molarstats import bandit, simulate
 from molarstats.counts import negativebinomial
 from molarstats.errors import ConvergenceWarning, MissingExtraError, MolarError, MolarWarning
 from molarstats.model import MOLAR, compare, glm, ols
-from molarstats.results.anova import anova
-from molarstats.results.maketables import latex_table
-from molarstats.results.prediction import Prediction
-from molarstats.results.render import Summary
+from molarstats.results.postestimation.anova import anova
+from molarstats.results.postestimation.prediction import Prediction
+from molarstats.results.report.maketables import latex_table
+from molarstats.results.report.render import Summary
 from molarstats.results.results import MOLARResults, load
 from molarstats.sites import FusedResults, from_estimates, from_fits
 from molarstats.survey.plan import Survey

@@ -15,8 +15,9 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 import molarstats as ms
-from molarstats.bandit import LinUCBBandit, MOLARBandit, default
-from molarstats.bandit.choice import chances_of_being_largest
+from molarstats.bandit import LinUCBBandit, MOLARBandit
+from molarstats.bandit.learning import default
+from molarstats.bandit.policies.choice import chances_of_being_largest
 
 
 def started(model, n_arms=4, n_rows=16, **options):

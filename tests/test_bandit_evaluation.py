@@ -11,7 +11,7 @@ from helpers import assert_same, families, quietly
 
 import molarstats as ms
 from molarstats.bandit import MOLARBandit, evaluate
-from molarstats.bandit.offpolicy import Terms, values
+from molarstats.bandit.evaluation.offpolicy import Terms, values
 
 REFERENCE = Path(__file__).parent / "reference"
 EXPECTED = pd.DataFrame(json.loads((REFERENCE / "off_policy_values.json").read_text()))

@@ -14,7 +14,7 @@ from scipy import linalg
 import molarstats as ms
 from molarstats import bandit
 from molarstats.bandit import MOLARBandit, Synthetic
-from molarstats.bandit.joint import Joint
+from molarstats.bandit.learning.joint import Joint
 
 HERE = Path(__file__).parent
 TRUTH = np.array([0.3, 0.8, -0.5])

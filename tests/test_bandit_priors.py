@@ -6,8 +6,9 @@ from helpers import assert_same, families, links
 from scipy import optimize
 
 import molarstats as ms
-from molarstats.bandit import MOLARBandit, default
-from molarstats.bandit.rewards import Likelihood
+from molarstats.bandit import MOLARBandit
+from molarstats.bandit.learning import default
+from molarstats.bandit.learning.rewards import Likelihood
 
 FAMILIES = [None, families.Binomial(), families.Poisson()]
 

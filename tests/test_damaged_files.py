@@ -17,7 +17,7 @@ from helpers import assert_same, fit, make_data
 
 import molarstats as ms
 from molarstats.bandit import MOLARBandit
-from molarstats.bandit.state import State
+from molarstats.bandit.persistence.state import State
 from molarstats.design import limits
 from molarstats.estimation.options import Options
 from molarstats.fusion.base import Fusion

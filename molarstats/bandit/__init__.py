@@ -1,17 +1,17 @@
 """Contextual bandits for one decision problem faced in many places."""
 
-from molarstats.bandit.baselines import (
+from molarstats.bandit.evaluation.value import Evaluation, evaluate
+from molarstats.bandit.policies.baselines import (
     LassoBandit,
     LinUCBBandit,
     OLSBandit,
     RobustBandit,
     TraceNormBandit,
 )
-from molarstats.bandit.environments import Replay, Synthetic
-from molarstats.bandit.evaluation import Evaluation, evaluate
-from molarstats.bandit.experiments import plot_regret, simulate
-from molarstats.bandit.molar import MOLARBandit
-from molarstats.bandit.policy import Bandit
+from molarstats.bandit.policies.molar import MOLARBandit
+from molarstats.bandit.policies.policy import Bandit
+from molarstats.bandit.simulation.environments import Replay, Synthetic
+from molarstats.bandit.simulation.experiments import plot_regret, simulate
 
 __all__ = [
     "Bandit",

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from molarstats.arrays import Bools, Floats
+from molarstats.arrays import TINY, Bools, Floats
 from molarstats.design.schema import GroupedDesign, Schema
 from molarstats.errors import ConvergenceWarning, MolarError, count, name_some, warn
 from molarstats.estimation import aliasing, crossvalidation
@@ -90,7 +90,7 @@ class Estimation:
         fits = self.fits
         sizes = fits.weight_sums if self.method.votes_by_weight else fits.nobs
         cast = votes(fits, self.noise, self.options.settings.weights, sizes)
-        return cast / np.maximum(cast.sum(axis=0), 1e-300)
+        return cast / np.maximum(cast.sum(axis=0), TINY)
 
     def rows(self, purpose: str) -> GroupedDesign:
         if self.design is None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from molarstats.arrays import Bools, Floats
+from molarstats.arrays import TINY, Bools, Floats
 from molarstats.groupfit.effects import Noise
 from molarstats.groupfit.fits import GroupFits, Quadratic
 from molarstats.linalg.roots import apply, stacked_root
@@ -48,5 +48,5 @@ def fill_unvoted(shared: Floats, quadratic: Quadratic, dispersion: Floats) -> Fl
 
 def cutoff_factors(fits: GroupFits) -> Floats:
     """Standard errors per unit of threshold: sqrt(ln(min(N / n, d))), for each group."""
-    ratio = fits.nobs.sum() / np.maximum(fits.nobs, 1e-300)
+    ratio = fits.nobs.sum() / np.maximum(fits.nobs, TINY)
     return np.sqrt(np.log(np.minimum(ratio, fits.n_terms)))

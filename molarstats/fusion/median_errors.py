@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from molarstats.arrays import Bools, Floats
+from molarstats.arrays import TINY, Bools, Floats
 from molarstats.fusion.base import Fusion
 from molarstats.fusion.hidden import Hidden
 from molarstats.fusion.median import weighted_median
@@ -25,7 +25,7 @@ def own_deviations(
     difference = np.where(precision > 0, fits.solution - shared, 0.0)
     # The shared value leans toward each group that helped to set it, which hides differences.
     helped = precision * sharing
-    leverage = np.minimum(helped / np.maximum(helped.sum(axis=0), 1e-300), _MOST_LEVERAGE)
+    leverage = np.minimum(helped / np.maximum(helped.sum(axis=0), TINY), _MOST_LEVERAGE)
     return Hidden.behind(difference / np.sqrt(1 - leverage), precision)
 
 
@@ -36,7 +36,7 @@ def median_errors(
     voted: Bools = votes.sum(axis=0) > 0
     root = pooled_root(fits.root, noise.dispersion)
     if_equal = root @ root.T
-    least = np.diag(if_equal).clip(1e-300)
+    least = np.diag(if_equal).clip(TINY)
     variances = np.maximum(_by_density(noise, votes, hidden), _by_scatter(fits, noise, votes))
     variances = np.maximum(variances, least) * voted
     covariance = if_equal * np.sqrt(np.outer(variances / least, variances / least))
@@ -46,7 +46,7 @@ def median_errors(
     if voted.all():
         return covariance, df
     signs = np.where(votes > 0, np.sign(fits.solution - fusion.shared), 0.0) * votes
-    pulls = signs * np.sqrt(variances / (signs**2).sum(axis=0).clip(1e-300))
+    pulls = signs * np.sqrt(variances / (signs**2).sum(axis=0).clip(TINY))
     df[~voted] = max(fits.n_groups - min(int((~voted).sum()), fits.n_groups // 2), 1)
     return _with_unvoted(fits, fusion, noise, voted, covariance, pulls), df
 
@@ -95,7 +95,7 @@ def _by_scatter(fits: GroupFits, noise: Noise, votes: Floats) -> Floats:
     cluster among a few very different groups for agreement; their spread cannot.
     """
     counts = (votes > 0).sum(axis=0)
-    shares = votes / np.maximum(votes.sum(axis=0), 1e-300)
+    shares = votes / np.maximum(votes.sum(axis=0), TINY)
     distance = np.abs(fits.solution - weighted_median(fits.solution, votes))
     correction = 1.4826 * counts / np.maximum(counts - 0.8, 0.2)  # to a standard deviation
     scatter = (correction * weighted_median(distance, votes)) ** 2

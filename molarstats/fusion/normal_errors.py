@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from molarstats.arrays import Bools, Floats
+from molarstats.arrays import TINY, Bools, Floats
 from molarstats.fusion import normal
 from molarstats.fusion.base import Covariance, Fusion
 from molarstats.fusion.hidden import Hidden
@@ -151,7 +151,7 @@ class Linear:
         free, varying = self.pattern.free, self.groups.coordinates.varying
         scores = np.zeros(free.shape)
         scores[:, varying] = self.at.scores[:, :, 0]
-        precision = np.where(free, 1 / own_variance.clip(1e-300), information)
+        precision = np.where(free, 1 / own_variance.clip(TINY), information)
         precision *= ~normal.is_level(self.groups.fits)
         if self._shape is not None:
             noise = self.groups.noise

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from molarstats.arrays import Floats
+from molarstats.arrays import TINY, Floats
 
 _FEWEST_MERGED = 1000  # cells of a term
 # Cells are alike within these steps in log(1 + score) and in log precision.
@@ -41,7 +41,7 @@ class Tally:
 
         counts = sums(None)
         each = counts.clip(1)
-        merged_df = None if df is None else each / sums(1 / df[cells]).clip(1e-300)
+        merged_df = None if df is None else each / sums(1 / df[cells]).clip(TINY)
         return cls(counts, sums(squares) / each, sums(precision) / each, merged_df)
 
 

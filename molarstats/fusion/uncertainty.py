@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from molarstats.arrays import Bools, Floats, Ints
+from molarstats.arrays import TINY, Bools, Floats, Ints
 from molarstats.fusion.base import Covariance
 from molarstats.groupfit.effects import Noise
 from molarstats.linalg.roots import row_squares, square_root, stacked_root
@@ -42,7 +42,7 @@ class Uncertainty:
         root = square_root(cells.shared)
         # The other terms follow these as the model says, and keep the rest of their error.
         rows = (cells.basis @ root)[terms]
-        sizes = np.sqrt(row_squares(rows)).clip(1e-300)[:, None]
+        sizes = np.sqrt(row_squares(rows)).clip(TINY)[:, None]
         inverse = np.linalg.pinv(rows / sizes) / sizes.T
         root = np.hstack([root - root @ inverse @ rows, root @ inverse @ self.shared_root[terms]])
         df = np.where(terms, self.shared_df, self.df)
@@ -66,7 +66,7 @@ class Uncertainty:
 
 def cell_df(covariance: Covariance, own_noise: Floats, noise: Noise) -> Floats:
     """Satterthwaite's degrees of freedom (M, d), given the variance that a group's noise makes."""
-    own_share = np.minimum(own_noise / np.maximum(covariance.variances(), 1e-300), 1.0)
+    own_share = np.minimum(own_noise / np.maximum(covariance.variances(), TINY), 1.0)
     inverse_df = own_share**2 / noise.df[:, None] + (1 - own_share) ** 2 / noise.df.sum()
     return 1 / np.maximum(inverse_df, 1e-12)
 
@@ -78,7 +78,7 @@ def pooled_root(root: Floats, dispersion: Floats) -> Floats:
 
 def raised_to(root: Floats, other: Floats, terms: Floats) -> Floats:
     """Widen a `root` by so much of `other` (d, d) that the `terms` (d,) have its variances."""
-    lacking = terms * np.maximum(1 - row_squares(root) / np.diag(other).clip(1e-300), 0.0)
+    lacking = terms * np.maximum(1 - row_squares(root) / np.diag(other).clip(TINY), 0.0)
     return np.hstack([root, np.sqrt(lacking)[:, None] * square_root(other)])
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from molarstats.arrays import Floats
+from molarstats.arrays import TINY, Floats
 from molarstats.groupfit.fits import GroupFits
 from molarstats.linalg.stacks import product
 
@@ -46,7 +46,7 @@ def noise_from(fits: GroupFits, dispersion: Floats, df: Floats, prior_df: float)
         relative = fits.noise / dispersion[:, None, None] + np.eye(fits.n_terms) * ~inside[:, None]
         usable &= np.linalg.eigvalsh(relative)[:, 0] > 1e-8
     typical = np.average(effect[usable], weights=fits.noise_df[usable]) if usable.any() else 1.0
-    trust = np.where(usable, fits.noise_df / np.maximum(fits.noise_df + prior_df, 1e-300), 0.0)
+    trust = np.where(usable, fits.noise_df / np.maximum(fits.noise_df + prior_df, TINY), 0.0)
     if fits.is_discrete and prior_df:
         # Sparse counts can be fitted almost perfectly by chance, which a sandwich takes on trust.
         least = _LEAST_EFFECT * min(typical, 1.0)

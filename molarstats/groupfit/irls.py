@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from molarstats.arrays import Bools, Floats
+from molarstats.arrays import TINY, Bools, Floats
 from molarstats.groupfit import families
 from molarstats.groupfit.source import Request, Scorable, Totals
 from molarstats.linalg.roots import apply, row_squares
@@ -32,7 +32,7 @@ class Scored:
 
 def starting_request(source: Scorable, totals: Totals) -> Request:
     """Start near each group's mean, moved toward the overall one to keep it off any boundary."""
-    sums = totals.response_sums * totals.sizes / np.maximum(totals.weight_sums, 1e-300)
+    sums = totals.response_sums * totals.sizes / np.maximum(totals.weight_sums, TINY)
     return Request(typical_response=(sums + _overall_mean(source, totals)) / (totals.sizes + 1))
 
 
@@ -52,7 +52,7 @@ def fisher_scoring(
     means = totals.column_sums / totals.weight_sums.sum()
     first = source.linearize(starting_request(source, totals))
     # In the start's deviance, a constant response counts as no noise at all.
-    unit = max(np.nansum(first.deviance), 1e-12 * np.sum(first.augmented[:, :, -1] ** 2), 1e-300)
+    unit = max(np.nansum(first.deviance), 1e-12 * np.sum(first.augmented[:, :, -1] ** 2), TINY)
     unit = float(unit / totals.sizes.sum())
     if families.has_unit_dispersion(family):
         unit = max(unit, 0.01 * totals.weight_sums.sum() / totals.sizes.sum())
@@ -121,5 +121,5 @@ def fisher_scoring(
 def _secant_damping(root: Floats, taken: Floats, change: Floats) -> Floats:
     """Expected over observed curvature (G,), from how a step `taken` changed the full step."""
     taken, change = apply(root, taken), apply(root, change)
-    observed = np.einsum("gi,gi->g", taken, change) / np.maximum(row_squares(taken), 1e-300)
+    observed = np.einsum("gi,gi->g", taken, change) / np.maximum(row_squares(taken), TINY)
     return 1 / np.clip(observed, 1.0, 20.0)

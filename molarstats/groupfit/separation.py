@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from molarstats.arrays import Floats, Ints
+from molarstats.arrays import TINY, Floats, Ints
 from molarstats.groupfit.reported import Report
 from molarstats.linalg.roots import column_norms, stacked_root
 
@@ -29,7 +29,7 @@ def set_aside(reports: Sequence[Report], intercept: int | None) -> list[Report]:
     pooled = stacked_root(np.vstack([*roots, np.zeros(roots[0].shape[1])]))
     n_rows = sum(report.nobs for report in reports)
     # The intercept's information is the sum of working weights. A logit's are at most 1/4.
-    total = n_rows / 4 if intercept is None else max(np.sum(pooled[:, intercept] ** 2), 1e-300)
+    total = n_rows / 4 if intercept is None else max(np.sum(pooled[:, intercept] ** 2), TINY)
     unit = min(4 * total / n_rows, 1.0)
     lost = _lost_everywhere(reports, roots, pooled, unit)
     # In these coordinates a unit step moves a typical row's linear predictor by 1.

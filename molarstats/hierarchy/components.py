@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from molarstats.arrays import Floats
+from molarstats.arrays import TINY, Floats
 from molarstats.hierarchy.marginal import Marginal
 from molarstats.hierarchy.optimizer import expected_curvature
 from molarstats.hierarchy.structures import Structure
@@ -29,10 +29,10 @@ def variance_limits(
 
     information = at.cell_information
     squares = (information**2).sum(axis=0)
-    df = np.maximum(information.sum(axis=0) ** 2 / squares.clip(1e-300) - 1, 1.0)
+    df = np.maximum(information.sum(axis=0) ** 2 / squares.clip(TINY) - 1, 1.0)
     noise = np.maximum(np.sqrt(df * half_variance) - variances, 0.0)
     # A term that was taken to be common is centred on what one scoring step would give it.
-    step = -np.diag(at.gradient) / squares.clip(1e-300) * np.diag(rows) ** 2
+    step = -np.diag(at.gradient) / squares.clip(TINY) * np.diag(rows) ** 2
     total = np.where(np.diag(at.covariance) > 0, variances, variances + step.clip(0)) + noise
     lower, upper = (total * df / special.chdtri(df, p) - noise for p in (alpha / 2, 1 - alpha / 2))
     upper = np.where(squares > 0, upper, np.inf)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from molarstats.arrays import Bools, Floats
+from molarstats.arrays import TINY, Bools, Floats
 from molarstats.groupfit.fits import GroupFits
 from molarstats.linalg import stacks
 from molarstats.linalg.roots import column_norms, row_squares, stacked_root
@@ -43,7 +43,7 @@ class Coordinates:
             change = np.eye(fits.n_terms)
             for child in np.flatnonzero((parents & varying).any(axis=1)):
                 given = pooled @ change[:, parents[child] & varying]
-                sizes = np.maximum(column_norms(given), 1e-300)
+                sizes = np.maximum(column_norms(given), TINY)
                 slopes = np.linalg.lstsq(given / sizes, pooled[:, child], rcond=None)[0] / sizes
                 change[:, child] -= change[:, parents[child] & varying] @ slopes
             basis, centred = basis @ change, pooled @ change

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from molarstats.arrays import Floats, Ints
+from molarstats.arrays import TINY, Floats, Ints
 from molarstats.groupfit.effects import Noise, noise_from
 from molarstats.groupfit.fits import GroupFits, Quadratic
 from molarstats.groupfit.moderation import ROBUST_PRIOR_DF
@@ -115,7 +115,7 @@ class Dispersions:
             own = np.trace(fits.noise[usable], axis1=1, axis2=2) / fits.rank[usable]
             absorbed = variances @ df / fits.pearson[usable].sum()
             most = absorbed * (fits.nobs[usable].sum() / df.sum()) ** 2  # as HC3 would
-            effect = max(np.average(own / variances, weights=df), 1e-300)
+            effect = max(np.average(own / variances, weights=df), TINY)
             fits = replace(fits, noise=fits.noise * max(min(1 / effect, most), absorbed, 1.0))
         return noise_from(fits, self.variances, self.df, ROBUST_PRIOR_DF)
 
@@ -146,7 +146,7 @@ def moderated_variances(squares: Floats, df: Floats) -> tuple[Floats, Floats]:
         weighted = total_df * share
         slope = prior_df[:, 0] * len(df) - weighted.sum(axis=1)
         bend = weighted.sum(axis=1) - np.einsum("jg,jg->j", weighted, share)
-        step = np.clip(slope / np.maximum(bend, 1e-300), -2.0, 2.0)
+        step = np.clip(slope / np.maximum(bend, TINY), -2.0, 2.0)
         common = common * np.exp(step[:, None])
         if np.abs(step).max() < 1e-2:
             break

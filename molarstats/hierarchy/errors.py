@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from molarstats.arrays import Floats
+from molarstats.arrays import TINY, Floats
 from molarstats.hierarchy.marginal import Marginal
 from molarstats.hierarchy.optimizer import expected_curvature
 from molarstats.hierarchy.structures import Structure
@@ -69,7 +69,7 @@ class Scatter:
 
     def df(self, contrasts: Floats, model_df: float) -> Floats:
         """Bell and McCaffrey's degrees of freedom (k,) for `contrasts` (k, r)."""
-        units = self._restoring @ contrasts.T / np.sqrt((contrasts**2).sum(axis=1)).clip(1e-300)
+        units = self._restoring @ contrasts.T / np.sqrt((contrasts**2).sum(axis=1)).clip(TINY)
         moved = stacks.times(self.leverage, units)
         shares = np.einsum("gik,ik->gk", moved, units)
         absorbed = np.einsum("gik,gik->gk", moved, moved)
@@ -83,7 +83,7 @@ class Scatter:
 
 def satterthwaite(at: Marginal, structure: Structure, contrasts: Floats) -> Floats:
     """Degrees of freedom (k,) of the model's variances of `contrasts` (k, r), as in lmerTest."""
-    units = contrasts.T / np.sqrt((contrasts**2).sum(axis=1)).clip(1e-300)
+    units = contrasts.T / np.sqrt((contrasts**2).sum(axis=1)).clip(TINY)
     inverse_df = np.full(len(contrasts), at.objective.estimates_scale / at.df)
     varies = np.diag(at.covariance) > 0
     if varies.any():
@@ -105,7 +105,7 @@ def doubt(information: Floats) -> Floats:
 
     `information` (M, q) is on a move of each cell's prior mean.
     """
-    return 4 * information / np.maximum((information**2).sum(axis=0), 1e-300)
+    return 4 * information / np.maximum((information**2).sum(axis=0), TINY)
 
 
 def doubt_of_slopes(scores: Floats, information: Floats, variances: Floats) -> Floats:
@@ -114,7 +114,7 @@ def doubt_of_slopes(scores: Floats, information: Floats, variances: Floats) -> F
     There, a cell's squared error is averaged over the standard deviations within reach. Their
     prior is learned from all terms, and starts flat, so a few terms cannot rule any out.
     """
-    error = np.sqrt(2 / np.maximum((information**2).sum(axis=0), 1e-300))
+    error = np.sqrt(2 / np.maximum((information**2).sum(axis=0), TINY))
     added, near = doubt(information), (variances < _REACH * error) & information.any(axis=0)
     if not near.any():
         return added

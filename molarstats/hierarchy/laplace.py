@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from molarstats.arrays import Floats
+from molarstats.arrays import TINY, Floats
 from molarstats.groupfit.fits import Quadratic, Relinearize
 from molarstats.hierarchy import posterior
 from molarstats.hierarchy.dispersions import Dispersions
@@ -39,7 +39,7 @@ def laplace(
         if renoise is not None:
             groups = replace(groups, dispersions=renoise(last, quadratic))
         fit = Fit.of(groups, last.model, effort, last.covariance)
-        weight = max(quadratic.scatter[:, 1].sum() / groups.fits.nobs.sum(), 1e-300)
+        weight = max(quadratic.scatter[:, 1].sum() / groups.fits.nobs.sum(), TINY)
         before, after = np.trace(last.covariance) / weight, np.trace(fit.covariance) / weight
         if quadratic.tilt is None or after <= _GROWTH * before + _GROWTH - 1:
             return fit
@@ -147,7 +147,7 @@ def laplace_root(fit: Fit, relinearize: Relinearize) -> Floats | None:
 def _root_and_moves(fit: Fit) -> tuple[Floats, Floats]:
     """The covariance's root (q, r), and changes (k, q, r) of about an error that keep its shape."""
     at = fit.at
-    sizes = 1 / np.sqrt(np.diag(at.information.sum(axis=0)).clip(1e-300))
+    sizes = 1 / np.sqrt(np.diag(at.information.sum(axis=0)).clip(TINY))
     if fit.model.pull is None:
         root = square_root(at.covariance)
         return root, np.array([np.diag(row) for row in np.diag(sizes)[np.diag(root) > 0]]).reshape(

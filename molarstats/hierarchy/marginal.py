@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from molarstats.arrays import Floats
+from molarstats.arrays import TINY, Floats
 from molarstats.hierarchy.equations import Reduced
 from molarstats.linalg import stacks
 from molarstats.linalg.roots import add_diagonal, square_root
@@ -164,7 +164,7 @@ class Marginal:
 
 def _inverse_root(information: Floats) -> tuple[Floats, float]:
     """A root of the inverse, and the log determinant."""
-    sizes = np.sqrt(np.maximum(np.diag(information), 1e-300))
+    sizes = np.sqrt(np.maximum(np.diag(information), TINY))
     scaled = information / np.outer(sizes, sizes)
     try:
         lower = np.linalg.cholesky(scaled)

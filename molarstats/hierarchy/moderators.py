@@ -6,7 +6,7 @@ enter only as far as the group-level terms do not explain them, so those keep th
 
 import numpy as np
 
-from molarstats.arrays import Floats
+from molarstats.arrays import TINY, Floats
 from molarstats.linalg.roots import row_squares
 
 _NEGLIGIBLE = 1e-6  # of a column's spread
@@ -15,7 +15,7 @@ _NEGLIGIBLE = 1e-6  # of a column's spread
 def column_means(columns: Floats, level: int) -> Floats:
     """Each group's means (M, d) of its working `columns` (M, d, d), relative to the level's."""
     ones = columns[:, :, level]
-    return np.einsum("gi,gij->gj", ones, columns) / row_squares(ones).clip(1e-300)[:, None]
+    return np.einsum("gi,gij->gj", ones, columns) / row_squares(ones).clip(TINY)[:, None]
 
 
 def combinations(columns: Floats, level: int) -> Floats:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from molarstats.arrays import Floats
+from molarstats.arrays import TINY, Floats
 from molarstats.hierarchy.equations import Reduced
 from molarstats.hierarchy.marginal import Marginal, Objective
 from molarstats.hierarchy.structures import Structure, is_positive
@@ -89,7 +89,7 @@ def expected_curvature(at: Marginal, structure: Structure) -> Floats:
     total, unrestricted = at.information.sum(axis=0), at.own_information.sum(axis=0)
     # REML also ties different groups together. This factor adds that, exactly if they are alike.
     factors = (
-        unrestricted / np.maximum(np.diag(total), _UNIDENTIFIED * unrestricted + 1e-300)
+        unrestricted / np.maximum(np.diag(total), _UNIDENTIFIED * unrestricted + TINY)
     ) ** 0.25
     factors = structure.sums(np.outer(factors, factors)) / structure.sums(np.ones(total.shape))
     curvature = structure.curvature(at.information, at.information) * np.outer(factors, factors)

@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 from scipy import optimize
 
-from molarstats.arrays import Floats, Ints
+from molarstats.arrays import TINY, Floats, Ints
 
 _MOST_INNER_STEPS = 50
 _NO_VARIANCE = 1e-6  # in units of its own error
@@ -185,7 +185,7 @@ class Correlated:
 
 def _descent(hessian: Floats, gradient: Floats) -> Floats:
     """Newton's step, with the sign of any negative curvature reversed."""
-    sizes = np.sqrt(np.maximum(np.abs(np.diag(hessian)), 1e-300))
+    sizes = np.sqrt(np.maximum(np.abs(np.diag(hessian)), TINY))
     scaled, gradient = hessian / np.outer(sizes, sizes), gradient / sizes
     if is_positive(scaled):
         return -np.linalg.solve(scaled, gradient) / sizes

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special, stats
 from statsmodels.stats.multitest import multipletests
 
-from molarstats.arrays import Bools, Floats, Ints
+from molarstats.arrays import TINY, Bools, Floats, Ints
 from molarstats.fusion.median import weighted_median
 from molarstats.groupfit.effects import Noise
 from molarstats.groupfit.fits import GroupFits
@@ -72,7 +72,7 @@ def cochran(
         loading = loading[:, columns][groups]
         means = whiten @ loading[:, :, loading.any(axis=(0, 1))]
     design = means.reshape(-1, means.shape[2])
-    norms = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
+    norms = np.maximum(np.linalg.norm(design, axis=0), TINY)
     common, _, rank, _ = np.linalg.lstsq(design / norms, target.ravel(), rcond=1e-10)
     parts = ((target - means @ (common / norms)) ** 2).sum(axis=1)
     q, df = float(parts.sum()), int(kept.sum() - rank)
@@ -85,7 +85,7 @@ def cochran(
         parts, np.maximum(kept.sum(axis=1), 1), noise.df[groups], noise.shape is not None
     )
     pvalue = float(stats.chi2.sf(corrected.sum(), df))
-    return Heterogeneity(int(groups.sum()), q, df, pvalue, max(1 - df / max(q, 1e-300), 0.0), tau)
+    return Heterogeneity(int(groups.sum()), q, df, pvalue, max(1 - df / max(q, TINY), 0.0), tau)
 
 
 def _spare(weights: Floats, design: Floats, rank: int) -> float:

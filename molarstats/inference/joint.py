@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from scipy import stats
 
-from molarstats.arrays import Floats
+from molarstats.arrays import TINY, Floats
 
 # "F" suits a covariance that is known up to a few variances; "Hotelling" one estimated whole.
 Reference = Literal["chi2", "F", "Hotelling"]
@@ -60,7 +60,7 @@ def joint_test(
     directions, variances = _independent(root, plain_root)
     squares, df = (directions @ effect) ** 2, np.minimum(df_of(directions), 1e12)
     rank = int((variances > _LEAST_VARIANCE * variances.max()).sum())
-    variances = variances.clip(1e-300)
+    variances = variances.clip(TINY)
     wishart_df = 1 / float(np.mean(1 / df))
     is_scant = reference == "Hotelling" and wishart_df < DF_TO_INVERT * size
     if size > 1 and (rank < size or is_scant):
@@ -79,7 +79,7 @@ def joint_test(
 
 def _independent(root: Floats, plain_root: Floats) -> tuple[Floats, Floats]:
     """Uncorrelated directions (q, q) of unit plain variance, and their true variances (q,)."""
-    sizes = np.linalg.norm(plain_root, axis=1).clip(1e-300)
+    sizes = np.linalg.norm(plain_root, axis=1).clip(TINY)
     left, values, _ = np.linalg.svd(_wide(plain_root / sizes[:, None]), full_matrices=False)
     whitener = (left / values.clip(1e-15)).T / sizes
     left, values, _ = np.linalg.svd(_wide(whitener @ root), full_matrices=False)

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import stats
 
-from molarstats.arrays import Bools, Floats
+from molarstats.arrays import TINY, Bools, Floats
 from molarstats.fusion.base import Fusion
 from molarstats.fusion.centering import centered_root, column_spreads, to_centered
 from molarstats.fusion.normal import deviation_root, is_level
@@ -100,12 +100,12 @@ class LevelEvidence:
         parts = row_squares(gained)
         q = float(parts.sum())
         spare = weights.sum() - row_squares(apply(one.swapaxes(1, 2), self.level)).sum()
-        tau = float(np.sqrt(max(q - df, 0.0) / max(spare, 1e-300)))  # DerSimonian and Laird
+        tau = float(np.sqrt(max(q - df, 0.0) / max(spare, TINY)))  # DerSimonian and Laird
         if self.df.min() < df_resid:  # the groups have noise levels of their own
             parts = as_chi_squared(parts, np.ones(len(parts), dtype=int), self.df, False)
         denominator = min(df_resid, self.df.sum()) if self.df.max() < np.inf else 1e12
         pvalue = float(stats.f.sf(parts.sum() / df, df, denominator))
-        return Heterogeneity(n_groups, q, df, pvalue, max(1 - df / max(q, 1e-300), 0.0), tau)
+        return Heterogeneity(n_groups, q, df, pvalue, max(1 - df / max(q, TINY), 0.0), tau)
 
 
 def shared_level(fits: GroupFits, fusion: Fusion) -> float:
@@ -124,7 +124,7 @@ def _effects(level: Floats, whiten: Floats, shape: Floats) -> Floats:
     """
     along = apply(whiten.swapaxes(1, 2), level)
     excess = np.einsum("gi,gi->g", apply(shape, along), along) - row_squares(along)
-    return np.maximum(1 + excess / row_squares(level).clip(1e-300), _LOST)
+    return np.maximum(1 + excess / row_squares(level).clip(TINY), _LOST)
 
 
 def _project_out(table: Floats, free: Bools) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special, stats
 
-from molarstats.arrays import Bools, Floats
+from molarstats.arrays import TINY, Bools, Floats
 from molarstats.fusion.median import votes, weighted_median
 from molarstats.groupfit.fits import GroupFits
 from molarstats.groupfit.noise import unmoderated
@@ -39,7 +39,7 @@ def paper_intervals(
     noise = unmoderated(fits)
     ballots = votes(fits, noise, weights, fits.nobs)
     median = weighted_median(fits.solution, ballots)
-    ballots = ballots / np.maximum(ballots.sum(axis=0), 1e-300)
+    ballots = ballots / np.maximum(ballots.sum(axis=0), TINY)
     errors = np.sqrt(noise.variance)
     log_switch = np.log(np.maximum(2 * fits.nobs, 8 / alpha))[:, None]
     distance = np.abs(fits.params - median) / errors

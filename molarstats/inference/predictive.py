@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from molarstats.arrays import Floats, Ints
+from molarstats.arrays import TINY, Floats, Ints
 from molarstats.design.response import Family
 from molarstats.groupfit import families
 
@@ -57,7 +57,7 @@ def _law(family: Family, means: Floats, weights: Floats, dispersion: Floats, mas
             return np.where(k < weights[rows, 0], below @ masses, 1.0)
 
         return of_successes
-    means = means.clip(1e-300, _LARGEST)
+    means = means.clip(TINY, _LARGEST)
     totals, excess = weights * means, dispersion * family.variance(means) / means - 1
 
     def of_counts(k: Floats, rows: Ints) -> Floats:

@@ -9,9 +9,10 @@ from molarstats.arrays import Floats
 from molarstats.design.variables import Variables
 from molarstats.errors import suggests_keywords
 from molarstats.estimation.pipeline import Estimation
-from molarstats.results import draws, effect_plot, means
-from molarstats.results.effects import Margins
-from molarstats.results.population import read_population, read_settings
+from molarstats.results.plots import effects as effect_plot
+from molarstats.results.postestimation import draws, means
+from molarstats.results.postestimation.effects import Margins
+from molarstats.results.postestimation.population import read_population, read_settings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

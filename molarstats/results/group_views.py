@@ -10,8 +10,9 @@ from statsmodels.genmod.families import NegativeBinomial
 from molarstats.errors import suggests_keywords
 from molarstats.estimation.arguments import number
 from molarstats.estimation.pipeline import Estimation
-from molarstats.results import levels, rates, summary, tables, variation
-from molarstats.results.render import Summary
+from molarstats.results.postestimation import levels, rates, variation
+from molarstats.results.report import summary, tables
+from molarstats.results.report.render import Summary
 
 
 class GroupViews:

@@ -4,7 +4,8 @@ from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 from molarstats.estimation.pipeline import Estimation
-from molarstats.results import level_plots, plots
+from molarstats.results.plots import cells as plots
+from molarstats.results.plots import levels as level_plots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,7 +5,7 @@ from typing import Any
 from molarstats.design import newdata
 from molarstats.errors import suggests_keywords
 from molarstats.estimation.pipeline import Estimation
-from molarstats.results import prediction, row_weights
+from molarstats.results.postestimation import prediction, row_weights
 
 
 class PredictionViews:

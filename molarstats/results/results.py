@@ -15,18 +15,14 @@ from molarstats.errors import MolarError, suggests_keywords
 from molarstats.estimation import transfer
 from molarstats.estimation.pipeline import Estimation
 from molarstats.estimation.sampled import add_sampled_groups
-from molarstats.results import (
-    intervals,
-    prediction,
-    single,
-    tables,
-)
 from molarstats.results.effect_views import EffectViews
 from molarstats.results.group_views import GroupViews
-from molarstats.results.maketables import TablePlugin
 from molarstats.results.plot_views import PlotViews
-from molarstats.results.population import without_groups
+from molarstats.results.postestimation import intervals, prediction, single
+from molarstats.results.postestimation.population import without_groups
 from molarstats.results.prediction_views import PredictionViews
+from molarstats.results.report import tables
+from molarstats.results.report.maketables import TablePlugin
 from molarstats.results.testing_views import TestingViews
 from molarstats.storage import fitted
 

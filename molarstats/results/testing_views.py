@@ -9,8 +9,8 @@ from statsmodels.stats.contrast import ContrastResults
 
 from molarstats.errors import suggests_keywords
 from molarstats.estimation.pipeline import Estimation
-from molarstats.results import contrasts, likelihood
-from molarstats.results.combinations import Combinations
+from molarstats.results.postestimation import contrasts, likelihood
+from molarstats.results.postestimation.combinations import Combinations
 
 
 class TestingViews:

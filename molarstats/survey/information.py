@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from molarstats.arrays import Floats
+from molarstats.arrays import TINY, Floats
 from molarstats.groupfit.fits import GroupFits
 from molarstats.groupfit.moderation import moderated
 from molarstats.linalg.roots import apply, column_norms, row_squares
@@ -79,9 +79,7 @@ def _comparable_axes(fits: GroupFits) -> Floats:
     columns = fits.root.copy()
     if fits.intercept is not None:
         level = fits.root[:, :, fits.intercept]
-        means = (
-            apply(columns.swapaxes(1, 2), level) / np.maximum(row_squares(level), 1e-300)[:, None]
-        )
+        means = apply(columns.swapaxes(1, 2), level) / np.maximum(row_squares(level), TINY)[:, None]
         means[:, fits.intercept] = 0.0
         columns -= level[:, :, None] * means[:, None, :]
     norms = column_norms(columns)
@@ -135,7 +133,7 @@ def _toward_identity(matrices: Floats, df: Floats, prior_df: Floats | float) -> 
     scales = np.where(own > _NEGLIGIBLE, np.sqrt(own), np.inf)
     correlations = matrices / scales[:, :, None] / scales[:, None, :] * (1 - np.eye(size))
     observed = df * np.sum(correlations**2, axis=(1, 2))[:, None]
-    chance = size * (size - 1) / np.maximum(observed, 1e-300)
+    chance = size * (size - 1) / np.maximum(observed, TINY)
     kept = 1 - np.clip(chance, size / (df + size), 1.0)
     correlations = kept[:, :, None] * correlations + np.eye(size)
     return correlations * spreads[:, :, None] * spreads[:, None, :]

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from molarstats.arrays import Floats, Ints
+from molarstats.arrays import TINY, Floats, Ints
 from molarstats.design.rows import GroupedRows
 from molarstats.groupfit import families
 from molarstats.groupfit.robust import sum_by_cluster
@@ -123,7 +123,7 @@ def _by_stratum(
     `pulled` is a cluster's information H times its score. The correction is (I - H)^(-1/2), with
     H's action known along the score alone (after Bell and McCaffrey, 2002).
     """
-    leverage = np.einsum("ui,ui->u", scores, pulled) / np.maximum(row_squares(scores), 1e-300)
+    leverage = np.einsum("ui,ui->u", scores, pulled) / np.maximum(row_squares(scores), TINY)
     gain = 1 / np.sqrt(1 - np.minimum(leverage, _MOST_LEVERAGE)) - 1
     corrected = scores + pulled * (gain / np.maximum(leverage, 1e-12))[:, None]
     values = np.column_stack([scores, corrected, np.ones(len(scores))])

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from molarstats.arrays import Floats, Ints
+from molarstats.arrays import TINY, Floats, Ints
 from molarstats.design.frames import as_numbers
 from molarstats.design.rows import GroupedRows
 from molarstats.errors import MolarError, quote, warn
@@ -41,10 +41,10 @@ def replicate_df(sample: Sample) -> Floats:
     df, cosines = np.zeros(n_groups), np.zeros((n_groups, 2))
     for groups in batches(n_groups, (survey.n_replicates + 2) ** 2):
         [products] = sample.total(partial(_products, groups=groups), added)
-        norms = np.sqrt(np.maximum(np.diagonal(products, axis1=1, axis2=2), 1e-300))
+        norms = np.sqrt(np.maximum(np.diagonal(products, axis1=1, axis2=2), TINY))
         own = products[:, 2:, 2:] / norms[:, 2:, None] / norms[:, None, 2:]
         df[groups] = (np.linalg.eigvalsh(own) > _RANK_TOLERANCE).sum(axis=1) - 1
-        length = np.sqrt(np.maximum(products[:, 2:, 2:].sum(axis=(1, 2)), 1e-300))
+        length = np.sqrt(np.maximum(products[:, 2:, 2:].sum(axis=(1, 2)), TINY))
         cosines[groups] = products[:, :2, 2:].sum(axis=2) / norms[:, :2] / length[:, None]
     from_constant, from_weights = (1 - cosines).mean(axis=0)
     if from_weights > 4 * from_constant + _ROUNDING:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from molarstats.arrays import Floats
+from molarstats.arrays import TINY, Floats
 from molarstats.groupfit.fits import GroupFits
 from molarstats.linalg.roots import apply, column_norms, householder
 from molarstats.linalg.solve import Solution, solve_roots
@@ -78,16 +78,16 @@ def mean_covariance(turns: Floats, covariances: Floats) -> Floats:
 
 def degrees_of_freedom(within: Floats, between: Floats, complete: Floats, n: int) -> Floats:
     """Barnard and Rubin's small-sample degrees of freedom, in the form that mitools has."""
-    added, total = (1 + 1 / n) * between, np.maximum(within + between, 1e-300)
+    added, total = (1 + 1 / n) * between, np.maximum(within + between, TINY)
     observed = (complete + 1) / (complete + 3) * complete * np.where(between > 0, within / total, 1)
-    of_imputing = (added / np.maximum(within + added, 1e-300)) ** 2 / (n - 1)
+    of_imputing = (added / np.maximum(within + added, TINY)) ** 2 / (n - 1)
     return observed / (1 + observed * of_imputing)
 
 
 def missing_information(within: Floats, between: Floats, df: Floats, n: int) -> Floats:
     """Rubin's fraction of missing information."""
     added = (1 + 1 / n) * between
-    return (added + 2 * within / (df + 3)) / np.maximum(within + added, 1e-300)
+    return (added + 2 * within / (df + 3)) / np.maximum(within + added, TINY)
 
 
 def _common_root(each: Sequence[GroupFits]) -> Solution:

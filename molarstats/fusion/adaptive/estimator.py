@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from molarstats.arrays import Bools, Floats
+from molarstats.arrays import TINY, Bools, Floats
 from molarstats.fusion import normal
 from molarstats.fusion.adaptive import errors
 from molarstats.fusion.adaptive.learning import Prior, learn
@@ -114,7 +114,7 @@ def within_reach(groups: Groups, at: Quadratic, params: Floats) -> Quadratic:
     best = np.where(fits.converged, np.nan_to_num(fits.deviance), 0.0)
     possible = np.maximum(at.floor + promised - best, 0.0) + _SLACK * groups.dispersions.variances
     excess = np.fmax(promised / possible, 1.0)
-    stretch = (np.sqrt(excess) - 1) / np.maximum(promised, 1e-300)
+    stretch = (np.sqrt(excess) - 1) / np.maximum(promised, TINY)
     root = at.root + (stretch[:, None] * score)[:, :, None] * (score[:, None, :] @ at.root)
     target = score / np.sqrt(excess)[:, None] + apply(root, params)
     return replace(at, root=root, target=target, floor=at.floor + promised * (1 - 1 / excess))

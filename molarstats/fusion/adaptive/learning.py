@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from molarstats.arrays import Bools, Floats
+from molarstats.arrays import TINY, Bools, Floats
 from molarstats.fusion import normal
 from molarstats.fusion.adaptive.propagation import Posterior, Sites, Sweep
 from molarstats.fusion.mixture import Mixture
@@ -77,7 +77,7 @@ def _with_mixture(
     freed = (best.deviations**2 * best.at.reduced.pattern.free)[:, varying]
     teaches = slopes & ~groups.fits.separated[:, None]  # separation gives a bound, not a size
     # No site starts at zero, from which a geometric step could not move it.
-    least = information.any(axis=0) / information.sum(axis=0).clip(1e-300)
+    least = information.any(axis=0) / information.sum(axis=0).clip(TINY)
     sites, mixture = Sites(np.zeros_like(freed), freed + least + widths), None
     last = np.inf
     for left in range(_SWEEPS if slopes.any() else 1, 0, -1):
@@ -123,7 +123,7 @@ def _evened(search: Search, covariance: Floats, slopes: Bools) -> Floats:
     # A term that is hardly measured has vast noise, and a share of that would outdo all others.
     change = np.minimum(change, variances[slopes].max() - variances * slopes)
     wanted = np.maximum(variances + change, 0.0)
-    factors = np.sqrt(np.minimum(wanted / variances.clip(1e-300), 1.0))
+    factors = np.sqrt(np.minimum(wanted / variances.clip(TINY), 1.0))
     return covariance * np.outer(factors, factors) + np.diag(np.maximum(change, 0.0))
 
 

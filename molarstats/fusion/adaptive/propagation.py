@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from molarstats.arrays import Bools, Floats
+from molarstats.arrays import TINY, Bools, Floats
 from molarstats.fusion.mixture import Mixture, cell_deviance
 from molarstats.hierarchy.equations import Reduced
 from molarstats.hierarchy.marginal import Marginal, Objective
@@ -32,7 +32,7 @@ class Sites:
         """Take a damped step: geometric in the variance, which ranges over many decades."""
         variance = self.variance * (other.variance / self.variance.clip(1e-150)) ** rate
         mine, theirs = (1 - rate) * other.variance, rate * self.variance
-        share = theirs / np.maximum(mine + theirs, 1e-300)
+        share = theirs / np.maximum(mine + theirs, TINY)
         return Sites(self.mean + share * (other.mean - self.mean), variance)
 
 
@@ -103,7 +103,7 @@ class Sweep:
     def gap(self) -> Floats:
         """How far (M, q) the sites are from giving each cell its mean, in standard deviations."""
         n_groups = len(self.mean)
-        least = 1 / (n_groups * self.cavity_precision.clip(1e-300))  # the shared value's own error
+        least = 1 / (n_groups * self.cavity_precision.clip(TINY))  # the shared value's own error
         return (self.mean - self.posterior.cells) / np.sqrt(self.variance + least)
 
     def matching(self, cautious: Bools | None = None) -> Sites:

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from molarstats.arrays import Bools, Floats
+from molarstats.arrays import TINY, Bools, Floats
 from molarstats.fusion.median import weighted_median
 from molarstats.fusion.mixture import cell_deviance
 from molarstats.fusion.molar.evidence import entry_scores, normal_equivalent, standard_cutoffs
@@ -103,7 +103,7 @@ class Cells:
         for _ in range(2):  # scoring steps, since the grid is coarse
             weights = ~free * self.precision / (1 + variances * self.precision)
             excess = (weights**2 * self.distance**2 - weights).sum(axis=0)
-            variances = (variances + excess / (weights**2).sum(axis=0).clip(1e-300)).clip(0)
+            variances = (variances + excess / (weights**2).sum(axis=0).clip(TINY)).clip(0)
         return (self._best(variances[None], never)[0] if free.any() else free), variances
 
     @cached_property
@@ -116,10 +116,10 @@ class Cells:
 
     def _spreads(self) -> Floats:
         """Variances (G, d) to try: zero, and from half an error up to the spread of all cells."""
-        total = self.precision.sum(axis=0).clip(1e-300)
+        total = self.precision.sum(axis=0).clip(TINY)
         least = 0.25 * np.count_nonzero(self.precision, axis=0) / total
         widest = (self.distance**2 * self.precision).sum(axis=0) / total
-        span = np.log(np.maximum(widest / least.clip(1e-300), 1.0))
+        span = np.log(np.maximum(widest / least.clip(TINY), 1.0))
         count = int(np.clip(np.ceil(span.max() / np.log(4)), 1, _MOST_SPREADS))
         return np.vstack([0 * least, least * np.exp(np.linspace(0, 1, count + 1)[:, None] * span)])
 

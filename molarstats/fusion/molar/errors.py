@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from molarstats.arrays import Floats
+from molarstats.arrays import TINY, Floats
 from molarstats.fusion import normal
 from molarstats.fusion.base import Fusion
 from molarstats.fusion.median import MOST_DEVIATING_WEIGHT
@@ -46,7 +46,7 @@ def uncertainty(fits: GroupFits, fusion: Fusion, noise: Noise, votes: Floats) ->
         shared = raised_to(shared, median, affected)
     if not is_whole:
         typical = np.fmin.reduce(noise.variance, axis=0, initial=np.inf)
-        scale = np.sqrt(np.minimum(typical / row_squares(shared).clip(1e-300), 1.0))
+        scale = np.sqrt(np.minimum(typical / row_squares(shared).clip(TINY), 1.0))
         lost = _unidentified_part(for_shared, shared * scale[:, None])
         covariance = replace(covariance, shared=covariance.shared + lost)
     return Uncertainty(covariance, df, shared, shared_df)

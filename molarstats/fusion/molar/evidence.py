@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from molarstats.arrays import Bools, Floats, Ints
+from molarstats.arrays import TINY, Bools, Floats, Ints
 from molarstats.fusion.centering import centered_root
 from molarstats.fusion.median import cutoff_factors
 from molarstats.groupfit.effects import Noise
@@ -73,7 +73,7 @@ def _in_turn(
     each = np.arange(len(columns))
 
     def eliminate(chosen: Floats) -> None:
-        direction = chosen / np.sqrt(np.maximum(row_squares(chosen), 1e-300))[:, None]
+        direction = chosen / np.sqrt(np.maximum(row_squares(chosen), TINY))[:, None]
         residual[:] -= direction * np.einsum("gi,gi->g", direction, residual)[:, None]
         columns[:] -= apply(columns, direction)[:, :, None] * direction[:, None, :]
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from molarstats.arrays import Bools, Floats
+from molarstats.arrays import TINY, Bools, Floats
 from molarstats.fusion.base import Covariance, Fusion
 from molarstats.fusion.hidden import Hidden
 from molarstats.fusion.median import weighted_median
@@ -58,7 +58,7 @@ def _passed_on(fits: GroupFits, noise: Noise, votes: Floats, shared: Floats) -> 
     root = pooled_root(fits.root, noise.dispersion)
     if_equal = root @ root.T
     typical = weighted_median(noise.variance, votes)
-    inflation = np.sqrt(np.minimum(np.diag(shared), typical) / np.diag(if_equal).clip(1e-300))
+    inflation = np.sqrt(np.minimum(np.diag(shared), typical) / np.diag(if_equal).clip(TINY))
     # A term without votes was fitted across groups, so it is as uncertain as the worst.
     inflation = np.fmax(inflation, np.where(np.isnan(typical), np.nanmax([1.0, *inflation]), 1.0))
     return if_equal * np.outer(inflation, inflation)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from molarstats.arrays import Floats
+from molarstats.arrays import TINY, Floats
 from molarstats.fusion.base import Fusion, Settings
 from molarstats.fusion.centering import column_spreads
 from molarstats.fusion.median import cutoff_factors, votes, weighted_median
@@ -59,7 +59,7 @@ def undetermined_gain(
     size = column_norms(columns).max(axis=1, initial=0.0)[:, None]
     if fits.intercept is not None:
         level = columns[:, :, fits.intercept].copy()
-        level_gain = level / np.maximum(row_squares(level), 1e-300)[:, None]
+        level_gain = level / np.maximum(row_squares(level), TINY)[:, None]
         columns -= level[:, :, None] * (level_gain[:, None, :] @ columns)
     left, values, right = np.linalg.svd(columns)
     share = _kept_share(apply(left.swapaxes(1, 2), residual), cutoffs, is_soft)

@@ -1,0 +1,1 @@
+"""The value of one policy, from the log of another."""

@@ -1,0 +1,1 @@
+"""What a bandit remembers and believes, and how it refits."""

@@ -1,0 +1,86 @@
+"""One normal belief about all instances together, which carries rewards from each to the rest."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from molarstats.arrays import Floats, Ints
+from molarstats.bandit.learning.beliefs import NEWCOMER, reserve_slot
+from molarstats.linalg.roots import apply, batched_roots, invert_triangular, stacked_root
+
+
+@dataclass
+class Joint:
+    """Slot s has the coefficients means[s] + shared[s] @ e + own[s] @ u[s].
+
+    Before any rows are absorbed, e and each u[s] are independent standard normal vectors. Slots
+    beyond the instances seen so far hold the belief about a newcomer, as in `Beliefs`.
+
+    Attributes
+    ----------
+    means, shared, own : (S, d), (S, d, d) and (S, d, d)
+    evidence : (d + 1, d + 1)
+        The root of the least-squares problem for e.
+    """
+
+    means: Floats
+    shared: Floats
+    own: Floats
+    evidence: Floats
+
+    @classmethod
+    def from_covariances(
+        cls, means: Floats, loading: Floats, shared: Floats, own: Floats
+    ) -> "Joint":
+        """Slot s has the error loading[s] @ (one of covariance `shared`) + (one of own[s])."""
+        return cls(means, loading @ _root(shared), _root(own), _no_evidence(len(shared)))
+
+    def absorb(self, slots: Ints, roots: Floats) -> None:
+        """Condition on rows of unit noise, as roots (n, d + 1, d + 1) with the response last."""
+        for name in ("means", "shared", "own"):
+            setattr(self, name, reserve_slot(getattr(self, name), int(slots.max())))
+        columns, own = roots[:, :-1, :-1], self.own[slots]
+        residual = roots[:, :-1, -1] - apply(columns, self.means[slots])
+        # Solve each instance's ridge regression for u, with e left open. What remains informs e.
+        rest = np.concatenate([columns @ self.shared[slots], residual[:, :, None]], axis=2)
+        design = columns @ own
+        identity = np.broadcast_to(np.eye(own.shape[1]), own.shape)
+        inverse = invert_triangular(batched_roots(np.concatenate([design, identity], axis=1)))
+        solved = inverse @ ((design @ inverse).swapaxes(1, 2) @ rest)
+        moved = own @ solved
+        self.means[slots] += moved[:, :, -1]
+        self.shared[slots] -= moved[:, :, :-1]
+        self.own[slots] = own @ inverse
+        remains = np.concatenate([rest - design @ solved, solved], axis=1)
+        self.evidence = stacked_root(np.vstack([self.evidence, *remains]))
+
+    def settle(self, kept: float = 1.0) -> None:
+        """Pass the evidence on to every slot, and keep the share `kept` of all information."""
+        self.shared = self.shared @ invert_triangular(self.evidence[None, :-1, :-1])[0]
+        self.means = self.means + apply(self.shared, self.evidence[:-1, -1])
+        self.evidence = _no_evidence(self.means.shape[1])
+        self.shared /= np.sqrt(kept)
+        self.own /= np.sqrt(kept)
+
+    def marginals(self, n_slots: int) -> tuple[Floats, Floats]:
+        """The means and covariances of `n_slots` slots, once settled."""
+        covariances = self.shared @ self.shared.swapaxes(1, 2) + self.own @ self.own.swapaxes(1, 2)
+        slots = np.arange(n_slots)
+        slots[min(len(self.means), n_slots) - 1 :] = NEWCOMER
+        return self.means[slots], covariances[slots]
+
+
+def _no_evidence(n_features: int) -> Floats:
+    return np.eye(n_features + 1)  # the last entry is a residual, which nothing reads
+
+
+def _root(covariances: Floats) -> Floats:
+    """F with F F' equal to each of `covariances` (..., d, d), which may be singular."""
+    scale = np.sqrt(np.abs(np.diagonal(covariances, axis1=-2, axis2=-1)))[..., None]
+    scale = np.where(scale > 0, scale, 1.0)
+    correlations = covariances / scale / scale.swapaxes(-1, -2)
+    try:
+        return scale * np.linalg.cholesky(correlations)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(correlations)
+        return scale * vectors * np.sqrt(np.abs(values))[..., None, :]

@@ -1,0 +1,1 @@
+"""A bandit's state and its file."""

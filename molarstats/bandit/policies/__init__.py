@@ -1,0 +1,1 @@
+"""The bandits, and how they choose an arm."""

@@ -1,0 +1,1 @@
+"""Environments, and experiments in them."""

@@ -1,0 +1,104 @@
+"""The groups' levels: their errors and ranks, and their share of the variance."""
+
+import numpy as np
+import pandas as pd
+
+from molarstats.arrays import Floats, Ints
+from molarstats.errors import MolarError
+from molarstats.estimation.pipeline import Estimation
+from molarstats.fusion import normal
+from molarstats.fusion.base import Covariance
+from molarstats.groupfit import families
+from molarstats.inference.levels import LevelEvidence, level_row
+from molarstats.inference.ranks import ranks
+from molarstats.linalg.roots import apply, row_squares, square_root
+from molarstats.results.postestimation import intervals
+from molarstats.results.postestimation.prediction import t_over_normal
+
+# The variance of the latent noise that, cut at zero, gives a binary outcome under each link.
+_LATENT = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6, "loglog": np.pi**2 / 6}
+
+
+def check_levels(estimation: Estimation) -> int:
+    """Return the intercept's position."""
+    if estimation.fits.intercept is None:
+        raise MolarError("A model without an intercept has no levels. Add one to the model.")
+    return estimation.fits.intercept
+
+
+def levels(estimation: Estimation) -> pd.Series:
+    check_levels(estimation)
+    values = estimation.fusion.params @ level_row(estimation.fits)
+    return pd.Series(values, estimation.schema.labels.copy(), name="level")
+
+
+def evidence(estimation: Estimation) -> LevelEvidence:
+    check_levels(estimation)
+    fits, fusion = estimation.fits, estimation.fusion
+    # A design's roots hold its moderated covariance, whichever errors the method reports.
+    noise = estimation.noise if fits.has_likelihood else normal.noise(fits, fusion)
+    return LevelEvidence.of(fits, fusion, noise)
+
+
+def error_parts(
+    covariance: Covariance, rows: Floats, groups: Ints | slice = slice(None)
+) -> tuple[Floats, Floats]:
+    """The own variance (M,) of combinations (d,) or (M, d), and a root (M, r) of the rest."""
+    rows = covariance.working_rows(rows)
+    own = np.einsum("...i,...i->...", apply(covariance.own[groups], rows), rows)
+    through = apply(covariance.loading[groups].swapaxes(1, 2), rows)
+    return np.maximum(own, 0.0), through @ square_root(covariance.shared)
+
+
+def level_intervals(
+    estimation: Estimation, alpha: float, groups: Ints | slice = slice(None)
+) -> pd.DataFrame:
+    intercept, uncertainty = check_levels(estimation), estimation.uncertainty
+    row = level_row(estimation.fits)
+    own, shared = error_parts(uncertainty.cells, row, groups)
+    estimate, error = estimation.fusion.params[groups] @ row, np.sqrt(own + row_squares(shared))
+    lower, upper = intervals.t_limits(estimate, error, uncertainty.df[groups, intercept], alpha)
+    columns = {"estimate": estimate, "std_error": error, "lower": lower, "upper": upper}
+    return pd.DataFrame(columns, estimation.schema.labels[groups].copy())
+
+
+def level_table(estimation: Estimation, alpha: float) -> pd.DataFrame:
+    table = level_intervals(estimation, alpha)
+    own, shared = error_parts(estimation.uncertainty.cells, level_row(estimation.fits))
+    # The draws are normal, so they are widened to the reach of the t intervals.
+    df = estimation.uncertainty.df[:, estimation.fits.intercept]
+    widening = t_over_normal(df, alpha)
+    found = ranks(table["estimate"].to_numpy(), np.sqrt(own) * widening, shared, alpha)
+    return table.assign(**dict(zip(("rank", "rank_lower", "rank_upper"), found, strict=True)))
+
+
+def noise_of_a_row(estimation: Estimation) -> float:
+    """The variance of a typical row on the scale of the linear predictor, by the delta method."""
+    fits, fusion = estimation.fits, estimation.fusion
+    root = fits.working_root
+    root = (fusion.quadratic or fits.quadratic).root if root is None else root
+    weights = row_squares(root[:, :, check_levels(estimation)])
+    return float(fits.nobs @ estimation.residual_variance / weights.sum())
+
+
+def knows_noise(estimation: Estimation) -> bool:
+    """Not so for least-squares estimates from elsewhere that came with standard errors alone."""
+    fits = estimation.fits
+    is_given = estimation.options.scale is not None or not fits.has_likelihood
+    is_estimated = bool(np.isfinite(fits.dispersion_df).any())
+    return is_given or is_estimated or not families.is_linear(estimation.schema.family)
+
+
+def intraclass_correlation(estimation: Estimation) -> float:
+    check_levels(estimation)
+    between, family = estimation.fusion.level_variance, estimation.schema.family
+    if between is None:
+        raise MolarError(
+            f"method={estimation.options.method!r} gives the levels no variance, so there is no "
+            "intraclass correlation. Use the default method, 'adaptive' or 'mixed'."
+        )
+    if not knows_noise(estimation):
+        raise MolarError("icc needs the residual variance. Pass scale= to from_estimates.")
+    latent = _LATENT.get(families.link_name(family)) if families.is_binomial(family) else None
+    within = latent or noise_of_a_row(estimation)
+    return 1.0 if np.isinf(between) else float(between / (between + within))

@@ -1,0 +1,76 @@
+"""How much groups vary, as a table and in words."""
+
+import numpy as np
+import pandas as pd
+
+from molarstats.arrays import Bools, Floats
+from molarstats.errors import MolarError, count
+from molarstats.estimation.pipeline import Estimation
+from molarstats.fusion.normal import is_level, spreads
+from molarstats.hierarchy.coordinates import between_terms
+from molarstats.results.postestimation.intervals import check_alpha
+
+
+def variance_components(estimation: Estimation, alpha: float) -> pd.DataFrame:
+    fits, fusion = estimation.fits, estimation.fusion
+    if estimation.method.linear is None:
+        raise MolarError(
+            f"method={estimation.options.method!r} has no normal part, so no variance components. "
+            "Use the default method, 'adaptive' or 'mixed'; or see heterogeneity_test()."
+        )
+    sd = spreads(fits, fusion)
+    with np.errstate(all="ignore"):
+        linear = estimation.method.linear(fits, fusion, estimation.noise)
+        lower, upper = linear.spread_limits(check_alpha(alpha))
+    level, terms = is_level(fits), estimation.schema.terms
+    names = [f"{name} (term)" if name == "level" and level.any() else name for name in terms]
+    table = pd.DataFrame(
+        {"sd": sd, "lower": np.minimum(lower, sd), "upper": np.maximum(upper, sd)},
+        pd.Index(np.where(level, "level", np.array(names, dtype=object)), name="term"),
+    )
+    return table.iloc[np.argsort(~level, kind="stable")]
+
+
+def term_spreads(estimation: Estimation) -> Floats | None:
+    """Each term's standard deviation (d,) between groups; None without a normal part."""
+    return estimation.method.linear and spreads(estimation.fits, estimation.fusion)
+
+
+def may_vary(estimation: Estimation) -> Bools:
+    """The terms (d,) in which groups were allowed to differ."""
+    given, allowed = estimation.options.settings.varying, ~between_groups(estimation)
+    return allowed if given is None else allowed & (given | is_level(estimation.fits))
+
+
+def between_groups(estimation: Estimation) -> Bools:
+    """The terms (d,) that only differences between groups inform."""
+    fits = estimation.fits
+    if estimation.fusion.normal is None:
+        return np.zeros(fits.n_terms, dtype=bool)
+    return between_terms(fits, (estimation.fusion.quadratic or fits.quadratic).root)
+
+
+def has_free_cells(estimation: Estimation) -> bool:
+    """Whether the method lets single cells deviate, as the mixed model and one fit do not."""
+    return not (estimation.method.is_one_fit or "reml" in estimation.method.options)
+
+
+def is_separate(estimation: Estimation) -> bool:
+    threshold = estimation.fusion.threshold
+    return threshold is not None and not np.any(threshold)
+
+
+def in_words(estimation: Estimation) -> str | None:
+    """What the method found or was told about how groups differ; None without a normal part."""
+    sd, fusion = term_spreads(estimation), estimation.fusion
+    if sd is None:
+        return None
+    if is_separate(estimation):
+        return "separate fits"
+    slopes = ~is_level(estimation.fits)
+    words = "groups vary" if sd[slopes].any() else "slopes are common"
+    if not slopes.any():
+        words = "groups vary" if sd.any() else "groups are alike"
+    if n_free := int(fusion.deviates.sum()):
+        words += f"; {count(n_free, 'cell')} stand{'s' * (n_free == 1)} out"
+    return words

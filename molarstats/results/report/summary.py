@@ -1,0 +1,276 @@
+"""What goes into a summary. It fits on a screen however many groups there are."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod.families import NegativeBinomial, Tweedie
+
+from molarstats.arrays import Ints
+from molarstats.design.labels import locate
+from molarstats.design.response import Family
+from molarstats.errors import count
+from molarstats.estimation.arguments import whole_number
+from molarstats.estimation.pipeline import Estimation
+from molarstats.fusion.normal import is_level
+from molarstats.groupfit import families
+from molarstats.inference.levels import level_row, shared_level
+from molarstats.results.postestimation import intervals, levels, variation
+from molarstats.results.report import notes, tables
+from molarstats.results.report.render import Number, Summary, Table
+from molarstats.results.report.tables import level_scale
+
+_MOST_DEVIATIONS = 6
+_ALIKE = 1e-8  # in standard errors; among such levels, rounding would pick the lowest
+
+
+def summarize(
+    estimation: Estimation, group: Any, alpha: float, exponentiate: bool, max_terms: int | None
+) -> Summary:
+    intervals.check_alpha(alpha)
+    most = (
+        len(estimation.schema.terms)
+        if max_terms is None
+        else whole_number("max_terms", max_terms, 1)
+    )
+    heading = tables.ratio_name(estimation.schema) if exponentiate else "coef"
+    remarks = [estimation.method.promise, *notes.data_notes(estimation)]
+    if group is None:
+        title, facts = "MOLAR Regression Results", _facts(estimation, heading)
+        parts = [_shared(estimation, alpha, heading, most), *_levels(estimation, alpha, heading)]
+        parts += _deviations(estimation, alpha, heading)
+        remarks[1:1] = _legend(estimation, parts[0].header, heading)
+    else:
+        position = locate(group, estimation.schema.labels, "group")
+        title = f"MOLAR Results for Group {estimation.schema.labels[position]}"
+        facts = _model_facts(estimation) + _group_facts(estimation, position, heading)
+        parts = [_one_group(estimation, position, alpha, heading, most)]
+    return Summary(title, facts, parts, remarks + notes.warnings(estimation))
+
+
+def _model_facts(estimation: Estimation) -> list[tuple[str, str]]:
+    schema, family = estimation.schema, estimation.schema.family
+    model = "OLS" if "weights" not in schema.row_arguments else "WLS"
+    if family is not None:
+        link = type(family.link).__name__
+        link += f"({family.link.power:g})" if link == "Power" else ""
+        model = f"{type(family).__name__}, {link} link"
+    shape = _shape(family, estimation.options.estimates_alpha)
+    return [
+        ("Dep. Variable", schema.response_name),
+        ("Model", model),
+        *shape,
+        ("Method", _method(estimation)),
+    ]
+
+
+def _shape(family: Family | None, is_estimated: bool) -> list[tuple[str, str]]:
+    if isinstance(family, Tweedie):
+        return [("Variance Power", f"{family.var_power:.4g}")]
+    if isinstance(family, NegativeBinomial):
+        return [
+            ("Shape", f"alpha = {family.alpha:.4g} ({'estimated' if is_estimated else 'given'})")
+        ]
+    return []
+
+
+def _facts(estimation: Estimation, heading: str) -> list[tuple[str, str]]:
+    schema, fits, options = estimation.schema, estimation.fits, estimation.options
+    covariance = options.cov_type + (f" ({options.clusters})" if options.clusters else "")
+    if options.scale is not None:
+        covariance += f", scale {options.scale if isinstance(options.scale, str) else 'known'}"
+    by = f" ({', '.join(map(str, schema.group_columns))})" if schema.group_columns else ""
+    ends = dict.fromkeys([fits.sizes.min(), fits.sizes.max()])
+    facts = [
+        *_model_facts(estimation),
+        ("Covariance Type", covariance),
+        ("No. Observations", f"{fits.sizes.sum():,}"),
+        ("No. Groups", f"{fits.n_groups:,}{by}"),
+        ("Group Size", " to ".join(f"{size:,}" for size in ends)),
+    ]
+    n_cells = fits.n_groups * (variation.may_vary(estimation).sum() - estimation.has_levels)
+    if variation.has_free_cells(estimation) and n_cells:
+        facts += [("Deviating Cells", f"{estimation.fusion.deviates.sum():,} of {n_cells:,}")]
+    if estimation.has_levels and not variation.is_separate(estimation):
+        spread = np.sqrt(estimation.fusion.level_variance or 0.0)
+        facts += [("SD of Levels" + " (log)" * (heading != "coef"), _number(spread))]
+        facts += _noise_facts(estimation) if levels.knows_noise(estimation) else []
+    return facts
+
+
+def _noise_facts(estimation: Estimation) -> list[tuple[str, str]]:
+    share = ("Intraclass Corr.", Number(f"{levels.intraclass_correlation(estimation):.3f}"))
+    if not families.is_linear(estimation.schema.family):
+        return [share]
+    return [("Residual SD", _number(np.sqrt(levels.noise_of_a_row(estimation)))), share]
+
+
+def _legend(estimation: Estimation, header: list[str], heading: str) -> list[str]:
+    """What the words mean that other regression tables do not have."""
+    sentences = []
+    if any(name.startswith("group sd") for name in header):
+        what = "a coefficient" if heading == "coef" else f"the log of the {heading}"
+        sentences.append(f"group sd: the standard deviation of {what} between groups.")
+    if variation.has_free_cells(estimation):
+        sentences.append(
+            "A cell is one group's coefficient; it deviates if it stands out from the rest."
+            if estimation.method.linear is not None
+            else "A cell is one group's coefficient; it deviates if it is not the shared one."
+        )
+    return [" ".join(sentences)] if sentences else []
+
+
+def _method(estimation: Estimation) -> str:
+    """Its name and tuning. A threshold that stands for a kind of model is left to the words."""
+    options, fusion = estimation.options, estimation.fusion
+    method, threshold = options.method, fusion.threshold
+    if estimation.method.linear is not None:
+        threshold = options.settings.threshold
+        if isinstance(threshold, float) and threshold in (0.0, np.inf):
+            threshold = None
+    for name, value in (("threshold", threshold), ("penalty", fusion.penalty)):
+        if value is not None:
+            method += f", {name} " + ("by group" if np.ndim(value) else f"{value:.3g}")
+    if "reml" in estimation.method.options and fusion.normal is not None:
+        fitted_by = "ML" if fusion.quadratic is None else "Laplace"
+        method += f", {fusion.normal.variation}, {'REML' if fusion.normal.reml else fitted_by}"
+    return method + " (cv)" * bool(options.cross_validated)
+
+
+def _group_facts(estimation: Estimation, group: int, heading: str) -> list[tuple[str, str]]:
+    fits = estimation.fits
+    facts = [
+        ("No. Observations", f"{fits.sizes[group]:,}"),
+        ("Design Rank", f"{fits.rank[group]} of {fits.n_terms}"),
+        ("Dispersion", _number(tables.own_dispersion(estimation)[group])),
+    ]
+    if fits.design_effect is not None and fits.design_df is not None:
+        facts += [("Design Effect", _number(fits.design_effect[group]))]
+        facts += [("Design Df", f"{fits.design_df[group]:,.0f}")]
+    if estimation.has_levels:
+        both = [estimation.fusion.params[group], estimation.fusion.shared] @ level_row(fits)
+        frame = _on_scale(pd.DataFrame({"estimate": both}), estimation, heading)
+        scale = "" if heading == "coef" else f" ({level_scale(estimation.schema, True)})"
+        names = (f"Level{scale}", f"Shared Level{scale}")
+        facts += list(zip(names, map(_number, frame["estimate"]), strict=True))
+    return facts
+
+
+def _shared(estimation: Estimation, alpha: float, heading: str, most: int) -> Table:
+    frame = _on_scale(tables.shared_table(estimation, alpha), estimation, heading)
+    is_slope = ~(is_level(estimation.fits) & estimation.has_levels)
+    applies, extra = is_slope & ~variation.between_groups(estimation), {}
+    spreads = variation.term_spreads(estimation)
+    if spreads is not None and spreads[applies].any():
+        shown = [_number(value) if value else Number("common") for value in spreads]
+        extra["group sd" + " (log)" * (heading != "coef")] = shown
+    fusion = estimation.fusion
+    can_deviate = fusion.threshold is not None or fusion.probability is not None
+    if fusion.deviates.any() or (extra and can_deviate):
+        extra["deviating"] = [Number(f"{n:,}") for n in frame["n_deviating"]]
+    for column in extra.values():
+        for term in np.flatnonzero(~applies):
+            column[term] = Number("")
+    words = variation.in_words(estimation)
+    title = "Shared coefficients" + (f" ({words})" if words else "")
+    return _coefficients(title, frame, alpha, heading, extra, most)
+
+
+def _one_group(estimation: Estimation, group: int, alpha: float, heading: str, most: int) -> Table:
+    n_terms = estimation.fits.n_terms
+    frame = _cells(estimation, group * n_terms + np.arange(n_terms), alpha, heading)
+    spreads = variation.term_spreads(estimation)
+    source = np.where(spreads is not None and spreads > 0, "shrunk", "shared")
+    source = np.where(frame["deviates"], "own", source)
+    if estimation.has_levels:
+        source[estimation.fits.intercept] = "level"
+    extra = {"alone": list(map(_number, frame["individual"])), "value": list(map(Number, source))}
+    return _coefficients("Coefficients", frame, alpha, heading, extra, most)
+
+
+def _cells(estimation: Estimation, flat: Ints, alpha: float, heading: str) -> pd.DataFrame:
+    """By term, the few cells at these positions in an array (M, d)."""
+    fusion, cells = estimation.fusion, np.unravel_index(flat, estimation.fusion.params.shape)
+    columns = {"estimate": fusion.params[cells], "shared": fusion.shared[cells[1]]}
+    columns |= {"individual": estimation.fits.params[cells], "deviates": fusion.deviates[cells]}
+    if estimation.has_intervals:
+        errors, df = estimation.uncertainty.errors[cells], estimation.uncertainty.df[cells]
+        columns |= tables.wald_columns(columns["estimate"], errors, df, alpha)
+    return _on_scale(pd.DataFrame(columns, estimation.schema.terms[cells[1]]), estimation, heading)
+
+
+def _coefficients(
+    title: str, frame: pd.DataFrame, alpha: float, heading: str, extra: dict[str, Any], most: int
+) -> Table:
+    columns = {heading: [_number(value) for value in frame["estimate"]]}
+    if "std_error" in frame:
+        columns["std err"] = [_number(value) for value in frame["std_error"]]
+        columns["P>|t|"] = [Number(f"{value:.3f}") for value in frame["pvalue"]]
+        columns |= _limit_columns(frame, alpha)
+    columns |= extra
+    rows = [list(row) for row in zip(frame.index, *columns.values(), strict=True)]
+    if len(rows) > most:
+        title += f". The first {most} of {len(rows):,} terms; max_terms=None shows all"
+    return Table(title, ["", *columns], rows[:most], n_text=1)
+
+
+def _levels(estimation: Estimation, alpha: float, heading: str) -> list[Table]:
+    if not estimation.has_levels:
+        return []
+    fits, uncertainty = estimation.fits, estimation.uncertainty
+    values, middle = levels.levels(estimation).to_numpy(), shared_level(fits, estimation.fusion)
+    ends = levels.level_intervals(estimation, alpha, np.array([values.argmin(), values.argmax()]))
+    error = np.linalg.norm(level_row(fits) @ uncertainty.shared_root)
+    df = uncertainty.shared_df[fits.intercept]
+    limits = intervals.t_limits(np.asarray(middle), np.asarray(error), df, alpha)
+    frame = pd.DataFrame([ends.iloc[0].values, [middle, error, *limits], ends.iloc[1].values])
+    frame = _on_scale(frame.set_axis(ends.columns, axis=1), estimation, heading)
+    columns: dict[str, Any] = {"": ["lowest", "shared", "highest"]}
+    columns["group"] = [str(ends.index[0]), "", str(ends.index[1])]
+    columns[level_scale(estimation.schema, heading != "coef")] = map(_number, frame["estimate"])
+    columns |= {"std err": map(_number, frame["std_error"])} | _limit_columns(frame, alpha)
+    rows = [list(row) for row in zip(*columns.values(), strict=True)]
+    if np.ptp(values) <= _ALIKE * error:
+        rows = rows[1:2]
+    title = "Group levels: the prediction at the means of all columns (see level_table)"
+    return [Table(title, list(columns), rows, n_text=2)]
+
+
+def _deviations(estimation: Estimation, alpha: float, heading: str) -> list[Table]:
+    fusion = estimation.fusion
+    if not fusion.deviates.any():
+        return []
+    flat = np.flatnonzero(fusion.deviates)
+    distance = ((fusion.params - fusion.shared) / np.sqrt(estimation.noise.variance)).ravel()[flat]
+    top = np.argsort(-np.nan_to_num(np.abs(distance)), kind="stable")[:_MOST_DEVIATIONS]
+    frame = _cells(estimation, flat[top], alpha, heading)
+    columns: dict[str, Any] = {
+        "group": map(str, estimation.schema.labels[flat[top] // estimation.fits.n_terms]),
+        "term": frame.index,
+        heading: map(_number, frame["estimate"]),
+    }
+    if "lower" in frame:
+        columns |= _limit_columns(frame, alpha)
+    columns["shared"] = map(_number, frame["shared"])
+    columns["std errs away"] = [_number(value, 1) for value in distance[top]]
+    rows = [list(row) for row in zip(*columns.values(), strict=True)]
+    title = f"Largest deviations: {len(top)} of {count(len(flat), 'cell')}"
+    return [Table(title, list(columns), rows, n_text=2)]
+
+
+def _limit_columns(frame: pd.DataFrame, alpha: float) -> dict[str, list[Number]]:
+    return {
+        f"[{alpha / 2:g}": [_number(value) for value in frame["lower"]],
+        f"{1 - alpha / 2:g}]": [_number(value) for value in frame["upper"]],
+    }
+
+
+def _on_scale(frame: pd.DataFrame, estimation: Estimation, heading: str) -> pd.DataFrame:
+    return frame if heading == "coef" else tables.exponentiated(frame, estimation.schema)
+
+
+def _number(value: float, digits: int = 4) -> Number:
+    if np.isnan(value):
+        return Number("n/a")
+    is_plain = value == 0 or 1e-3 <= abs(value) < 1e4
+    return Number(f"{value:.{digits}f}" if is_plain else f"{value:.3e}")

@@ -1,0 +1,233 @@
+"""Results as labelled data frames."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from molarstats.arrays import TINY, Floats
+from molarstats.design.schema import Schema
+from molarstats.errors import MolarError, name_some, warn
+from molarstats.estimation.pipeline import Estimation
+from molarstats.fusion.normal import is_level
+from molarstats.groupfit import families
+from molarstats.groupfit.effects import Noise, own_covariances
+from molarstats.groupfit.fits import GroupFits
+from molarstats.groupfit.moderation import moderated
+from molarstats.groupfit.noise import unmoderated
+from molarstats.hierarchy.coordinates import between_terms
+from molarstats.inference.heterogeneity import (
+    Heterogeneity,
+    absorbing,
+    against_others,
+    cell_tests,
+    cochran,
+)
+from molarstats.linalg.roots import column_norms, row_squares
+from molarstats.results.postestimation import intervals, levels
+
+
+def by_group_and_term(schema: Schema, values: Floats) -> pd.DataFrame:
+    return pd.DataFrame(values, schema.labels.copy(), schema.terms, copy=True)
+
+
+def by_cell(schema: Schema, columns: dict[str, Any], terms: pd.Index | None = None) -> pd.DataFrame:
+    """Stack arrays (M, d) into columns indexed by (group, term)."""
+    terms = schema.terms if terms is None else terms
+    shape = len(schema.labels), len(terms)
+    index = pd.MultiIndex(
+        [schema.labels.to_flat_index(), terms],
+        [np.repeat(np.arange(shape[0]), shape[1]), np.tile(np.arange(shape[1]), shape[0])],
+        names=["group", "term"],
+    )
+    return pd.DataFrame({k: np.broadcast_to(v, shape).flatten() for k, v in columns.items()}, index)
+
+
+def ratio_name(schema: Schema) -> str:
+    """What an exponentiated coefficient is called under the model's link."""
+    link = "identity" if schema.family is None else families.link_name(schema.family)
+    names = {"logit": "odds ratio", "log": "rate ratio", "cloglog": "hazard ratio"}
+    if link not in names:
+        raise MolarError(
+            f"exponentiate=True needs a logit, log or cloglog link, not {link}. Remove it."
+        )
+    return names[link]
+
+
+def level_scale(schema: Schema, exponentiate: bool) -> str:
+    """What a level is, under the model's link."""
+    link = "identity" if schema.family is None else families.link_name(schema.family)
+    is_rate = "exposure" in schema.row_arguments or "offset" in schema.row_arguments
+    names = {"logit": "odds", "log": "rate" if is_rate else "mean", "cloglog": "hazard"}
+    if link not in names:
+        return "level" if link == "identity" else "linear predictor"
+    return names[link] if exponentiate else f"log {names[link]}"
+
+
+def exponentiated(table: pd.DataFrame, schema: Schema) -> pd.DataFrame:
+    """Turn estimates and limits into ratios; standard errors follow by the delta method."""
+    ratio_name(schema)
+    table = table.copy()
+    with np.errstate(over="ignore"):
+        for name in table.columns.intersection(
+            ["estimate", "lower", "upper", "shared", "individual"]
+        ):
+            table[name] = np.exp(table[name])
+    for error, estimate in (("std_error", "estimate"), ("individual_std_error", "individual")):
+        if error in table:
+            table[error] *= table[estimate]
+    return table
+
+
+def wald_columns(estimate: Floats, error: Floats, df: Floats, alpha: float) -> dict[str, Floats]:
+    lower, upper = intervals.t_limits(estimate, error, df, alpha)
+    pvalue = intervals.t_pvalues(estimate, error, df)
+    return {"std_error": error, "pvalue": pvalue, "lower": lower, "upper": upper}
+
+
+def tidy(estimation: Estimation, alpha: float) -> pd.DataFrame:
+    fusion = estimation.fusion
+    columns = {"estimate": fusion.params}
+    if estimation.has_intervals:
+        uncertainty = estimation.uncertainty
+        columns |= wald_columns(fusion.params, uncertainty.errors, uncertainty.df, alpha)
+    columns |= {"deviates": fusion.deviates, "shared": fusion.shared}
+    columns |= {"individual": estimation.fits.params, "individual_std_error": estimation.own_errors}
+    if fusion.probability is not None:
+        columns["deviation_probability"] = fusion.probability
+    fits = estimation.fits
+    sampled = {"individual_df": fits.own_df, "design_effect": fits.term_effects}
+    sampled |= {"missing_information": fits.missing_information}
+    columns |= {name: values for name, values in sampled.items() if values is not None}
+    return by_cell(estimation.schema, columns).reset_index()
+
+
+def shared_table(estimation: Estimation, alpha: float) -> pd.DataFrame:
+    columns = {"estimate": estimation.fusion.shared}
+    if estimation.has_intervals:
+        uncertainty = estimation.uncertainty
+        errors = np.sqrt(np.diag(uncertainty.shared))
+        columns |= wald_columns(columns["estimate"], errors, uncertainty.shared_df, alpha)
+    columns["n_deviating"] = estimation.fusion.deviates.sum(axis=0)
+    return pd.DataFrame(columns, estimation.schema.terms.rename("term"), copy=True)
+
+
+def _noise_for_tests(fits: GroupFits) -> Noise:
+    """A design's own errors run small, and a test over many groups would add that up."""
+    return moderated(fits) if fits.is_design_based else unmoderated(fits)
+
+
+def heterogeneity(estimation: Estimation) -> pd.DataFrame:
+    schema, fits = estimation.schema, estimation.fits
+    between = between_terms(fits, fits.root)
+    fits, loading = absorbing(fits, between) if between.any() else (fits, None)
+    noise = _noise_for_tests(fits)
+    covariances = own_covariances(fits, noise)
+    blocks = {name: np.array([k]) for k, name in enumerate(schema.terms)}
+    if schema.encoder is not None:
+        owners = np.array(schema.encoder.column_terms(), dtype=object)[schema.kept]
+        for term in dict.fromkeys(owners):
+            if (owners == term).sum() > 1:
+                blocks[term] = np.flatnonzero(owners == term)
+    rows = [
+        vars(cochran(fits, noise, covariances[:, columns[:, None], columns], columns, loading))
+        | {"joint": len(columns) > 1}
+        for columns in blocks.values()
+    ]
+    names = list(blocks)
+    if fits.intercept is not None:
+        rows.append(vars(_level_test(estimation)) | {"joint": False})
+        names.append(level_name(names))
+    table = pd.DataFrame(rows, pd.Index(names, name="term"))
+    if (untested := table.index[table["df"] == 0]).size:
+        warn(
+            f"Fewer than two groups can estimate {name_some(untested)}, so the test is NaN there."
+            + " Terms that describe whole groups cannot vary themselves; the other rows test what "
+            "they leave unexplained." * bool(between.any())
+        )
+    table = table.rename(columns={"q": "Q", "i_squared": "I2"})
+    return table[["Q", "df", "pvalue", "I2", "tau", "n_groups", "joint"]]
+
+
+def _level_test(estimation: Estimation) -> Heterogeneity:
+    fits, free = estimation.fits, estimation.fusion.deviates & ~is_level(estimation.fits)
+    df_resid = fits.nobs.sum() - fits.n_groups - free.sum() - (~free.all(axis=0)).sum() + 1
+    df_resid = max(df_resid, fits.df_resid.sum(), 1.0)
+    return levels.evidence(estimation).test(df_resid)
+
+
+def level_name(taken: Any) -> str:
+    return "group level" if "level" in taken else "level"
+
+
+def deviation_tests(estimation: Estimation, fdr: float) -> pd.DataFrame:
+    fits, terms = estimation.fits, estimation.schema.terms
+    families_of_tests = [cell_tests(fits, _noise_for_tests(fits))]
+    if fits.intercept is not None:
+        # Levels nearly always differ, so among the cells they would lower the bar for the rest.
+        found = levels.evidence(estimation)
+        variance = 1 / np.where(found.precision > 0, found.precision, np.nan)
+        families_of_tests.append(
+            against_others(found.difference[:, None], variance[:, None], found.df, fits.nobs)
+        )
+        terms = terms.append(pd.Index([level_name(terms)]))
+    parts = zip(*(vars(tests).values() for tests in families_of_tests), strict=True)
+    names = ("difference", "std_error", "pvalue", "qvalue")
+    columns = dict(zip(names, map(np.hstack, parts), strict=True))
+    return by_cell(estimation.schema, columns | {"reject": columns["qvalue"] <= fdr}, terms)
+
+
+def own_dispersion(estimation: Estimation) -> Floats:
+    """Each group's own (M,), without any design effect."""
+    fits = estimation.fits
+    if fits.has_likelihood:
+        return fits.dispersion
+    return fits.pearson / np.where(fits.df_resid > 0, fits.df_resid, np.nan)
+
+
+def diagnostics(estimation: Estimation) -> pd.DataFrame:
+    fits = estimation.fits.working
+    norms = column_norms(fits.root)
+    values = np.linalg.svd(
+        fits.root / np.where(norms > 0, norms, 1.0)[:, None, :], compute_uv=False
+    )
+    full = fits.rank == fits.n_terms
+    columns = {
+        "nobs": fits.sizes,
+        "rank": fits.rank,
+        "condition_number": np.where(full, values[:, 0] / np.where(full, values[:, -1], 1), np.inf),
+        "dispersion": own_dispersion(estimation),
+        "deviance": fits.deviance,
+    }
+    if families.is_linear(estimation.schema.family):
+        columns["rsquared"] = _r_squared(fits)
+    else:
+        columns["pearson_dispersion"] = fits.pearson / np.where(
+            fits.df_resid > 0, fits.df_resid, np.nan
+        )
+    shares = estimation.vote_shares.sum(axis=1)
+    columns |= {
+        "converged": fits.converged,
+        "separated": fits.separated,
+        "weight_share": shares / max(shares.sum(), TINY),
+        "n_not_estimable": (~fits.estimable).sum(axis=1),
+        "n_deviating": estimation.fusion.deviates.sum(axis=1),
+    }
+    if fits.design_effect is not None and fits.design_df is not None:
+        with np.errstate(divide="ignore"):
+            size = fits.nobs / fits.design_effect
+        columns |= {"design_effect": fits.design_effect, "effective_size": size}
+        columns["design_df"] = fits.design_df
+    if fits.missing_information is not None:
+        columns["missing_information"] = pd.DataFrame(fits.missing_information).mean(axis=1).values
+    return pd.DataFrame(columns, estimation.schema.labels.copy(), copy=True)
+
+
+def _r_squared(fits: GroupFits) -> Floats:
+    explained = fits.target
+    if fits.intercept is not None:
+        level = fits.root[:, :, fits.intercept]
+        mean = np.einsum("gi,gi->g", level, explained) / np.maximum(row_squares(level), TINY)
+        explained = explained - level * mean[:, None]
+    total = row_squares(explained) + fits.deviance
+    return 1 - fits.deviance / np.where(total > 1e-26 * row_squares(fits.target), total, np.nan)
