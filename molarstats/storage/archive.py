@@ -52,13 +52,13 @@ def write(path: str | os.PathLike[str], kind: str, content: dict[str, Any]) -> N
 
 
 @contextlib.contextmanager
-def read(path: str | os.PathLike[str], kind: str) -> Iterator[dict[str, Any]]:
-    """Yield a file's content. Whatever then proves malformed is reported as a damaged file."""
+def read(path: str | os.PathLike[str], kind: str) -> Iterator[tuple[dict[str, Any], int]]:
+    """Yield a file's content and version. What then proves malformed is reported as damage."""
     with Path(path).expanduser().open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                content = _read_content(archive, os.fstat(file.fileno()).st_size, path, kind)
-            yield content
+                stored = _read_content(archive, os.fstat(file.fileno()).st_size, path, kind)
+            yield stored
         except MolarError:
             raise
         except MemoryError as error:
@@ -76,7 +76,7 @@ def read(path: str | os.PathLike[str], kind: str) -> Iterator[dict[str, Any]]:
 
 def _read_content(
     archive: zipfile.ZipFile, file_size: int, path: str | os.PathLike[str], kind: str
-) -> dict[str, Any]:
+) -> tuple[dict[str, Any], int]:
     """Inflate nothing large before the rest of the file has shown that it belongs there."""
     plausible = max(_ALWAYS_PLAUSIBLE, _USUAL_INFLATION * file_size)
     if (size := archive.getinfo(_MANIFEST).file_size) > plausible:
@@ -93,7 +93,7 @@ def _read_content(
         raise _too_large(path)
     content: dict[str, Any] = values.decode(manifest["content"], _each_once(archive, _array))
     shapes.check(kind, content)
-    return content
+    return content, manifest["version"]
 
 
 def _too_large(path: str | os.PathLike[str]) -> MolarError:

@@ -27,14 +27,19 @@ def save(estimation: Estimation, path: str | os.PathLike[str]) -> None:
 
 def load(path: str | os.PathLike[str], trust: bool, functions: Mapping[str, Any]) -> Estimation:
     reader = SchemaReader(trust, functions)
-    with archive.read(path, "results") as content:
-        estimation = Estimation(
-            reader.schema(content["schema"]),
-            unpack(Options, content["options"]),
-            unpack(GroupFits, content["fits"]),
-            unpack(Fusion, content["fusion"]),
-        )
-        check_estimation(estimation)
+    with archive.read(path, "results") as (content, version):
+        return from_content(content, version, reader)
+
+
+def from_content(content: dict[str, Any], version: int, reader: SchemaReader) -> Estimation:
+    """Build and check the estimation that a file of format `version` holds, or a pickle."""
+    estimation = Estimation(
+        reader.schema(content["schema"]),
+        unpack(Options, content["options"]),
+        unpack(GroupFits, content["fits"]),
+        unpack(Fusion, content["fusion"]),
+    )
+    check_estimation(estimation)
     return estimation
 
 

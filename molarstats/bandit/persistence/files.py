@@ -50,7 +50,7 @@ def read(
     path: str | os.PathLike[str], trust: bool, functions: Mapping[str, Any]
 ) -> Iterator[Saved]:
     """What goes wrong within the block is reported as damage to the file."""
-    with archive.read(path, "bandit") as content:
+    with archive.read(path, "bandit") as (content, _):
         arguments = content["arguments"]
         if "formula" in arguments:  # `write` never stores one, and the constructor would run it
             raise ValueError("it has a formula among its arguments")
