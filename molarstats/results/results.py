@@ -498,7 +498,7 @@ class MOLARResults(TestingViews, EffectViews, GroupViews, PlotViews, PredictionV
 def load(
     path: str | os.PathLike[str], *, trust: bool = False, functions: Mapping[str, Any] | None = None
 ) -> MOLARResults:
-    """Read a fit written by `MOLARResults.save`.
+    """Read a fit written by `MOLARResults.save`, or pickled by any release.
 
     A formula is Python code. A stored one is accepted only if it is built from columns,
     arithmetic, patsy's transforms and common numpy functions, unless you trust the file.
@@ -507,7 +507,8 @@ def load(
     ----------
     path : path
     trust : bool
-        Accept any stored formula. It will be run when you predict.
+        Accept any stored formula, which will be run when you predict. Also open a pickle or a
+        joblib file, which can run any code.
     functions : dict, optional
         With ``trust=True``: your own functions and objects that the formula uses, by name.
 
@@ -515,6 +516,7 @@ def load(
     -------
     MOLARResults
         Everything works but what needs the rows: residuals, fitted values, `group_results`.
+        A pickle keeps its rows, so those work too.
 
     Examples
     --------

@@ -2,8 +2,11 @@
 
 import contextlib
 import json
+import lzma
 import math
 import os
+import pickle
+import struct
 import tokenize
 import uuid
 import zipfile
@@ -54,24 +57,29 @@ def write(path: str | os.PathLike[str], kind: str, content: dict[str, Any]) -> N
 @contextlib.contextmanager
 def read(path: str | os.PathLike[str], kind: str) -> Iterator[tuple[dict[str, Any], int]]:
     """Yield a file's content and version. What then proves malformed is reported as damage."""
-    with Path(path).expanduser().open("rb") as file:
-        try:
-            with zipfile.ZipFile(file) as archive:
-                stored = _read_content(archive, os.fstat(file.fileno()).st_size, path, kind)
-            yield stored
-        except MolarError:
-            raise
-        except MemoryError as error:
-            raise _too_large(path) from error
-        except (
-            zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, ValueError, TypeError,
-            AttributeError, RuntimeError, ArithmeticError, SyntaxError, tokenize.TokenError,
-        ) as error:  # fmt: skip
-            raise MolarError(
-                f"'{path}' is not a molarstats file, or is truncated or damaged "
-                f"({str(error)[:300]}). "
-                "Copy or save it again."
-            ) from error
+    with Path(path).expanduser().open("rb") as file, reporting_damage(path):
+        with zipfile.ZipFile(file) as archive:
+            stored = _read_content(archive, os.fstat(file.fileno()).st_size, path, kind)
+        yield stored
+
+
+@contextlib.contextmanager
+def reporting_damage(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except MolarError:
+        raise
+    except MemoryError as error:
+        raise _too_large(path) from error
+    except (
+        zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, ValueError, TypeError,
+        AttributeError, RuntimeError, ArithmeticError, SyntaxError, tokenize.TokenError,
+        pickle.UnpicklingError, lzma.LZMAError, struct.error,
+    ) as error:  # fmt: skip
+        raise MolarError(
+            f"'{path}' is not a molarstats file, or is truncated or damaged "
+            f"({str(error)[:300]}). Copy or save it again."
+        ) from error
 
 
 def _read_content(
@@ -111,8 +119,12 @@ def _check_header(manifest: Any, path: str | os.PathLike[str], kind: str) -> Non
             f"'{path}' has format version {manifest['version']}, newer than the version {VERSION} "
             "that this release reads. Upgrade molarstats."
         )
-    if manifest["kind"] != kind:
-        raise MolarError(f"'{path}' holds {manifest['kind']}. Use {_READERS[manifest['kind']]}.")
+    check_kind(path, manifest["kind"], kind)
+
+
+def check_kind(path: str | os.PathLike[str], found: str, wanted: str) -> None:
+    if found != wanted:
+        raise MolarError(f"'{path}' holds {found}. Use {_READERS[found]}.")
 
 
 def _each_once(

@@ -9,7 +9,7 @@ from molarstats.estimation.options import Options
 from molarstats.estimation.pipeline import Estimation
 from molarstats.fusion.base import Fusion
 from molarstats.groupfit.fits import GroupFits
-from molarstats.storage import archive
+from molarstats.storage import archive, pickles
 from molarstats.storage.coherence import check_estimation
 from molarstats.storage.schemas import SchemaReader, pack_schema
 
@@ -26,6 +26,10 @@ def save(estimation: Estimation, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str], trust: bool, functions: Mapping[str, Any]) -> Estimation:
+    if pickles.is_pickle(path):
+        with pickles.read(path, "results", trust, functions) as (content, version):
+            estimation = from_content(content, version, pickles.Reader(trust, functions))
+            return pickles.with_rows(estimation, content["design"])
     reader = SchemaReader(trust, functions)
     with archive.read(path, "results") as (content, version):
         return from_content(content, version, reader)

@@ -11,7 +11,7 @@ import numpy as np
 from molarstats.bandit.persistence.state import State
 from molarstats.bandit.policies.instances import Slots
 from molarstats.design.formula.encoder import Encoder
-from molarstats.storage import archive
+from molarstats.storage import archive, pickles
 from molarstats.storage.coherence import check_bandit
 from molarstats.storage.schemas import SchemaReader, pack_encoder, pack_family, unpack_family
 
@@ -50,11 +50,15 @@ def read(
     path: str | os.PathLike[str], trust: bool, functions: Mapping[str, Any]
 ) -> Iterator[Saved]:
     """What goes wrong within the block is reported as damage to the file."""
-    with archive.read(path, "bandit") as (content, _):
+    if pickles.is_pickle(path):
+        source = pickles.read(path, "bandit", trust, functions)
+    else:
+        source = archive.read(path, "bandit")
+    with source as (content, _):
         arguments = content["arguments"]
         if "formula" in arguments:  # `write` never stores one, and the constructor would run it
             raise ValueError("it has a formula among its arguments")
-        if "family" in arguments:
+        if isinstance(arguments.get("family"), dict):  # a pickle holds the family itself
             arguments["family"] = unpack_family(arguments["family"])
         encoder = SchemaReader(trust, functions).encoder(content["encoder"])
         check_bandit(content, encoder)

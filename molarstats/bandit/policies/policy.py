@@ -425,7 +425,7 @@ class Bandit:
         ----------
         path : path
         trust, functions
-            As in `molarstats.load`, for a bandit with a formula.
+            As in `molarstats.load`, for a bandit with a formula, or one that was pickled.
 
         Returns
         -------
