@@ -142,3 +142,70 @@ def test_a_bad_row_is_named(log, column, value, message):
 def test_bad_arguments_are_explained(log, call, message):
     with pytest.raises(ms.MolarError, match=message), quietly():
         call(log)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [900_001, 100_002, 500_003],
+        [2**62 + 1, 2**62 + 2, 2**62 + 3],
+        ["sale", "arm", "new"],
+        ["07", "7", "007"],
+        [9.99, -1.0, 0.5],
+        ["none", 3, 4.5],
+    ],
+)
+def test_an_arm_is_a_label(log, labels):
+    picks = log[TARGET].to_numpy().argmax(axis=1)
+    wanted = evaluate(picks, log, contexts=["x0", "x1"])
+    labels = np.array(labels, dtype=object)
+    named = log.assign(arm=pd.Categorical(labels[log.arm]), pick=list(labels[picks]))
+    for policy in ("pick", list(labels[picks]), labels[picks], lambda *_: named.pick.to_numpy()):
+        found = evaluate(policy, named, contexts=["x0", "x1"])
+        assert_same(found.by_instance, wanted.by_instance)
+        assert found.predictions.shape == (len(log), 3)
+        assert_same(found.predictions[:, found.arms.get_indexer(labels)], wanted.predictions)
+
+
+def test_arms_numbered_from_one_index_the_predictions(log):
+    wanted = evaluate(log.arm, log)
+    found = evaluate(log.arm + 1, log.assign(arm=log.arm + 1))
+    assert_same(found.overall, wanted.overall)
+    assert_same(found.predictions[:, 1:], wanted.predictions)
+
+
+def test_labels_that_the_log_lacks_or_that_need_an_order_are_reported(log):
+    named = log.assign(arm=np.array(["a", "b", "c"])[log.arm])
+    with pytest.warns(ms.MolarWarning, match="Poor overlap"):
+        found = evaluate(np.where(log.index % 2, "a", "new"), named)
+    assert list(found.arms) == ["a", "b", "c", "new"]
+    with pytest.raises(ms.MolarError, match=r"only unknown arms \(0\). The log has 'a', 'b', 'c'"):
+        evaluate(np.zeros(len(log), dtype=int), named)
+    with pytest.raises(ms.MolarError, match="picks no single arm in 1 row"):
+        evaluate(named.arm.shift(), named)
+    with pytest.raises(ms.MolarError, match=r"pd.Index\(labels\).get_indexer\(arms\)"):
+        evaluate(TARGET, named)
+    numbered = named.assign(arm=pd.Index(["a", "b", "c"]).get_indexer(named.arm))
+    assert evaluate(TARGET, numbered).overall.equals(evaluate(TARGET, log).overall)
+
+
+def test_model_c_learns_from_a_log_whatever_its_arms_are_called(log):
+    policies = [MOLARBandit(2), MOLARBandit(2)]
+    for policy, arms in zip(policies, (log.arm, "item " + log.arm.astype(str)), strict=True):
+        policy.warm_start(log.instance, log[["x0", "x1"]], log.reward, arms)
+    assert policies[0].params.equals(policies[1].params)
+
+
+def test_numpys_labels_print_as_they_were_typed():
+    policy = MOLARBandit(1, "P", 2, family=families.Binomial())
+    labels = [(np.str_("north"), np.int64(3)), np.int64(4), np.str_("south")]
+    policy.update(labels * 4, np.ones((12, 1)), [0, 1] * 6, 0)
+    policy.update([(np.str_("west"), np.int64(5))], [[1.0]], [1], 1)
+    with quietly():
+        shown = [policy.results(0, "pooled").summary(), list(policy.params.index)]
+    shown.append(list(policy.scores(labels, np.ones((3, 1))).index))
+    for reward, arm in ((np.float64(2), 0), (np.float64("nan"), 0), (1, np.int64(3))):
+        with pytest.raises(ms.MolarError) as caught:
+            policy.update("north", [1.0], reward, arm)
+        shown.append(caught.value)
+    assert [text for text in map(str, shown) if "np." in text] == []

@@ -1,6 +1,7 @@
 """Read a frame of logged decisions, and what another policy would have done in them."""
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from molarstats.bandit.policies.inputs import as_contexts, check_available
 from molarstats.bandit.policies.instances import in_order
 from molarstats.bandit.policies.policy import Bandit
 from molarstats.design.frames import as_frame, as_numbers, get_column, per_row
+from molarstats.design.labels import match_labels
 from molarstats.errors import MolarError, count, name_some, quote
 
 _ROUNDING = 1e-6  # how far stored probabilities, perhaps in single precision, may miss a sum of 1
@@ -25,7 +27,9 @@ class Log:
     labels, codes : (M,) and (n,)
         The instances, and each row's position among them.
     contexts : (n, K, d) under Model C, (n, d) under Model P
-    arms, rewards, probabilities : (n,)
+    arm_labels, arms : (K,) and (n,)
+        The arms, and the position among them of the one played.
+    rewards, probabilities : (n,)
     target : (n, K)
         The probabilities of the policy under evaluation.
     """
@@ -33,6 +37,7 @@ class Log:
     labels: pd.Index
     codes: Ints
     contexts: Floats
+    arm_labels: pd.Index
     arms: Ints
     rewards: Floats
     probabilities: Floats
@@ -47,7 +52,10 @@ def read_log(policy: Any, log: Any, given: dict[str, Any]) -> Log:
     instances = per_row(frame, given["instance"], "instance")
     _require(frame, ~instances.isna().to_numpy(), instances, "is missing", "Label every row.")
     columns = {name: per_row(frame, given[name], name) for name in ("arm", "reward", "probability")}
-    arms, rewards, probabilities = (as_numbers(column, name) for name, column in columns.items())
+    played = columns["arm"]
+    _require(frame, played.notna().to_numpy(), played, "is missing, so not an arm,", "Fill it.")
+    rewards = as_numbers(columns["reward"], "reward")
+    probabilities = as_numbers(columns["probability"], "probability")
     _require(
         frame, np.isfinite(rewards), columns["reward"], "is missing or infinite",
         "Wait for late rewards, or fill them in.",
@@ -57,29 +65,24 @@ def read_log(policy: Any, log: Any, given: dict[str, Any]) -> Log:
         columns["probability"], "is missing, or not a probability above 0 and at most 1,",
         "Log what select(..., return_probability=True) returns.",
     )  # fmt: skip
-    is_arm = np.isfinite(arms) & (arms >= 0) & (arms == np.round(arms))
-    _require(frame, is_arm, columns["arm"], "is not an arm", "Number the arms from 0.")
     contexts = _contexts(policy, frame, given["contexts"])
     available = given["available"]
     if available is None and "available" in frame.columns:
         available = "available"
     available = _arrays(frame, available, "available")
-    target = _target(policy, frame, instances, contexts, available, int(arms.max()) + 1)
-    n_arms = target.shape[1]
-    _require(
-        frame, arms < n_arms, columns["arm"], "is not an arm",
-        f"The policy has the arms 0 to {n_arms - 1}.",
-    )  # fmt: skip
-    chosen = arms.astype(np.int64)
+    target, arms = _target(policy, frame, instances, contexts, available, played)
+    n_arms = len(arms)
+    chosen = _positions(played, arms)
+    _require(frame, chosen >= 0, played, "is not an arm", _numbering(n_arms))
     if available is not None:
         mask = check_available(available, n_arms, len(frame))
         remedy = "Check available."
-        _require(frame, mask[np.arange(len(mask)), chosen], columns["arm"], "is withheld", remedy)
+        _require(frame, mask[np.arange(len(mask)), chosen], played, "is withheld", remedy)
         _require(frame, ~(target * ~mask).any(axis=1), "policy", "picks a withheld arm", remedy)
     codes, found = pd.factorize(instances.astype(object))
     labels, order = in_order(found)
     return Log(
-        labels, np.argsort(order)[codes], contexts, chosen, rewards,
+        labels, np.argsort(order)[codes], contexts, arms, chosen, rewards,
         np.minimum(probabilities, 1.0), target,
     )  # fmt: skip
 
@@ -160,29 +163,26 @@ def _target(
     instances: pd.Series,
     contexts: Floats,
     available: Any,
-    n_logged: int,
-) -> Floats:
-    """The policy's probabilities (n, K) in the logged decisions."""
+    played: pd.Series,
+) -> tuple[Floats, pd.Index]:
+    """The policy's probabilities (n, K) in the logged decisions, and the K arms."""
     if isinstance(policy, Bandit):
-        return policy.probabilities(instances, contexts, available=available)
+        target = policy.probabilities(instances, contexts, available=available)
+        return target, pd.RangeIndex(target.shape[1])
     if isinstance(policy, type):
         raise MolarError(f"policy is the class {policy.__name__}. Give a bandit that has learned.")
     if callable(policy):
         policy = policy(instances.to_numpy(copy=True), contexts.copy())
+    if not _lists_arms(policy, frame):
+        policy = _arrays(frame, policy, "policy")
+    known = contexts.shape[1] if contexts.ndim == 3 else None
+    if np.asarray(policy, dtype=object).shape == (len(frame),):
+        n_arms = known or (None if available is None else np.shape(available)[-1])
+        return _certain(frame, pd.Series(list(policy)), played, n_arms)
     try:
-        choices = np.asarray(_arrays(frame, policy, "policy"), dtype=np.float64)
-    except MolarError:
-        raise
+        choices = np.asarray(policy, dtype=np.float64)
     except (TypeError, ValueError):
         choices = np.zeros(0)
-    known = contexts.shape[1] if contexts.ndim == 3 else None
-    if choices.shape == (len(frame),):
-        n_arms = known or (n_logged if available is None else np.shape(available)[-1])
-        _require(
-            frame, np.isin(choices, range(n_arms)), "policy", "picks an unknown arm",
-            f"The log has the arms 0 to {n_arms - 1}.",
-        )  # fmt: skip
-        return 1.0 * (choices[:, None] == np.arange(n_arms))
     if choices.ndim != 2 or choices.shape != (len(frame), known or choices.shape[1]):
         raise MolarError(
             f"policy must be a bandit, or give an arm for each of the {len(frame):,} decisions, or "
@@ -193,4 +193,49 @@ def _target(
         frame, is_fine, "policy", "has probabilities that are negative or do not sum to 1",
         "Give each row a distribution over all arms.",
     )  # fmt: skip
-    return choices
+    return choices, pd.RangeIndex(choices.shape[1])
+
+
+def _lists_arms(policy: Any, frame: pd.DataFrame) -> bool:
+    """Whether a list of text has an arm for each decision, rather than a column for each arm."""
+    if not _names_columns(policy) or len(policy) != len(frame):
+        return False
+    return len(set(policy) & set(frame.columns)) < len(policy)
+
+
+def _certain(
+    frame: pd.DataFrame, picks: pd.Series, played: pd.Series, n_arms: int | None
+) -> tuple[Floats, pd.Index]:
+    """The target of a policy that picks one arm. `n_arms` is given if arms must be positions."""
+    is_label = picks.notna() & picks.map(pd.api.types.is_hashable)
+    _require(frame, is_label.to_numpy(bool), "policy", "picks no single arm", "Give one arm a row.")
+    logged = in_order(played.astype(object).unique())[0].rename(None)
+    # Small numbers stay the columns of the predictions, even if a few were never played.
+    if n_arms is None and all(isinstance(arm, Real) for arm in logged):
+        n_arms = int(logged.max()) + 1 if logged.isin(range(2 * len(logged) + 1)).all() else None
+    if n_arms is None:
+        is_new = _positions(picks, logged) < 0
+        if is_new.all():
+            raise MolarError(
+                f"policy picks only unknown arms ({name_some(picks.unique())}). The log has "
+                f"{name_some(logged)}."
+            )
+        arms = in_order([*logged, *picks[is_new].unique()])[0].rename(None)
+    else:
+        arms = pd.RangeIndex(n_arms)
+    positions = _positions(picks, arms)
+    _require(frame, positions >= 0, "policy", "picks an unknown arm", _numbering(len(arms)))
+    return 1.0 * (positions[:, None] == np.arange(len(arms))), arms
+
+
+def _positions(labels: pd.Series, arms: pd.Index) -> Ints:
+    """Each label's position among `arms`, or -1."""
+    codes, distinct = pd.factorize(labels.astype(object))
+    return match_labels(distinct, arms)[codes]
+
+
+def _numbering(n_arms: int) -> str:
+    return (
+        f"Here the arms are 0 to {n_arms - 1}. To number labels in the order that the policy, "
+        "contexts and available have them, use pd.Index(labels).get_indexer(arms)."
+    )

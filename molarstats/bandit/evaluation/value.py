@@ -42,6 +42,8 @@ class Evaluation:
         The policy's probability of the logged arm, over the logged probability.
     predictions : ndarray of shape (n, arms)
         The cross-fitted expected rewards behind ``"dr"``.
+    arms : Index
+        The arm of each column of `predictions`.
 
     Examples
     --------
@@ -55,6 +57,7 @@ class Evaluation:
     by_instance: pd.DataFrame
     weights: Floats
     predictions: Floats
+    arms: pd.Index
 
     def __repr__(self) -> str:
         table = self.overall.to_string(float_format="{:.4g}".format, formatters={"ess": _whole})
@@ -92,7 +95,9 @@ def evaluate(
         By default the column ``contexts``, or else those that the bandit's formula or features
         name. A policy that is not a bandit needs none.
     instance, arm, reward, probability : column names, or arrays of length n
-        The probability is that with which the logged arm was chosen.
+        The probability is that with which the logged arm was chosen. An arm is any label, such as
+        an item number or text. Beside a bandit, probabilities, `available` or a context for each
+        arm, it is a position among those, from 0.
     available : column name, list of column names, or array, optional
         The arms that were on offer. By default the column ``available``, if there is one.
     family : statsmodels family, optional
@@ -142,7 +147,7 @@ def evaluate(
     overall, separate = (_table(terms, codes, alpha) for codes in (0 * rows.codes, rows.codes))
     separate.index = by_instance(rows.labels, overall.index)
     _warn_of_poor_overlap(rows, weights)
-    return Evaluation(overall, separate, weights, predictions)
+    return Evaluation(overall, separate, weights, predictions, rows.arm_labels)
 
 
 def _cross_fitted(

@@ -18,7 +18,7 @@ from molarstats.design.frames import as_frame, get_column
 from molarstats.design.newdata import encode_predictors
 from molarstats.design.response import Family
 from molarstats.design.selection import RowSelection
-from molarstats.errors import MolarError, name_some
+from molarstats.errors import MolarError, name_some, quote
 from molarstats.groupfit.families import is_binomial
 
 BATCH_TYPES = (list, np.ndarray, pd.Series, pd.Index, range)
@@ -184,24 +184,24 @@ class Inputs:
         except (TypeError, ValueError):
             value = np.nan
         if not abs(value) < _LARGEST or isinstance(reward, str):
-            raise MolarError(f"reward must be one finite number, not {reward!r}.")
+            raise MolarError(f"reward must be one finite number, not {quote(reward)}.")
         if self.family is None:
             return value
         if is_binomial(self.family) and not 0 <= value <= 1:
-            raise MolarError(f"A Binomial reward must be between 0 and 1, not {reward!r}.")
+            raise MolarError(f"A Binomial reward must be between 0 and 1, not {quote(reward)}.")
         if value < 0:
-            raise MolarError(f"A count reward must be 0 or more, not {reward!r}.")
+            raise MolarError(f"A count reward must be 0 or more, not {quote(reward)}.")
         return value
 
     def vector(self, arm: Any) -> int:
         """Which coefficient vector an arm's reward informs."""
-        if arm is None and self.model == "C":
+        if self.model == "C" and (arm is None or (isinstance(arm, str) and self.n_arms is None)):
             return 0
         if arm is None:
             raise MolarError("Model P has a vector for each arm, so update needs arm=.")
         if not isinstance(arm, int | np.integer) or not 0 <= arm < (self.n_arms or np.inf):
             limit = "" if self.n_arms is None else f" to {self.n_arms - 1}"
-            raise MolarError(f"arm={arm!r} is unknown. Arms are whole numbers from 0{limit}.")
+            raise MolarError(f"arm={quote(arm)} is unknown. Arms are whole numbers from 0{limit}.")
         return int(arm) if self.model == "P" else 0
 
     def outcomes(self, rewards: Any, arms: Any, n_rows: int) -> tuple[list[float], Ints]:
