@@ -23,7 +23,7 @@ from molarstats.survey.reading import Call
 def negativebinomial(
     formula: str,
     data: Any,
-    groups: Any,
+    groups: Any = None,
     *,
     offset: Any = None,
     exposure: Any = None,

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -9,10 +10,13 @@ import pandas as pd
 import patsy
 from statsmodels.genmod import families
 
+from molarstats.design.formula.bars import Formula, parse_model
 from molarstats.design.formula.build import design_from_formula
+from molarstats.design.frames import as_frame
+from molarstats.design.groupings import grouping_name
 from molarstats.design.matrices import design_from_arrays
 from molarstats.design.newdata import read_clusters
-from molarstats.design.response import Family, check_family
+from molarstats.design.response import Family, check_family, is_gaussian_identity
 from molarstats.design.schema import GroupedDesign, Schema
 from molarstats.errors import MolarError, check_choice, suggests_keywords
 from molarstats.estimation.comparison import Entrant, comparison_table, distinct_names
@@ -101,6 +105,8 @@ class MOLAR:
         return MemorySource(rows, len(self._schema.labels), self._schema.family)
 
     def _estimate(self, options: Options, clusters: Any) -> Estimation:
+        if self._schema.groupings or self._schema.ar1:
+            raise MolarError("Bars and ar1 cannot be fitted yet.")
         source = self._source(clusters, options.settings.progress)
         return estimate(self._schema, source, options, self._design)
 
@@ -248,10 +254,11 @@ class MOLAR:
 def ols(
     formula: str,
     data: Any,
-    groups: Any,
+    groups: Any = None,
     *,
     weights: Any = None,
     offset: Any = None,
+    ar1: str | None = None,
     survey: Survey | None = None,
     imputations: Imputations | None = None,
     subset: Any = None,
@@ -264,16 +271,23 @@ def ols(
     Parameters
     ----------
     formula : str
-        A patsy formula. It is Python code, and sees the caller's variables.
+        A patsy formula. It is Python code, and sees the caller's variables. Random effects are in
+        lme4's notation: ``(1 | g)``, ``(x | g)``, ``(x || g)``, ``(0 + x | g)``, ``(1 | a/b)`` and
+        ``(1 | a:b)``, for any number of groupings.
     data : frame
         A pandas, polars or Dask frame, an Arrow table, or a dict of columns. It is not changed.
-    groups : column name, list of column names, or array
-        Each row's group.
+    groups : column name, list of column names, or array, optional
+        Each row's group in the main grouping, the one that has own fits and `params`. By default
+        the grouping of the first bar, or the outer one of ``a/b``.
     weights : column name or array, optional
         Inverse variances, as in weighted least squares. Rows of weight zero are dropped.
         Sampling weights belong in `survey`.
     offset : column name or array, optional
         A known part of the mean: a term whose coefficient is 1.
+    ar1 : column name, optional
+        Times, as numbers, dates or periods. Two residuals of a series then have the correlation rho
+        to the power of their distance in time. A series is a level of the innermost grouping that
+        is nested in the main one, or else a main group.
     survey : Survey, optional
         How the rows were sampled. Each group is a domain of that design, and gets its errors.
     imputations : dict, or list of frames, optional
@@ -305,20 +319,21 @@ def ols(
     """
     arguments, caller = {"weights": weights, "offset": offset}, _namespace(eval_env)
     call = Call(formula, groups, None, arguments, caller, subset, missing, memory_limit)
-    return _from_formula(call, data, survey, imputations)
+    return _from_formula(call, data, survey, imputations, ar1)
 
 
 @suggests_keywords
 def glm(
     formula: str,
     data: Any,
-    groups: Any,
+    groups: Any = None,
     family: Family | None = None,
     *,
     offset: Any = None,
     exposure: Any = None,
     freq_weights: Any = None,
     var_weights: Any = None,
+    ar1: str | None = None,
     survey: Survey | None = None,
     imputations: Imputations | None = None,
     subset: Any = None,
@@ -339,6 +354,8 @@ def glm(
         Such as ``sm.families.Poisson()``, with any link. By default Gaussian.
     offset, exposure, freq_weights, var_weights : column name or array, optional
         As in statsmodels.
+    ar1 : column name, optional
+        As in `ols`, for the Gaussian family with the identity link.
     survey, imputations, subset, missing, memory_limit, eval_env
         As in `ols`.
 
@@ -360,7 +377,7 @@ def glm(
     arguments |= {"freq_weights": freq_weights, "var_weights": var_weights}
     caller = _namespace(eval_env)
     call = Call(formula, groups, family, arguments, caller, subset, missing, memory_limit)
-    return _from_formula(call, data, survey, imputations)
+    return _from_formula(call, data, survey, imputations, ar1)
 
 
 @suggests_keywords
@@ -447,20 +464,82 @@ def _namespace(eval_env: int | Mapping[str, Any]) -> Mapping[str, Any]:
     return patsy.EvalEnvironment.capture(eval_env, reference=3).namespace
 
 
-def _from_formula(call: Call, data: Any, survey: Any = None, imputations: Any = None) -> MOLAR:
+def _from_formula(
+    call: Call, data: Any, survey: Any = None, imputations: Any = None, ar1: Any = None
+) -> MOLAR:
     is_partitioned = type(data).__module__.startswith(("dask.", "dask_expr."))
-    if survey is not None or imputations is not None:
-        call = replace(call, survey=survey, imputations=imputations)
+    is_sampled = survey is not None or imputations is not None
+    if not is_partitioned and not (is_sampled and data is None):
+        data = as_frame(data)
+    formula: Any = parse_model(call.formula, call.groups, partial(_may_be_logical, data))
+    if call.groups is None:
+        call = replace(call, groups=formula.main)
+    if ar1 is not None:
+        _check_ar1(ar1, call, is_partitioned, is_sampled)
+    if is_sampled:
+        _check_bars_of_sample(formula)
+        call = replace(call, formula=formula, survey=survey, imputations=imputations)
         return _SampledMOLAR((read_partitions if is_partitioned else read_sample)(call, data))
     arguments = (
         call.groups, call.family, call.arguments, call.caller, call.subset, call.missing,
         call.memory_limit,
     )  # fmt: skip
     if is_partitioned:
-        return _PartitionedMOLAR(call.formula, data, *arguments)
+        return _PartitionedMOLAR(formula, data, *arguments)
     model = MOLAR.__new__(MOLAR)
-    model._hold(design_from_formula(call.formula, data, *arguments))
+    model._hold(design_from_formula(formula, data, *arguments, ar1))
     return model
+
+
+def _may_be_logical(frame: Any, name: Hashable) -> bool:
+    """Whether a column holds only booleans, or 0 and 1. So may a name that is no column."""
+    if frame is None or list(frame.columns).count(name) != 1:
+        return True
+    if frame[name].dtype.kind not in "biu" and frame[name].dtype != object:
+        return False
+    answer = frame[name].dropna().isin([0, 1, False, True]).all()
+    return bool(answer.compute() if hasattr(answer, "compute") else answer)
+
+
+def _check_ar1(ar1: Any, call: Call, is_partitioned: bool, is_sampled: bool) -> None:
+    clustered = "fit with cov_type='cluster', with each series as a cluster"
+    if not isinstance(ar1, str | int) or isinstance(ar1, bool):
+        raise MolarError("ar1 must be the name of the column that holds the times, as ar1='year'.")
+    if not is_gaussian_identity(call.family):
+        raise MolarError(
+            "ar1 is for linear models. In a GLM, give each series a random trend, as in "
+            f"({ar1} | series), or {clustered}."
+        )
+    if is_sampled:
+        raise MolarError(
+            "ar1 cannot be used with survey= or imputations=. Make each series a cluster, as in "
+            "survey=Survey(clusters=...), which allows for any correlation within it."
+        )
+    if is_partitioned:
+        raise MolarError(
+            "ar1 needs each series whole, so it cannot take a Dask frame. Pass data.compute(), "
+            f"or {clustered}."
+        )
+    if call.arguments.get("freq_weights") is not None:
+        raise MolarError(
+            "ar1 cannot be used with freq_weights, which would put several rows at one time. If "
+            "a row is the mean of several, give their number as var_weights."
+        )
+
+
+def _check_bars_of_sample(formula: Formula) -> None:
+    if formula.further:
+        raise MolarError(
+            f"survey= and imputations= take one grouping, but the formula has a further one, "
+            f"{grouping_name(formula.further[0])!r}. Remove its bar. If it lies within groups, "
+            "give it as survey=Survey(clusters=...); if it crosses them, enter it as C(name)."
+        )
+    for term in formula.right:
+        if term.factors and term not in formula.shared:
+            raise MolarError(
+                f"With survey= or imputations=, a term in a bar must be a shared term too. Add "
+                f"{term.name()} to the formula."
+            )
 
 
 class _SampledMOLAR(MOLAR):
@@ -482,7 +561,7 @@ class _SampledMOLAR(MOLAR):
 class _PartitionedMOLAR(MOLAR):
     """A model whose rows stay in the partitions of a Dask frame."""
 
-    def __init__(self, formula: str, data: Any, *arguments: Any) -> None:
+    def __init__(self, formula: Formula, data: Any, *arguments: Any) -> None:
         self._design = None
         self._schema, self._data = take_census(formula, data, *arguments)
 

@@ -1,6 +1,6 @@
 """Read each row's group, weights and offset, and lay the usable rows out as a GroupedDesign."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,18 +8,36 @@ import numpy as np
 import pandas as pd
 
 from molarstats.arrays import Floats, Ints
-from molarstats.design.frames import as_numbers, check_finite, is_number, per_row, select_subset
-from molarstats.design.labels import encode_groups, group_columns, warn_of_lookalikes
+from molarstats.design.frames import (
+    as_numbers,
+    check_finite,
+    is_missing,
+    is_number,
+    per_row,
+    select_subset,
+    take_rows,
+)
+from molarstats.design.groupings import Encoded, grouping_name
+from molarstats.design.labels import (
+    encode_groups,
+    group_columns,
+    named_column,
+    warn_of_lookalike_groups,
+)
 from molarstats.design.response import Family, split_response
-from molarstats.design.rows import GroupedRows, Reordering, arrange
+from molarstats.design.rows import EffectRows, GroupedRows, Reordering, arrange
 from molarstats.design.schema import GroupedDesign, Schema
 from molarstats.design.selection import (
     RowSelection,
     describe_dropped,
 )
+from molarstats.design.serial import as_times, measure_times
 from molarstats.errors import MolarError, count, name_some, quote, warn
 
 _WEIGHT_ARGUMENTS = ("weights", "var_weights", "freq_weights", "sampling_weights")
+
+Names = tuple[Hashable, ...]
+Coded = dict[Names, tuple[Ints, pd.Index]]
 
 
 @dataclass(frozen=True)
@@ -34,6 +52,7 @@ class RowInputs:
     labelled: Ints  # the groups that had rows in the subset
     numbers: dict[str, Floats]
     row_arguments: dict[str, str | None]
+    further: Coded  # the codes and labels of each further grouping
 
 
 def read_row_inputs(
@@ -42,8 +61,14 @@ def read_row_inputs(
     arguments: Mapping[str, Any],
     subset: Any = None,
     missing: str = "drop",
+    further: Iterable[Names] = (),
+    main: Names = (),
+    time: Hashable = None,
 ) -> RowInputs:
-    """Resolve and check groups and `arguments` (weights, offset, exposure) on the whole frame."""
+    """Resolve and check groups and `arguments` (weights, offset, exposure) on the whole frame.
+
+    `further` and `main` are as in `read_further`, and `time` is the column of ``ar1``.
+    """
     mask = None if subset is None else select_subset(frame, subset)
     selection = RowSelection(len(frame), missing, mask)
     columns, names = group_columns(frame, groups)
@@ -52,6 +77,9 @@ def read_row_inputs(
     labelled = np.arange(len(labels))
     if not selection.keep.all():
         labelled = np.flatnonzero(np.bincount(codes[selection.keep], minlength=len(labels)))
+    coded = read_further(frame, further, dict(zip(main, columns, strict=False)), selection)
+    if time is not None:
+        selection.drop_missing(is_missing(named_column(frame, time, "ar1")), time)
     given = {argument: value for argument, value in arguments.items() if value is not None}
     sources = {argument: v if isinstance(v, str) else None for argument, v in given.items()}
     numbers = {}
@@ -74,15 +102,44 @@ def read_row_inputs(
             )
         if argument in _WEIGHT_ARGUMENTS:
             selection.drop(values == 0, "zero weight")
-    return RowInputs(frame, selection, codes, labels, names, labelled, numbers, sources)
+    return RowInputs(frame, selection, codes, labels, names, labelled, numbers, sources, coded)
+
+
+def read_further(
+    frame: pd.DataFrame,
+    further: Iterable[Names],
+    main: Mapping[Hashable, pd.Series],
+    selection: RowSelection,
+) -> Coded:
+    """Code the further groupings, and drop the rows that lack a label.
+
+    `main` holds the main grouping's columns, which a caller may have given apart from the frame.
+    """
+    coded = {}
+    for names in further:
+        role = f"The grouping {grouping_name(names)!r}"
+        columns = [
+            main[name].rename(name) if name in main else named_column(frame, name, role)
+            for name in names
+        ]
+        coded[names] = encode_groups(columns)
+        selection.drop_missing(
+            coded[names][0] < 0, "/".join(str(n) for n in names if n not in main)
+        )
+    return coded
 
 
 def assemble(
-    schema: Schema, inputs: RowInputs, endog: Floats, fill: Callable[[Reordering, Floats], None]
+    schema: Schema,
+    inputs: RowInputs,
+    endog: Floats,
+    fill: Callable[[Reordering, Floats], None],
+    encoded: Encoded | None = None,
 ) -> GroupedDesign:
     """Lay the selected rows out by group.
 
     `endog` holds the selected rows, and `fill(reorder, out)` writes their design, reordered.
+    `encoded` holds their values of the expressions in bars.
     """
     selection, numbers = inputs.selection, inputs.numbers
     if "exposure" in numbers:
@@ -109,6 +166,13 @@ def assemble(
     trials = None if trials is None else trials[order]
     weights = [numbers[name] for name in _WEIGHT_ARGUMENTS if name in numbers]
     weights += [] if trials is None else [trials]
+    groupings = []
+    effects = []
+    for grouping in schema.groupings:
+        codes, labels = inputs.further.get(grouping.group_columns, (inputs.codes, inputs.labels))
+        grouping, codes = grouping.including(codes[positions], labels)
+        groupings.append(grouping)
+        effects.append(EffectRows(codes, grouping.design(encoded or {}, reorder)))
     rows = GroupedRows(
         table,
         np.searchsorted(present, groups),
@@ -116,6 +180,7 @@ def assemble(
         np.prod(weights, axis=0) if weights else None,
         numbers.get("freq_weights"),
         total_offset(numbers),
+        effects=tuple(effects),
     )
     labels = inputs.labels[present]
     schema = replace(
@@ -123,6 +188,7 @@ def assemble(
         labels=labels.remove_unused_levels() if isinstance(labels, pd.MultiIndex) else labels,
         group_columns=inputs.group_columns,
         row_arguments=inputs.row_arguments,
+        groupings=tuple(groupings),
         dropped_rows=dict(selection.dropped),
         lost_groups=tuple(map(str, inputs.labels[np.setdiff1d(inputs.labelled, present, True)])),
     )
@@ -130,6 +196,37 @@ def assemble(
         rows = rows.take_terms(schema.kept)
     frame = inputs.frame.copy(deep=False)
     return GroupedDesign(schema, rows, frame.index, positions, trials, frame)
+
+
+def with_times(design: GroupedDesign) -> GroupedDesign:
+    """Add each row's time and series, if the schema has ``ar1``."""
+    schema = design.schema
+    rows = design.rows
+    if schema.ar1 is None:
+        return design
+    serial = replace(schema.ar1, series=schema.ar1.series or _innermost(schema, len(rows.endog)))
+    series = rows.repeat(rows.groups)
+    labels = schema.labels
+    for grouping, effect in zip(schema.groupings, rows.effects, strict=True):
+        if grouping.name == serial.series and not grouping.is_main:
+            series = effect.codes
+            labels = grouping.labels
+    column = take_rows(named_column(design.frame, serial.column, "ar1"), design.positions)
+    column = as_times(column, serial.column).set_axis(design.index[design.positions])
+    serial, times = measure_times(serial, column, series, labels)
+    rows = replace(rows, times=times, series=series)
+    return replace(design, schema=replace(schema, ar1=serial), rows=rows)
+
+
+def _innermost(schema: Schema, n_rows: int) -> str:
+    """Name the finest grouping within the main one whose levels can hold a series."""
+    assert schema.ar1 is not None
+    n_levels = {schema.main_name: len(schema.labels)}
+    for grouping in schema.further:
+        spans_times = schema.ar1.column not in grouping.group_columns
+        if schema.main_name in grouping.nested_in and spans_times and len(grouping.labels) < n_rows:
+            n_levels[grouping.name] = len(grouping.labels)
+    return max(n_levels, key=lambda name: n_levels[name])
 
 
 def total_offset(numbers: Mapping[str, Floats]) -> Floats | None:
@@ -157,9 +254,7 @@ def warn_about_groups(schema: Schema) -> None:
     """Warn of groups that lost every row, of probable typos, and of a lone group."""
     warn_of_lost_groups(schema)
     labels = schema.labels
-    for level in labels.levels if isinstance(labels, pd.MultiIndex) else [labels]:
-        if level.dtype.kind not in "iufMb":
-            warn_of_lookalikes(level, f"The group column {quote(level.name)}")
+    warn_of_lookalike_groups([labels, *(grouping.labels for grouping in schema.further)])
     if len(labels) == 1:
         warn(
             f"There is only one group, {quote(labels[0])}, so nothing can be shared and the "

@@ -86,13 +86,14 @@ def group_columns(frame: pd.DataFrame, groups: Any) -> tuple[list[pd.Series], tu
         return [per_row(frame, groups[name], "groups") for name in groups], ()
     else:
         return [per_row(frame, groups, "groups")], ()
-    index_levels = [name for name in frame.index.names if name not in frame.columns]
-    return [
-        frame.index.get_level_values(name).to_series()
-        if name in index_levels
-        else get_column(frame, name, "groups")
-        for name in names
-    ], names
+    return [named_column(frame, name, "groups") for name in names], names
+
+
+def named_column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
+    """Return a column, or else the level of the index that has this name."""
+    if name not in frame.columns and name in frame.index.names:
+        return frame.index.get_level_values(name).to_series()
+    return get_column(frame, name, role)
 
 
 def _names_columns(frame: pd.DataFrame, groups: Sequence[Any]) -> bool:
@@ -132,6 +133,9 @@ def match_labels(labels: Iterable[Any], known: Iterable[Any]) -> Ints:
     """Find each label among the known ones (-1 if absent), across dtypes of the same value."""
     known = list(known)
     position = {label: i for i, label in enumerate(known)}
+    labels = list(labels)
+    if all(label in position for label in labels):
+        return np.array([position[label] for label in labels], dtype=int)
     by_text = {_as_text(label): i for i, label in enumerate(known)}
     return np.array(
         [position[x] if x in position else by_text.get(_as_text(x), -1) for x in labels], dtype=int
@@ -174,6 +178,18 @@ def warn_of_lookalikes(labels: Iterable[Any], what: str) -> None:
             + ". They are kept apart; if they are the same, clean the column first, for example "
             f"with {normalize}.str.strip().str.lower()."
         )
+
+
+def warn_of_lookalike_groups(indexes: Iterable[pd.Index], role: str = "group") -> None:
+    """Check each column behind some groupings' labels, once."""
+    levels = {
+        level.name: level
+        for labels in indexes
+        for level in (labels.levels if isinstance(labels, pd.MultiIndex) else [labels])
+    }
+    for name, level in levels.items():
+        if level.dtype.kind not in "iufMb":
+            warn_of_lookalikes(level, f"The {role} column {quote(name)}")
 
 
 def _appearance(text: str) -> str:

@@ -1,7 +1,7 @@
 """Rows that arrive after the fit, built with the coding of the training data."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -16,9 +16,17 @@ from molarstats.design.formula.expressions import Expression
 from molarstats.design.formula.factors import Values
 from molarstats.design.formula.rowwise import warn_if_recomputed
 from molarstats.design.frames import as_frame, as_numbers, check_finite, is_number, per_row
-from molarstats.design.grouped import assemble, check_exposure_link, read_row_inputs, total_offset
+from molarstats.design.grouped import (
+    assemble,
+    check_exposure_link,
+    read_further,
+    read_row_inputs,
+    total_offset,
+    with_times,
+)
+from molarstats.design.groupings import Encoded
 from molarstats.design.labels import encode_groups, factorize, group_columns, match_labels
-from molarstats.design.rows import Reordering
+from molarstats.design.rows import EffectRows, Reordering
 from molarstats.design.schema import GroupedDesign, Schema
 from molarstats.design.selection import RowSelection
 from molarstats.errors import MolarError, count, quote
@@ -36,6 +44,10 @@ class NewRows:
     codes : (n,)
         Position among the schema's groups, or -1 for one of the `unseen` labels.
     offset : (n,)
+    effects : tuple of EffectRows
+        One for each of the schema's groupings. An unseen label has the code -1.
+    unseen_levels : dict
+        The unseen labels of each further grouping that has any, by its name.
     """
 
     index: pd.Index
@@ -44,16 +56,32 @@ class NewRows:
     codes: Ints
     unseen: pd.Index
     offset: Floats
+    effects: tuple[EffectRows, ...] = ()
+    unseen_levels: dict[str, pd.Index] = field(default_factory=dict)
 
 
 def rows_to_predict(
-    schema: Schema, data: Any, groups: Any = None, offset: Any = None, exposure: Any = None
+    schema: Schema,
+    data: Any,
+    groups: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    shared: bool = False,
 ) -> NewRows:
-    """Build predictors, groups and offsets for new rows. No response is needed."""
+    """Build predictors, groups and offsets for new rows. No response is needed.
+
+    If `shared`, the rows belong to no level of any grouping: no label is read, and codes are -1.
+    """
     frame, exog = _read(schema, data)
     selection = RowSelection(len(frame))
-    codes, labels = encode_groups(group_columns(frame, _groups(schema, frame, groups))[0])
-    selection.drop_missing(codes < 0, "group")
+    main = (np.full(len(frame), -1), schema.labels[:0])
+    further = {}
+    if not shared:
+        given = group_columns(frame, _groups(schema, frame, groups))[0]
+        main = encode_groups(given)
+        selection.drop_missing(main[0] < 0, "group")
+        by_name = dict(zip(schema.group_columns, given, strict=False))
+        further = read_further(frame, [g.group_columns for g in schema.further], by_name, selection)
     numbers = {}
     for argument, value in {"offset": offset, "exposure": exposure}.items():
         value = _row_argument(schema, argument, value)
@@ -66,35 +94,62 @@ def rows_to_predict(
         check_exposure_link(schema.family)
         if (numbers["exposure"] <= 0).any():
             raise MolarError("exposure must be positive. Mend or remove the other rows.")
+    encoded: Encoded = {}
     if schema.encoder is None:
         columns = matrices.read_exog(exog, selection)
         design = np.array([column[selection.keep] for column in columns])
     else:
-        design = encode_predictors(schema.encoder, frame, selection).T
-    if (outside := estimability.rows_to_leave_out(schema, design)).any():
+        encoded = _encode(schema.encoders, _evaluate(schema.encoders, [], frame, selection))
+        design = _design(schema.encoder, encoded, selection)
+    outside = estimability.rows_to_leave_out(schema, design)
+    if outside.any():
         selection.drop_among(selection.positions, outside, "not estimable")
         design = design[:, ~outside]
     keep = selection.keep
-    known = match_labels(labels, schema.labels)
+    codes, unseen = _among(schema.labels, main[0][keep], main[1])
+    effects = []
+    unseen_levels = {}
+    for grouping in schema.groupings:
+        levels = codes
+        if grouping.group_columns in further:
+            found, labels = further[grouping.group_columns]
+            levels, strangers = _among(grouping.labels, found[keep], labels)
+            if len(strangers):
+                unseen_levels[grouping.name] = strangers
+        effects.append(
+            EffectRows(levels, grouping.design(encoded, Reordering(np.flatnonzero(~outside))))
+        )
     shift = total_offset({argument: values[keep] for argument, values in numbers.items()})
     return NewRows(
         frame.index,
         selection.positions,
         design[schema.kept].T,
-        known[codes[keep]],
-        labels[np.intersect1d(np.flatnonzero(known < 0), codes[keep])],
+        codes,
+        unseen,
         np.zeros(keep.sum()) if shift is None else shift,
+        tuple(effects),
+        unseen_levels,
     )
+
+
+def _among(known: pd.Index, codes: Ints, labels: pd.Index) -> tuple[Ints, pd.Index]:
+    """Turn codes of `labels` into positions in `known` or -1, and list the labels that get -1."""
+    places = match_labels(labels, known)
+    unseen = labels[np.intersect1d(np.flatnonzero(places < 0), codes)]
+    return np.append(places, -1)[codes], unseen
 
 
 def encode_predictors(encoder: Encoder, frame: pd.DataFrame, selection: RowSelection) -> Floats:
     """Return the design (n, columns) of the complete rows, and drop the others from `selection`."""
-    values = _evaluate(encoder, [], frame, selection)
+    encoded = _encode([encoder], _evaluate([encoder], [], frame, selection))
+    return _design(encoder, encoded, selection).T
+
+
+def _design(encoder: Encoder, encoded: Encoded, selection: RowSelection) -> Floats:
     out = np.empty((len(encoder.column_names), selection.keep.sum()))
     if out.size:
-        encoded = [f.encode(value) for f, value in zip(encoder.factors, values, strict=True)]
-        encoder.fill(encoded, Reordering(np.arange(out.shape[1])), out)
-    return out.T
+        encoder.fill(encoder.select(encoded), Reordering(np.arange(out.shape[1])), out)
+    return out
 
 
 def design_like(
@@ -105,12 +160,23 @@ def design_like(
     endog: Any = None,
     missing: str = "drop",
 ) -> GroupedDesign:
-    """Build a design, response included, for new rows. Its schema has their groups and counts."""
+    """Build a design, response included, for new rows. Its schema has their groups and counts.
+
+    Each grouping keeps its labels and their codes, and labels that are new come after them.
+    """
     frame, exog = _read(schema, data)
     given = dict(arguments or {})
     for argument in schema.row_arguments:
         given[argument] = _row_argument(schema, argument, given.get(argument))
-    inputs = read_row_inputs(frame, _groups(schema, frame, groups), given, missing=missing)
+    inputs = read_row_inputs(
+        frame,
+        _groups(schema, frame, groups),
+        given,
+        missing=missing,
+        further=[grouping.group_columns for grouping in schema.further],
+        main=schema.group_columns,
+        time=schema.ar1.column if schema.ar1 else None,
+    )
     selection = inputs.selection
     if schema.encoder is None or schema.response is None:
         if endog is None and schema.response_name not in frame:
@@ -123,12 +189,12 @@ def design_like(
         fill = partial(_checked, schema, partial(matrices.fill, columns))
         return assemble(schema, inputs, response[selection.keep], fill)
     left = [factor.expression for factor in schema.response.factors]
-    values = _evaluate(schema.encoder, left, frame, selection)
+    values = _evaluate(schema.encoders, left, frame, selection)
     selection.require_rows()
-    pairs = zip(schema.encoder.factors, values[len(left) :], strict=True)
-    fill = partial(schema.encoder.fill, [factor.encode(value) for factor, value in pairs])
-    response = schema.response.encode(values[: len(left)])
-    return assemble(schema, inputs, response, partial(_checked, schema, fill))
+    encoded = _encode(schema.encoders, values)
+    fill = partial(schema.encoder.fill, schema.encoder.select(encoded))
+    response = schema.response.encode([values[expression] for expression in left])
+    return with_times(assemble(schema, inputs, response, partial(_checked, schema, fill), encoded))
 
 
 def _checked(
@@ -160,15 +226,26 @@ def _read(schema: Schema, data: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def _evaluate(
-    encoder: Encoder, left: list[Expression], frame: pd.DataFrame, selection: RowSelection
-) -> list[Values]:
-    expressions = left + [factor.expression for factor in encoder.factors]
+    encoders: Sequence[Encoder],
+    left: list[Expression],
+    frame: pd.DataFrame,
+    selection: RowSelection,
+) -> dict[Expression, Values]:
+    """Evaluate on the complete rows. There are no values if no row is complete."""
+    right = [factor.expression for encoder in encoders for factor in encoder.factors]
+    expressions = list(dict.fromkeys(left + right))
     columns = gather_columns(expressions, frame, {})
-    for name in encoder.numeric_columns:
-        columns[name] = _as_numeric(columns[name], name)
+    for encoder in encoders:
+        for name in encoder.numeric_columns:
+            columns[name] = _as_numeric(columns[name], name)
     values = evaluate_complete(expressions, columns, selection, learn=False)
     warn_if_recomputed(expressions, values)
-    return values
+    return dict(zip(expressions, values, strict=False))
+
+
+def _encode(encoders: Sequence[Encoder], values: Mapping[Expression, Values]) -> Encoded:
+    factors = {factor.expression: factor for encoder in encoders for factor in encoder.factors}
+    return {e: factors[e].encode(value) for e, value in values.items() if e in factors}
 
 
 def _as_numeric(column: pd.Series, name: Any) -> pd.Series:

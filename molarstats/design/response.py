@@ -45,6 +45,15 @@ def check_family(family: Any) -> Family:
     )
 
 
+def is_gaussian_identity(family: Family | None) -> bool:
+    """Whether the model is linear, with normal residuals of a variance that is not the mean's."""
+    if family is None:
+        return True
+    is_identity = type(family.link).__name__.lower() == "identity"
+    is_constant = type(family.variance) is families.varfuncs.VarianceFunction
+    return type(family) is families.Gaussian and is_identity and is_constant
+
+
 @dataclass(frozen=True)
 class Response:
     """The left-hand side: a number, two counts, or a two-level factor (its second level is 1)."""

@@ -59,6 +59,29 @@ class Reordering:
 
 
 @dataclass(frozen=True)
+class EffectRows:
+    """One grouping's part of some rows.
+
+    Attributes
+    ----------
+    codes : (N,)
+        Each row's position in the grouping's labels; in rows to predict, -1 for an unseen label.
+    columns : (q, N)
+        The columns that have random effects.
+    """
+
+    codes: Ints
+    columns: Floats
+
+    def take(self, rows: slice | Ints) -> "EffectRows":
+        return EffectRows(self.codes[rows], _take_columns(self.columns, rows))
+
+
+def _take_columns(table: Floats, rows: slice | Ints) -> Floats:
+    return table[:, rows] if isinstance(rows, slice) else table.take(rows, axis=1)
+
+
+@dataclass(frozen=True)
 class GroupedRows:
     """Rows of G groups. Groups of equal size are adjacent, so they reshape to a batch for free.
 
@@ -72,6 +95,11 @@ class GroupedRows:
         Variance weights times frequencies times binomial trials.
     frequencies, offset, clusters : (N,) or None
         The offset includes the log of any exposure. Clusters are integer codes.
+    effects : tuple of EffectRows
+        One for each of the schema's groupings.
+    times, series : (N,) or None
+        For AR(1) residuals: the time since the series began, and the series' integer code. The rows
+        are not in order of time.
     """
 
     table: Floats
@@ -81,6 +109,9 @@ class GroupedRows:
     frequencies: Floats | None = None
     offset: Floats | None = None
     clusters: Ints | None = None
+    effects: tuple[EffectRows, ...] = ()
+    times: Floats | None = None
+    series: Ints | None = None
 
     @property
     def exog(self) -> Floats:
@@ -146,6 +177,8 @@ class GroupedRows:
         return replace(self, table=self.table[np.append(keep, True)])
 
     def _select(self, rows: slice | Ints, groups: Ints, sizes: Ints) -> "GroupedRows":
-        per_row = (self.weights, self.frequencies, self.offset, self.clusters)
-        table = self.table[:, rows] if isinstance(rows, slice) else self.table.take(rows, axis=1)
-        return GroupedRows(table, groups, sizes, *(v if v is None else v[rows] for v in per_row))
+        names = ("weights", "frequencies", "offset", "clusters", "times", "series")
+        per_row = {name: v[rows] for name in names if (v := getattr(self, name)) is not None}
+        effects = tuple(effect.take(rows) for effect in self.effects)
+        table = _take_columns(self.table, rows)
+        return GroupedRows(table, groups, sizes, effects=effects, **per_row)

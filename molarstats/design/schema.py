@@ -9,8 +9,11 @@ import pandas as pd
 
 from molarstats.arrays import Bools, Floats, Ints
 from molarstats.design.formula.encoder import Encoder
+from molarstats.design.formula.expressions import Expression
+from molarstats.design.groupings import Grouping, grouping_name
 from molarstats.design.response import Family, Response
 from molarstats.design.rows import GroupedRows
+from molarstats.design.serial import Serial
 
 
 @lru_cache(maxsize=8, typed=True)
@@ -48,6 +51,9 @@ class Schema:
     null_directions, null_slack : (columns, k) or None
         Combinations of `columns` that are zero in every training row, and the rounding allowed
         in them for each unit of a column. A row in which one is not zero is not estimable.
+    groupings : tuple of Grouping
+        Those that have a bar, in order of the formula. `encoder` and `columns` leave the bars out.
+    ar1 : Serial or None
     """
 
     labels: pd.Index
@@ -66,6 +72,30 @@ class Schema:
     notes: tuple[str, ...] = ()
     null_directions: Floats | None = None
     null_slack: Floats | None = None
+    groupings: tuple[Grouping, ...] = ()
+    ar1: Serial | None = None
+
+    @property
+    def further(self) -> tuple[Grouping, ...]:
+        """The groupings other than the main one."""
+        return tuple(grouping for grouping in self.groupings if not grouping.is_main)
+
+    @property
+    def main_name(self) -> str:
+        """The name of the main grouping; "groups" if it came as an array."""
+        return grouping_name(self.group_columns) or "groups"
+
+    @property
+    def encoders(self) -> list[Encoder]:
+        """The coding of the shared terms, and of each block in a bar."""
+        in_bars = [encoder for grouping in self.groupings for encoder in grouping.encoders]
+        return [] if self.encoder is None else [self.encoder, *in_bars]
+
+    @property
+    def expressions(self) -> list[Expression]:
+        """Everything that the formula evaluates, the response and the bars included."""
+        parts = [*([self.response] if self.response else []), *self.encoders]
+        return list(dict.fromkeys(factor.expression for part in parts for factor in part.factors))
 
     @property
     def kept(self) -> Bools:

@@ -1,17 +1,20 @@
 """Settle a formula's design across partitions: transforms, levels, groups and dropped rows."""
 
 import copy
+import itertools
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from molarstats.arrays import Ints
-from molarstats.design import grouped, limits
+from molarstats.design import grouped, limits, nesting
 from molarstats.design.formula import build
+from molarstats.design.formula.bars import Formula, Names, parse_plain
 from molarstats.design.formula.evaluation import (
     drop_incomplete,
     evaluate_complete,
@@ -30,6 +33,7 @@ from molarstats.errors import warn
 from molarstats.partitioned import tasks
 from molarstats.partitioned.keys import label_kinds, warn_of_drift
 from molarstats.partitioned.partitions import Partitions, common_dtypes, held_dtypes
+from molarstats.partitioned.source import PartitionSource
 
 
 @dataclass(frozen=True)
@@ -39,9 +43,20 @@ class _Plan:
     expressions: list[Expression]
     n_left: int
     groups: list[Hashable]
+    further: list[Names]
     arguments: dict[str, str]
     missing: str
     as_labels: frozenset[int] = frozenset()  # expressions that are a factor somewhere
+
+    @property
+    def label_columns(self) -> list[Hashable]:
+        """The columns of all groupings."""
+        return list(dict.fromkeys(name for names in (self.groups, *self.further) for name in names))
+
+    def row_inputs(self, frame: pd.DataFrame) -> grouped.RowInputs:
+        return grouped.read_row_inputs(
+            frame, tuple(self.groups), self.arguments, None, self.missing, self.further
+        )
 
 
 @dataclass(frozen=True)
@@ -51,6 +66,7 @@ class _Findings:
     values: list[Values]
     groups: pd.DataFrame
     has_rows: Ints
+    levels: dict[Names, pd.DataFrame]  # of each further grouping, those that have rows
     n_rows: int
     dropped: dict[str, int]
     empty: pd.DataFrame
@@ -60,7 +76,7 @@ class _Findings:
 
 
 def take_census(
-    formula: str,
+    formula: str | Formula,
     data: Any,
     groups: Any,
     family: Family | None,
@@ -71,65 +87,128 @@ def take_census(
     memory_limit: float | None,
 ) -> tuple[Schema, Partitions]:
     """Return the schema, and the frame reduced to `subset`."""
+    formula = formula if isinstance(formula, Formula) else parse_plain(formula)
     partitions = Partitions(data)
-    description, empty = build.parse_model(formula), partitions.empty
-    left = build.resolve_expressions(description.lhs_termlist, empty, caller)
-    right = build.resolve_expressions(description.rhs_termlist, empty, caller)
-    names = list(groups) if isinstance(groups, list | tuple) else [groups]
-    given = {argument: value for argument, value in arguments.items() if value is not None}
-    for argument, name in [*given.items(), *(("groups", name) for name in names)]:
-        partitions.column_name(name, argument)
-    build.check_groups_not_in_formula(right, names)
+    plan = _first_plan(formula, partitions, groups, arguments, caller, missing)
     if subset is not None:
         partitions = partitions.where(subset)
-    blank = _Plan(left + right, len(left), names, given, missing)
-    plan, findings = _visit(partitions, blank)
-    for n, name in enumerate(names):
-        warn_of_drift({kind for found in findings for kind in found.group_kinds[n]}, name)
-    if casts := common_dtypes([found.dtypes for found in findings if found.dtypes]):
-        partitions = replace(partitions, casts=casts)
-        plan, findings = _visit(partitions, blank)
-    if mixed := _text_among_numbers(findings):
-        plan, findings = _visit(partitions, replace(blank, as_labels=mixed))
-    for doubt in dict.fromkeys(doubt for found in findings for doubt in found.doubts):
-        warn(doubt)
-
-    dropped = dict(sum((Counter(found.dropped) for found in findings), Counter[str]()))
+    partitions, plan, findings = _visit_until_alike(partitions, plan)
     n_rows = sum(found.n_rows for found in findings)
-    if not n_rows:
-        nothing = RowSelection(sum(dropped.values()))
-        nothing.keep[:], nothing.dropped = False, dropped
-        nothing.require_rows()
-    values = [_merged(each) for each in zip(*(f.values for f in findings if f.values), strict=True)]
-    seen = pd.concat([found.groups for found in findings if len(found.groups)])
-    codes, labels = encode_groups([seen[name] for name in seen])
-    empty = next(found.empty for found in findings if found.n_rows)
+    dropped = _dropped_rows(findings, n_rows)
+
+    codes, labels = _merged_labels([found.groups for found in findings])
     present = np.unique(codes[np.concatenate([found.has_rows for found in findings])])
-    encoder, _ = build.learn_encoder(
-        description.rhs_termlist,
-        plan.expressions[len(left) :],
-        values[len(left) :],
-        gather_columns(right, empty, {}),
-        limits.Size(n_rows, len(present), memory_limit, holds_rows=False),
-    )
-    distinct = {e.code: value.labels for e, value in zip(left, values, strict=False)}
-    with naming_stray_text(distinct, has_rows=False):
-        response = Response.learn(plan.expressions[: len(left)], values[: len(left)])
+    size = limits.Size(n_rows, len(present), memory_limit, holds_rows=False)
+    schema = _learn_schema(formula, family, plan, findings, size)
+    groupings = []
+    for grouping in schema.groupings:
+        levels = labels[present]
+        if not grouping.is_main:
+            _, levels = _merged_labels([found.levels[grouping.group_columns] for found in findings])
+        groupings.append(replace(grouping, labels=levels))
     schema = replace(
-        build.formula_schema(formula, encoder, response, family),
+        schema,
         labels=labels[present],
-        group_columns=tuple(names),
-        row_arguments=dict(given),
+        group_columns=tuple(plan.groups),
+        row_arguments=plan.arguments,
         dropped_rows=dropped,
         lost_groups=tuple(map(str, labels.delete(present))),
+        groupings=tuple(groupings),
     )
+
+    nesting.check_levels(schema, n_rows)
+    if schema.further:
+        tables = PartitionSource(schema, partitions).summed(partial(nesting.cross_tables, schema))
+        schema = nesting.with_nesting(schema, tables)
     grouped.warn_about_groups(schema)
     return schema, partitions
 
 
+def _first_plan(
+    formula: Formula,
+    partitions: Partitions,
+    groups: Any,
+    arguments: Mapping[str, Any],
+    caller: Mapping[str, Any],
+    missing: str,
+) -> _Plan:
+    """Check all that can be checked without reading a row."""
+    left = build.resolve_expressions(formula.left, partitions.empty, caller)
+    right = build.resolve_expressions(formula.right, partitions.empty, caller)
+    names = list(groups) if isinstance(groups, list | tuple) else [groups]
+    given = {argument: value for argument, value in arguments.items() if value is not None}
+    for argument, name in given.items():
+        partitions.column_name(name, argument)
+    for name in names:
+        partitions.column_name(name, "groups")
+    for name in itertools.chain(*formula.further):
+        partitions.column_name(name, "A grouping")
+    if formula.main not in formula.bars:
+        build.check_groups_not_in_formula(right, names)
+    return _Plan(left + right, len(left), names, formula.further, given, missing)
+
+
+def _visit_until_alike(
+    partitions: Partitions, first: _Plan
+) -> tuple[Partitions, _Plan, list[_Findings]]:
+    """Visit the partitions, and again wherever they disagree about a column's type."""
+    plan, findings = _visit(partitions, first)
+    for n, name in enumerate(plan.label_columns):
+        warn_of_drift({kind for found in findings for kind in found.group_kinds[n]}, name)
+    casts = common_dtypes([found.dtypes for found in findings if found.dtypes])
+    if casts:
+        partitions = replace(partitions, casts=casts)
+        plan, findings = _visit(partitions, first)
+    mixed = _text_among_numbers(findings)
+    if mixed:
+        plan, findings = _visit(partitions, replace(first, as_labels=mixed))
+    for doubt in dict.fromkeys(doubt for found in findings for doubt in found.doubts):
+        warn(doubt)
+    return partitions, plan, findings
+
+
+def _dropped_rows(findings: Sequence[_Findings], n_rows: int) -> dict[str, int]:
+    """Add up the rows dropped for each reason, and refuse data that have none left."""
+    dropped = Counter[str]()
+    for found in findings:
+        dropped.update(found.dropped)
+    if not n_rows:
+        nothing = RowSelection(dropped.total())
+        nothing.keep[:] = False
+        nothing.dropped = dict(dropped)
+        nothing.require_rows()
+    return dict(dropped)
+
+
+def _merged_labels(parts: Sequence[pd.DataFrame]) -> tuple[Ints, pd.Index]:
+    seen = pd.concat([part for part in parts if len(part)])
+    return encode_groups([seen[name] for name in seen])
+
+
+def _learn_schema(
+    formula: Formula,
+    family: Family | None,
+    plan: _Plan,
+    findings: Sequence[_Findings],
+    size: limits.Size,
+) -> Schema:
+    """Learn the codings from the distinct values of all partitions."""
+    each = zip(*(found.values for found in findings if found.values), strict=True)
+    values = [_merged(parts) for parts in each]
+    left = plan.expressions[: plan.n_left]
+    right = plan.expressions[plan.n_left :]
+    distinct = {e.code: value.labels for e, value in zip(left, values, strict=False)}
+    with naming_stray_text(distinct, has_rows=False):
+        response = Response.learn(left, values[: plan.n_left])
+    empty = next(found.empty for found in findings if found.n_rows)
+    predictors = dict(zip(right, values[plan.n_left :], strict=True))
+    columns = gather_columns(right, empty, {})
+    return build.learn_schema(formula, response, family, predictors, columns, size)[0]
+
+
 def _visit(partitions: Partitions, plan: _Plan) -> tuple[_Plan, list[_Findings]]:
     """Learn any transforms in one pass, and examine the partitions in another."""
-    parts = partitions.read(plan.expressions, [*plan.groups, *plan.arguments.values()])
+    parts = partitions.read(plan.expressions, [*plan.label_columns, *plan.arguments.values()])
     boxed = tasks.constant(plan)
     if any(expression.passes for expression in plan.expressions):
         inputs = [tasks.delayed(_transform_columns)(part, boxed) for part in parts]
@@ -148,9 +227,7 @@ def _text_among_numbers(findings: Sequence[_Findings]) -> frozenset[int]:
 
 def _transform_columns(frame: pd.DataFrame, plan: _Plan) -> dict[Hashable, pd.Series]:
     """The usable rows of just the columns that stateful transforms read."""
-    selection = grouped.read_row_inputs(
-        frame, tuple(plan.groups), plan.arguments, None, plan.missing
-    ).selection
+    selection = plan.row_inputs(frame).selection
     columns = gather_columns(plan.expressions, frame, {})
     stateful = [expression for expression in plan.expressions if expression.passes]
     drop_incomplete(plan.expressions, columns, selection)
@@ -175,8 +252,9 @@ def _learn(parts: list[dict[Hashable, pd.Series]], plan: _Plan) -> _Plan:
 
 
 def _examine(frame: pd.DataFrame, plan: _Plan) -> _Findings:
-    inputs = grouped.read_row_inputs(frame, tuple(plan.groups), plan.arguments, None, plan.missing)
-    selection, columns = inputs.selection, gather_columns(plan.expressions, frame, {})
+    inputs = plan.row_inputs(frame)
+    selection = inputs.selection
+    columns = gather_columns(plan.expressions, frame, {})
     with naming_stray_text(columns):
         doubts = check_row_by_row(plan.expressions, columns, selection)
         values = evaluate_complete(plan.expressions, columns, selection, learn=False)
@@ -185,15 +263,21 @@ def _examine(frame: pd.DataFrame, plan: _Plan) -> _Findings:
         trials = np.abs(np.hstack(counts)).sum(axis=1)
         selection.drop_among(selection.positions, trials == 0, "no trials")
     codes, first = np.unique(inputs.codes, return_index=True)
+    positions = selection.positions
+    levels = {}
+    for names, (found, _) in inputs.further.items():
+        once = positions[np.unique(found[positions], return_index=True)[1]]
+        levels[names] = frame[list(names)].iloc[once].reset_index(drop=True)
     return _Findings(
         [_without_rows(value, n in plan.as_labels) for n, value in enumerate(values)],
         frame[plan.groups].iloc[first[codes >= 0]].reset_index(drop=True),
         np.isin(codes[codes >= 0], inputs.codes[selection.keep]),
-        int(selection.keep.sum()),
+        levels,
+        len(positions),
         selection.dropped,
         frame.iloc[:0].copy(),
         held_dtypes(frame) if len(frame) else {},
-        [label_kinds(frame[name]) for name in plan.groups],
+        [label_kinds(frame[name]) for name in plan.label_columns],
         doubts,
     )
 

@@ -1,5 +1,6 @@
 """A RowSource over partitions. Each answers as rows in memory do, and the answers are merged."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -11,6 +12,7 @@ from molarstats.arrays import Bools, Floats, Ints
 from molarstats.design.labels import match_labels
 from molarstats.design.newdata import design_like, read_clusters
 from molarstats.design.response import Family
+from molarstats.design.rows import GroupedRows
 from molarstats.design.schema import Schema
 from molarstats.design.selection import NoRowsError
 from molarstats.groupfit import families
@@ -77,6 +79,16 @@ class PartitionSource:
         warn_of_drift(answer.cluster_kinds, self.clusters)
         return answer.moments
 
+    def summed(self, function: Callable[[GroupedRows], tuple[Any, ...]]) -> tuple[Any, ...]:
+        """Add up, in one pass, the tuples that a picklable function gives for each partition.
+
+        The rows' `groups` are positions in the schema's labels, and their effects' codes positions
+        in each grouping's.
+        """
+        question = tasks.constant((self.schema, function))
+        answers = [tasks.delayed(_apply)(part, question) for part in self._parts]
+        return tuple(tasks.merge_all(_add, answers, self.progress))
+
     def take_terms(self, keep: Bools) -> "PartitionSource":
         return replace(self, schema=self.schema.without(~keep))
 
@@ -89,15 +101,31 @@ class PartitionSource:
     @cached_property
     def _parts(self) -> list[Any]:
         schema = self.schema
-        assert schema.encoder is not None and schema.response is not None
-        expressions = [f.expression for f in (*schema.response.factors, *schema.encoder.factors)]
         others = [*schema.group_columns, *schema.row_arguments.values(), self.clusters]
-        return self.partitions.read(expressions, [name for name in others if name is not None])
+        others += [name for grouping in schema.further for name in grouping.group_columns]
+        return self.partitions.read(schema.expressions, [n for n in others if n is not None])
 
     def _ask(self, **wanted: Any) -> _Answer:
         question = tasks.constant(_Question(self.schema, self.clusters, **wanted))
         answers = [tasks.delayed(_answer)(part, question) for part in self._parts]
         return tasks.merge_all(_merge, answers, self.progress)
+
+
+def _apply(frame: pd.DataFrame, question: tuple[Schema, Callable[[GroupedRows], Any]]) -> Any:
+    schema, function = question
+    try:
+        design = design_like(schema, frame)
+    except NoRowsError:
+        return None
+    known = match_labels(design.schema.labels, schema.labels)
+    return function(replace(design.rows, groups=known[design.rows.groups]))
+
+
+def _add(*given: tuple[Any, ...] | None) -> tuple[Any, ...] | None:
+    answers = [answer for answer in given if answer is not None]
+    if not answers:
+        return None
+    return tuple(sum(parts[1:], parts[0]) for parts in zip(*answers, strict=True))
 
 
 def _answer(frame: pd.DataFrame, question: _Question) -> _Answer | None:

@@ -13,10 +13,13 @@ from molarstats.design.formula import syntax
 from molarstats.design.formula.encoder import Block, Encoder
 from molarstats.design.formula.expressions import Expression
 from molarstats.design.formula.factors import Factor
+from molarstats.design.groupings import Grouping
 from molarstats.design.response import Response
 from molarstats.design.schema import Schema
+from molarstats.design.serial import Serial
 from molarstats.errors import MolarError, name_some, quote
 from molarstats.storage import values
+from molarstats.storage.coherence import check_encoder
 from molarstats.storage.families import pack_family, unpack_family
 from molarstats.storage.safety import NUMPY_FUNCTIONS, PATSY_NAMES, SafetyCheck
 
@@ -26,7 +29,13 @@ def pack_schema(schema: Schema) -> dict[str, Any]:
     packed["family"] = pack_family(schema.family)
     packed["encoder"] = pack_encoder(schema.encoder)
     packed["response"] = schema.response and [_pack_factor(f) for f in schema.response.factors]
+    packed["groupings"] = [_pack_grouping(grouping) for grouping in schema.groupings]
+    packed["ar1"] = schema.ar1 and vars(schema.ar1)
     return packed
+
+
+def _pack_grouping(grouping: Grouping) -> dict[str, Any]:
+    return vars(grouping) | {"encoders": [pack_encoder(encoder) for encoder in grouping.encoders]}
 
 
 def pack_encoder(encoder: Encoder | None) -> dict[str, Any] | None:
@@ -110,8 +119,17 @@ class SchemaReader:
         response = packed["response"] and Response(tuple(map(self._factor, packed["response"])))
         family, encoder = unpack_family(packed["family"]), self.encoder(packed["encoder"])
         schema = replace(Schema(**packed), family=family, encoder=encoder, response=response)
+        groupings = tuple(map(self._grouping, packed.get("groupings", ())))
+        ar1 = None if packed.get("ar1") is None else Serial(**packed["ar1"])
+        schema = replace(schema, groupings=groupings, ar1=ar1)
         _check_null_directions(schema)
+        _check_groupings(schema)
+        _check_ar1(schema)
         return schema
+
+    def _grouping(self, packed: dict[str, Any]) -> Grouping:
+        encoders: Any = tuple(map(self.encoder, packed["encoders"]))
+        return replace(Grouping(**packed), encoders=encoders)
 
     def encoder(self, packed: dict[str, Any] | None) -> Encoder | None:
         if packed is None:
@@ -169,6 +187,39 @@ def _check_null_directions(schema: Schema) -> None:
     shape = (len(schema.columns), len(schema.aliased) or np.asarray(directions).shape[-1])
     if any(not isinstance(x, np.ndarray) or x.shape != shape for x in (directions, slack)):
         raise ValueError("its record of aliased terms does not match its columns")
+
+
+def _check_groupings(schema: Schema) -> None:
+    names = [schema.main_name, *(grouping.name for grouping in schema.further)]
+    if len(set(names)) < len(names) or len(schema.groupings) > len(names):
+        raise ValueError("its groupings repeat")
+    for grouping in schema.groupings:
+        for encoder in grouping.encoders:
+            check_encoder(encoder)
+        columns = grouping.group_columns
+        labels = grouping.labels
+        rebuilt = Grouping.of(columns, grouping.encoders, grouping.is_main)
+        holds = (
+            isinstance(columns, tuple) and all(isinstance(name, str | int) for name in columns),
+            (grouping.name, grouping.columns) == (rebuilt.name, rebuilt.columns),
+            grouping.blocks == rebuilt.blocks and all(type(k) is int for k in grouping.blocks),
+            isinstance(labels, pd.Index) and labels.is_unique and labels.nlevels == len(columns),
+            grouping.is_main is (columns == schema.group_columns),
+            not grouping.is_main or labels.equals(schema.labels),
+            isinstance(grouping.contains_main, bool) and isinstance(grouping.nested_in, tuple),
+            set(grouping.nested_in) <= set(names) - {grouping.name},
+        )
+        if not all(holds):
+            raise ValueError(f"its grouping {rebuilt.name!r} does not match its formula and labels")
+
+
+def _check_ar1(schema: Schema) -> None:
+    if (ar1 := schema.ar1) is None:
+        return
+    names = [schema.main_name, *(grouping.name for grouping in schema.further)]
+    kinds = ((ar1.column, str | int), (ar1.unit, str), (ar1.is_whole, bool))
+    if ar1.series not in names or not all(isinstance(value, kind) for value, kind in kinds):
+        raise ValueError("its record of ar1 does not match its groupings")
 
 
 def _known(source: str, payload: Any) -> Any:

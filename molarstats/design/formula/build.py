@@ -1,6 +1,7 @@
 """From a formula and a frame to an encoder, a schema and a design."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,26 +9,29 @@ import pandas as pd
 import patsy
 
 from molarstats.arrays import Floats, Ints
-from molarstats.design import limits
-from molarstats.design.formula import habits, syntax
+from molarstats.design import limits, nesting
+from molarstats.design.formula import habits
+from molarstats.design.formula.bars import Formula, parse_plain
 from molarstats.design.formula.encoder import Encoder
 from molarstats.design.formula.evaluation import evaluate_complete, gather_columns
 from molarstats.design.formula.expressions import Columns, Expression
 from molarstats.design.formula.factors import Factor, Values
 from molarstats.design.formula.size import check_formula_size
 from molarstats.design.frames import as_frame
-from molarstats.design.grouped import assemble, read_row_inputs, warn_about_groups
+from molarstats.design.grouped import assemble, read_row_inputs, warn_about_groups, with_times
+from molarstats.design.groupings import Encoded, Grouping
 from molarstats.design.labels import naming_stray_text
 from molarstats.design.response import Family, Response
 from molarstats.design.schema import GroupedDesign, Schema
 from molarstats.design.selection import (
     RowSelection,
 )
+from molarstats.design.serial import Serial
 from molarstats.errors import MolarError, quote, warn
 
 
 def design_from_formula(
-    formula: str,
+    formula: str | Formula,
     data: Any,
     groups: Any,
     family: Family | None,
@@ -36,40 +40,39 @@ def design_from_formula(
     subset: Any = None,
     missing: str = "drop",
     memory_limit: float | None = None,
+    ar1: Hashable = None,
 ) -> GroupedDesign:
-    """Build one design for all groups. `caller` holds the names that the formula may use."""
-    description = parse_model(formula)
+    """Build one design for all groups. `caller` holds the names that the formula may use.
+
+    A formula that comes as text cannot have bars.
+    """
+    formula = formula if isinstance(formula, Formula) else parse_plain(formula)
     frame = as_frame(data)
     if not len(frame):
         RowSelection(0).require_rows()
-    left = resolve_expressions(description.lhs_termlist, frame, caller)
-    right = resolve_expressions(description.rhs_termlist, frame, caller)
-    inputs = read_row_inputs(frame, groups, arguments, subset, missing)
-    check_groups_not_in_formula(right, inputs.group_columns)
+    left = resolve_expressions(formula.left, frame, caller)
+    right = resolve_expressions(formula.right, frame, caller)
+    inputs = read_row_inputs(frame, groups, arguments, subset, missing, formula.further, time=ar1)
+    if formula.main not in formula.bars:
+        check_groups_not_in_formula(right, inputs.group_columns)
     columns = gather_columns(left + right, frame, caller)
     with naming_stray_text(columns):
         values = evaluate_complete(left + right, columns, inputs.selection, learn=True)
         inputs.selection.require_rows()
         response = Response.learn(left, values[: len(left)])
         size = limits.Size(int(inputs.selection.keep.sum()), len(inputs.labelled), memory_limit)
-        encoder, encoded = learn_encoder(
-            description.rhs_termlist, right, values[len(left) :], columns, size
-        )
-    schema = formula_schema(formula, encoder, response, family)
+        predictors = dict(zip(right, values[len(left) :], strict=True))
+        schema, encoded = learn_schema(formula, response, family, predictors, columns, size)
+    assert schema.encoder is not None
     endog = response.encode(values[: len(left)])
-    design = assemble(schema, inputs, endog, partial(encoder.fill, encoded))
-    warn_about_groups(design.schema)
-    return design
-
-
-def parse_model(formula: str) -> patsy.ModelDesc:
-    """Parse a formula that must have both sides."""
-    description = syntax.parse(formula)
-    if not description.lhs_termlist or not description.rhs_termlist:
-        raise MolarError(f"The formula {formula!r} needs a response and terms, as in 'y ~ x'.")
-    if patsy.INTERCEPT in description.lhs_termlist:
-        raise MolarError(f"The response in {formula!r} is a constant. Name a column.")
-    return description
+    fill = partial(schema.encoder.fill, schema.encoder.select(encoded))
+    design = assemble(schema, inputs, endog, fill, encoded)
+    schema = replace(design.schema, ar1=None if ar1 is None else Serial(ar1))
+    nesting.check_levels(schema, len(design.positions))
+    if schema.further:
+        schema = nesting.with_nesting(schema, nesting.cross_tables(schema, design.rows))
+    warn_about_groups(schema)
+    return with_times(replace(design, schema=schema))
 
 
 def resolve_expressions(
@@ -110,10 +113,51 @@ def learn_encoder(
     return encoder, [encoded for _, encoded in learned]
 
 
-def formula_schema(
+def learn_schema(
+    formula: Formula,
+    response: Response,
+    family: Family | None,
+    values: Mapping[Expression, Values],
+    columns: Columns,
+    size: limits.Size,
+) -> tuple[Schema, Encoded]:
+    """Start a schema from training values, and return those values encoded too.
+
+    `assemble` adds what depends on the rows.
+    """
+    by_code = {expression.code: expression for expression in values}
+    encoded: dict[Expression, Floats | Ints] = {}
+
+    def learn(terms: Sequence[patsy.Term], size: limits.Size) -> Encoder:
+        used = list(dict.fromkeys(by_code[f.code] for term in terms for f in term.factors))
+        encoder, parts = learn_encoder(terms, used, [values[e] for e in used], columns, size)
+        encoded.update(zip(used, parts, strict=True))
+        return encoder
+
+    schema = _shared_schema(formula.text, learn(formula.shared, size), response, family)
+    groupings = []
+    for names, blocks in formula.bars.items():
+        encoders = [learn(terms, replace(size, n_groups=1)) for terms in blocks]
+        groupings.append(Grouping.of(names, encoders, is_main=names == formula.main))
+        _check_not_also_shared(groupings[-1], schema.encoders[0])
+    return replace(schema, groupings=tuple(groupings)), encoded
+
+
+def _check_not_also_shared(grouping: Grouping, encoder: Encoder) -> None:
+    """A dummy for each level leaves nothing to a random intercept. A trend in them is fine."""
+    for factor in encoder.factors:
+        code = factor.expression.code
+        is_itself = factor.levels and code in (grouping.name, f"C({grouping.name})")
+        if is_itself and code in encoder.column_terms() and "Intercept" in grouping.columns:
+            raise MolarError(
+                f"{quote(grouping.name)} is both a factor among the shared terms and a grouping "
+                f"with a random intercept. Remove {code} from the formula, or the bar's intercept."
+            )
+
+
+def _shared_schema(
     formula: str, encoder: Encoder, response: Response, family: Family | None
 ) -> Schema:
-    """Start a schema; `assemble` adds what depends on the rows."""
     names = encoder.column_names
     if not names:
         raise MolarError(f"The formula {formula!r} gives no columns. Add a term or an intercept.")

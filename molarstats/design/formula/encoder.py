@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 import patsy
 
 from molarstats.arrays import Floats, Ints
-from molarstats.design.formula.expressions import Columns
+from molarstats.design.formula.expressions import Columns, Expression
 from molarstats.design.formula.factors import Factor
 from molarstats.design.rows import Reordering
 from molarstats.errors import MolarError, quote
@@ -81,6 +81,10 @@ class Encoder:
     def column_terms(self) -> list[str]:
         """Name the formula term that each design column belongs to."""
         return [block.term for block in self.blocks for _ in self._combinations(block)]
+
+    def select(self, encoded: Mapping[Expression, Floats | Ints]) -> list[Floats | Ints]:
+        """Pick what `fill` needs from the encoded values of a whole formula."""
+        return [encoded[factor.expression] for factor in self.factors]
 
     def fill(self, encoded: Sequence[Floats | Ints], reorder: Reordering, out: Floats) -> None:
         """Write the design, with its rows reordered, into `out` (d, n)."""

@@ -12,6 +12,10 @@ _SPLINE = "For a spline write cr(x, df=4, constraints='center') or bs(x, df=4)."
 POWER = "For a power write I(x ** 2), and for all two-way interactions (a + b + c) ** 2."
 LOGIC = "For logic write (x > 1) & (z < 2), with parentheses, and not 'and' or 'or'."
 TRIALS = "For binomial counts write 'successes + failures ~ x', or 'k + I(n - k) ~ x'."
+BARS = (
+    "Random effects are terms of their own, in parentheses: + (1 | g), (1 + x | g), (x || g), "
+    "(0 + x | g), (1 | a:b) or (1 | a/b)."
+)
 _FUNCTIONS = {
     "poly": _POWERS,
     "polym": _POWERS,
@@ -86,7 +90,10 @@ def _without_text(code: str) -> str:
 
 @dataclass(frozen=True)
 class Bar:
-    """``terms | grouping`` outside any call; `start` and `end` include its parentheses."""
+    """``terms | grouping`` outside any call; `start` and `end` include its parentheses.
+
+    `is_term` says that it is in parentheses, and is added to the rest of the formula.
+    """
 
     terms: tuple[str, ...]
     grouping: str
@@ -94,6 +101,7 @@ class Bar:
     is_enclosed: bool
     start: int
     end: int
+    is_term: bool
 
     @property
     def cannot_be_logic(self) -> bool:
@@ -125,68 +133,52 @@ def find_bars(formula: str) -> list[Bar]:
                 cuts = zip([start - 1, *signs], [*signs, marks[0]], strict=True)
                 terms = tuple(formula[a + 1 : b].strip() for a, b in cuts)
                 after = formula[marks[0] + 1 : position].strip()
-                span = start - bool(stack), position + 1
-                bars.append(Bar(terms, after.lstrip("| "), after[:1] == "|", bool(stack), *span))
+                start -= bool(stack)
+                is_term = len(stack) == 1 and _is_added(blanked, start, position + 1)
+                grouping = after.removeprefix("|").strip()
+                is_double = after.startswith("|")
+                bars.append(
+                    Bar(terms, grouping, is_double, bool(stack), start, position + 1, is_term)
+                )
             if not stack:
                 break
         previous = previous if character.isspace() else character
     return bars
 
 
+def _is_added(formula: str, start: int, end: int) -> bool:
+    is_closed = formula[end - 1 : end] == ")"
+    follows_plus = formula[:start].rstrip()[-1:] in ("+", "~", "")
+    return is_closed and follows_plus and formula[end:].lstrip()[:1] in ("+", "-", "")
+
+
+def joins_groupings(code: str) -> bool:
+    """Whether the code has a colon or a slash outside all brackets, as a:b and a/b do."""
+    return bool(re.search(r"[:/]", re.sub(r"[(\[{].*[)\]}]", "", _without_text(code))))
+
+
 def for_bars(formula: str) -> str:
     """Say what the bars mean elsewhere, and give the call that does the same here."""
     bars = find_bars(formula)
-    enclosed = [bar for bar in bars if bar.is_enclosed]
-    if enclosed:
-        return _for_random_effects(formula, enclosed)
+    for bar in bars:
+        shown = formula[bar.start : bar.end]
+        if bar.is_term:
+            return (
+                f"{shown} is not read as a random effect here. {BARS} Only ols, glm and "
+                "negativebinomial take them. A bandit's groups are its instances, so there remove "
+                "the bar, and enter any other grouping as C(name)."
+            )
+        if bar.is_enclosed:
+            return f"{shown} cannot be read where it stands. {BARS}"
     if not bars:
         return f"The response cannot have a bar, which is a bitwise or here. {TRIALS}"
     bar = bars[0]
     fixed = f"{formula[: bar.start]} {' + '.join(bar.terms)}".strip()
     names = [name.strip() for name in bar.grouping.split("|")[0].split("+")]
     dummies = " + ".join(f"C({name})" for name in names)
+    levels = " + ".join(f"(1 | {name})" for name in names)
     return (
         f"'| {bar.grouping}' is fixest's notation for fixed effects, or lme4's notation for a "
         f'grouping; here | is a bitwise or. For a dummy per value write "{fixed} + {dummies}". To '
-        f'give each value its own level, use "{fixed}" with groups="{names[0]}" and '
-        '.fit("mixed", variation="level").'
+        f'give each value a random level, write "{fixed} + {levels}".'
     )
-
-
-def _for_random_effects(formula: str, bars: list[Bar]) -> str:
-    shown = " + ".join(formula[bar.start : bar.end] for bar in bars)
-    fixed = formula
-    for bar in sorted(bars, key=lambda bar: -bar.start):
-        before, after = fixed[: bar.start].rstrip(), fixed[bar.end :].strip()
-        if before.endswith("+"):
-            fixed = f"{before[:-1].rstrip()} {after}".rstrip()
-        else:
-            fixed = f"{before} {after.lstrip('+*: ') or '1'}"
-    grouping = bars[0].grouping.split("/")[0].strip()
-    own = [bar for bar in bars if bar.grouping.split("/")[0].strip() == grouping]
-    listed = [re.sub(r"-\s*1$", "", term).strip() for bar in own for term in bar.terms]
-    varying = list(dict.fromkeys(term for term in listed if term not in ("", "0", "1")))
-    present = {term.strip() for term in re.split(r"[+*]", fixed.partition("~")[2])}
-    fixed = " + ".join([fixed, *(term for term in varying if term not in present)])
-    options = 'variation="level"'
-    if varying:
-        variation = "diagonal" if len(own) > 1 or own[0].is_double else "full"
-        options = f'variation="{variation}", varying={_as_list(varying)}'
-    names = [name.strip() for name in grouping.split(":")]
-    groups = _as_list(names) if len(names) > 1 else f'"{grouping}"'
-    message = (
-        f"{shown} is lme4's notation for a random effect. Here the grouping is an argument: use "
-        f'the formula "{fixed}" with groups={groups}, and .fit("mixed", {options}).'
-    )
-    if all(any(re.search(r"^0$|-\s*1$", term.strip()) for term in bar.terms) for bar in own):
-        message += " That also lets the groups' levels vary, as they always do here."
-    if len(own) < len(bars) or any("/" in bar.grouping for bar in bars):
-        message += (
-            " A model has one grouping, so enter a crossed one as C(name), and for a nested one "
-            'use cov_type="cluster".'
-        )
-    return message
-
-
-def _as_list(names: list[str]) -> str:
-    return "[" + ", ".join(repr(name) if '"' in name else f'"{name}"' for name in names) + "]"

@@ -182,8 +182,8 @@ class Run:
                 raise BarError
             if is_bar and not all(map(operators.is_boolean, values)):
                 self.doubts.append(
-                    "| is read as 'or'. If so meant, put the term in I(); a grouping goes in "
-                    "groups=, and fixed effects in C()."
+                    "| is read as 'or'. If so meant, put the term in I(). For random effects "
+                    "write (1 + a | b), and for fixed effects C(b)."
                 )
             self.doubts.append(operators.doubt(symbol, values))
         try:

@@ -13,11 +13,11 @@ from molarstats.design.formula.terms import Expansion
 from molarstats.errors import MolarError
 
 # patsy lets the tokenizer's errors through, and asserts that it meets no indentation.
-_PARSE_ERRORS = (patsy.PatsyError, tokenize.TokenError, SyntaxError, AssertionError, UnicodeError)
+PARSE_ERRORS = (patsy.PatsyError, tokenize.TokenError, SyntaxError, AssertionError, UnicodeError)
 
 
-def parse(formula: str) -> patsy.ModelDesc:
-    """Split a formula into its terms."""
+def check_text(formula: str) -> None:
+    """Refuse what is no text, or too long to read."""
     if not isinstance(formula, str):
         raise MolarError(
             f"formula must be text such as 'y ~ x', not {type(formula).__name__}. "
@@ -28,13 +28,18 @@ def parse(formula: str) -> patsy.ModelDesc:
             f"The formula is over the limit of {bounds.MOST_CHARACTERS:,} characters. "
             "Pass the design as a matrix, to MOLAR(endog, exog, groups)."
         )
+
+
+def parse(formula: str) -> patsy.ModelDesc:
+    """Split a formula without random effects into its terms."""
+    check_text(formula)
     if any(bar.cannot_be_logic for bar in habits.find_bars(formula)):
         raise MolarError(habits.for_bars(formula))
     try:
         tokens = patsy_internals.postfix(formula)
         _check_left(formula, tokens)
         return Expansion(formula).describe(tokens)
-    except _PARSE_ERRORS as error:
+    except PARSE_ERRORS as error:
         reason = str(error) if len(formula) < 500 else getattr(error, "message", error)
         advice = habits.for_code(formula)
         if habits.find_bars(formula):
