@@ -8,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 import two_stage
-from helpers import SCRIPTED_METHODS, assert_same, families, fit, links, make_data
+from helpers import SCRIPTED_METHODS, assert_same, families, fit, links, make_data, quietly
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib import pyplot
@@ -66,6 +66,93 @@ def test_effects_are_differences_of_predictions_through_every_term(shared):
     chosen = result.get_margeff({"z": [1, 2], "f": "c", "w": 1}, variables="x", shared=shared)
     wanted = slopes(result, DATA.assign(z=2.0, f="c", w=1.0), "x", shared=shared).mean()
     assert_same(chosen.estimate["x", 2], wanted, 1e-7)
+
+
+@settings(max_examples=20)
+@given(
+    st.sampled_from(["np.log(w)", "w * f", "bs(w, df=4)", "I(x / w) + w:z", "np.sqrt(w) * x"]),
+    st.sampled_from(
+        [
+            ("visits", families.Poisson(), "exposure"),
+            ("visits", families.Poisson(), "offset"),
+            ("binary", families.Binomial(), "offset"),
+            ("y", families.Gaussian(), "offset"),
+        ]
+    ),
+)
+def test_an_offset_or_exposure_moves_with_its_variable(terms, case):
+    response, family, argument = case
+    result = ms.glm(f"{response} ~ {terms}", DATA, "g", family, **{argument: "w"}).fit("pooled")
+    rows = DATA[DATA.w.between(0.6, 1.9)]
+    wanted = slopes(result, rows, "w").mean()
+    assert_same(result.get_margeff(data=rows).estimate["w"], wanted, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("term", "name", "ends"), [("C(k)", "k", (1, 2)), ("flag", "flag", (0, 1))]
+)
+def test_an_offset_also_moves_with_a_factor_or_a_dummy(term, name, ends):
+    result = ms.glm(f"visits ~ {term}", DATA, "g", families.Poisson(), offset=name).fit("pooled")
+    low, high = (result.predict(DATA.assign(**{name: end})) for end in ends)
+    assert_same(result.get_margeff(dummy=True).estimate.iloc[0], (high - low).mean())
+
+
+@settings(max_examples=30)
+@given(
+    st.sampled_from(
+        [
+            ("np.log1p(v)", lambda v: 1 / (1 + v)),
+            ("np.arcsinh(v)", lambda v: 1 / np.hypot(1, v)),
+            ("np.log(v + 0.01)", lambda v: 1 / (v + 0.01)),
+            ("I(v / (v + 2))", lambda v: 2 / (v + 2) ** 2),
+            ("I(v ** 3)", lambda v: 3 * v**2),
+        ]
+    ),
+    st.floats(-2, 25),
+    st.sampled_from([0.0, 1e-13]),
+)
+def test_slopes_are_right_at_and_near_zero_on_any_scale(transform, power, least):
+    term, derivative = transform
+    rows = DATA.assign(v=np.exp(power + 2 * DATA.x) * DATA.flag + least)
+    result = fit(rows, f"y ~ {term}", "pooled")
+    wanted = result.shared_params.iloc[1] * derivative(rows.v).mean()
+    assert result.get_margeff().estimate["v"] == pytest.approx(wanted, rel=1e-4, abs=0)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(x - x.groupby(g).transform('mean'))",
+        "I(x - x.groupby(school).transform('mean')) + z",
+        "x.groupby([g, school]).transform('mean') + x",
+        "I(x * (g == {g}))",
+        "x + I(g == {g})",
+        "I(x * school.isin([{school}]))",
+    ],
+)
+def test_a_column_of_labels_gives_the_same_whatever_its_type(term):
+    codes = {"g": DATA.g.str[1].astype(int), "school": DATA.school}
+    tables = []
+    for label in (str, int, lambda code: 1000.0 - code**2):
+        rows = DATA.assign(**{name: values.map(label) for name, values in codes.items()})
+        formula = "y ~ f + " + term.format(g=repr(label(1)), school=repr(label(2)))
+        result = fit(rows, formula, "pooled")
+        with quietly():
+            effects = result.get_margeff(), result.get_margeff("mean")
+        assert not {"g", "school"} & set(effects[0].index)
+        tables.append(np.vstack([t[COLUMNS] for t in (*effects, result.marginal_means("f"))]))
+    assert_same(tables[1], tables[0])
+    assert_same(tables[2], tables[0])
+
+
+def test_a_label_is_varied_only_where_it_is_a_term():
+    rows = DATA.assign(g=DATA.g.str[1].astype(int))
+    result = ms.ols("y ~ x + I(g % 2) + k.map({1: 5, 2: 1, 3: 2, 4: 0})", rows, "g").fit("pooled")
+    assert list(result.get_margeff().index) == ["x"]
+    with pytest.raises(ms.MolarError, match="column of labels"):
+        result.get_margeff(variables="g")
+    result = fit(DATA, "y ~ I(2 * k) + I(x - x.groupby(k).transform('mean'))", "pooled")
+    assert_same(result.get_margeff().estimate, result.shared_params.iloc[1:] * [2, 1], 1e-7)
 
 
 def test_a_spline_has_a_slope_at_the_ends_of_its_range():

@@ -10,7 +10,7 @@ from molarstats.design.variables import Variables
 from molarstats.errors import suggests_keywords
 from molarstats.estimation.pipeline import Estimation
 from molarstats.results.plots import effects as effect_plot
-from molarstats.results.postestimation import draws, means
+from molarstats.results.postestimation import draws, means, pairwise
 from molarstats.results.postestimation.effects import Margins
 from molarstats.results.postestimation.population import read_population, read_settings
 
@@ -128,6 +128,57 @@ class EffectViews:
         """
         grid = self._grid(at, weights, data)
         return means.marginal_means(grid, grid.named(terms), by_group, alpha)
+
+    @suggests_keywords
+    def pairwise(
+        self,
+        terms: str | Sequence[str],
+        by: str | Sequence[str] | None = None,
+        adjust: Literal["tukey", "holm", "bonferroni", "none"] = "tukey",
+        *,
+        at: Mapping[str, Any] | None = None,
+        weights: Literal["equal", "proportional"] = "equal",
+        data: Any = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Compare every two `marginal_means`, as ``pairs`` does in R's emmeans.
+
+        A row ``a - b`` is a difference on the link's scale. Under a log or logit link it is
+        ``a / b``, a ratio of means or of odds, and is tested against one.
+
+        Parameters
+        ----------
+        terms : str or list of str
+            Variables, whose values are crossed, as in `marginal_means`.
+        by : str or list of str, optional
+            Compare at each value of these variables, and adjust within each.
+        adjust : {"tukey", "holm", "bonferroni", "none"}
+            For the p-values and the intervals. Holm's method has Bonferroni's intervals.
+        at, weights, data
+            As in `marginal_means`.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``std_error``, ``pvalue``, ``lower`` and ``upper``, indexed by any
+            variables in `by` and the contrast.
+
+        Examples
+        --------
+        >>> import molarstats as ms
+        >>> data = ms.simulate.regression(20, 30, 2, 0, seed=0).data
+        >>> data["arm"] = ["a", "b", "c"] * 200
+        >>> result = ms.ols("y ~ arm * x1 + x2", data, "group").fit()
+        >>> list(result.pairwise("arm").index)
+        ['a - b', 'a - c', 'b - c']
+        >>> result.pairwise("arm", by="x1", adjust="holm", at={"x1": [-1, 1]}).shape
+        (6, 5)
+        """
+        grid = self._grid(at, weights, data)
+        adjust = "none" if adjust is None else adjust
+        return pairwise.pairwise(grid, grid.named(terms), grid.named(by, "by"), adjust, alpha)
 
     @suggests_keywords
     def plot_effect(

@@ -86,6 +86,7 @@ class TestingViews:
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+            Each row has its own degrees of freedom, so ``df_denom`` is an array where they differ.
 
         Examples
         --------
@@ -132,34 +133,44 @@ class TestingViews:
         >>> print(test.distribution, test.df_num, test.pvalue < 0.001)
         F 2 True
         """
-        read = contrasts.Constraints.read(constraints, self._estimation)
+        read = contrasts.Constraints.read_joint(constraints, self._estimation)
         test = contrasts.wald_test(Combinations(self._estimation), read, group, versus, kind)
         return contrasts.as_contrast(test)
 
     @suggests_keywords
-    def wald_test_terms(self, group: Hashable | None = None) -> pd.DataFrame:
-        """Test each term of the formula as a whole, given all the others.
-
-        As in statsmodels, a term that is part of an interaction is tested where its partners are
-        zero or at their reference level.
+    def wald_test_terms(
+        self, group: Hashable | None = None, *, type: Literal[2, 3] | None = None
+    ) -> pd.DataFrame:
+        """Test each term of the formula as a whole.
 
         Parameters
         ----------
         group : label, optional
             Whose coefficients; by default the shared ones.
+        type : {2, 3}, optional
+            The hypotheses of lmerTest's ``anova``, whatever the factors' coding. Type 3 averages a
+            term equally over the factors that it interacts with, and type 2 ignores those
+            interactions. By default, as in statsmodels, a term's coefficients are tested, which
+            give its effect at those factors' reference levels. All three test a term where any
+            number that it interacts with is zero.
 
         Returns
         -------
         DataFrame
-            By term: the kind of ``test``, its ``statistic``, the number of coefficients
-            ``df_constraint``, the distribution's ``df_num`` and ``df_denom``, and ``pvalue``.
+            By term: the kind of ``test``, its ``statistic``, the number of constraints
+            ``df_constraint``, the distribution's ``df_num`` and ``df_denom``, and ``pvalue``. If
+            some term is tested at a reference level or at zero, a last column, ``note``, says
+            where. With `type` the intercept has no row.
 
         Examples
         --------
         >>> import molarstats as ms
         >>> data = ms.simulate.regression(20, 30, 2, 0, seed=0).data
-        >>> result = ms.ols("y ~ x1 + bs(x2, df=4)", data, "group").fit()
-        >>> result.wald_test_terms().df_constraint.to_dict()
-        {'Intercept': 1, 'x1': 1, 'bs(x2, df=4)': 4}
+        >>> data["arm"] = ["a", "b", "c"] * 200
+        >>> result = ms.ols("y ~ arm * x1 + bs(x2, df=4)", data, "group").fit()
+        >>> result.wald_test_terms(type=3).df_constraint.to_dict()
+        {'arm': 2, 'x1': 1, 'arm:x1': 2, 'bs(x2, df=4)': 4}
+        >>> result.wald_test_terms().note["x1"]
+        "at reference level arm = 'a'"
         """
-        return contrasts.wald_test_terms(Combinations(self._estimation), group)
+        return contrasts.wald_test_terms(Combinations(self._estimation), group, type)

@@ -15,6 +15,7 @@ from molarstats.design.labels import locate
 from molarstats.design.schema import Schema
 from molarstats.errors import MolarError, check_choice, count, name_some, quote, suggest, warn
 from molarstats.estimation.pipeline import Estimation
+from molarstats.fusion.uncertainty import pooled_root
 from molarstats.groupfit.effects import own_covariances
 from molarstats.groupfit.noise import unmoderated
 from molarstats.inference.joint import LARGE_DF, JointTest, Reference, joint_test
@@ -22,8 +23,11 @@ from molarstats.inference.levels import level_row
 from molarstats.linalg.roots import column_norms, row_squares, square_root, stacked_root
 from molarstats.linalg.solve import aliased_columns
 from molarstats.results.postestimation.combinations import Combinations
+from molarstats.results.postestimation.hypotheses import Hypotheses, columns_by_term, is_confounded
 from molarstats.results.postestimation.intervals import own_df
 from molarstats.results.report.tables import level_name
+
+_COLUMNS = ["test", "statistic", "df_constraint", "df_num", "df_denom", "pvalue"]
 
 
 @dataclass(frozen=True)
@@ -39,15 +43,12 @@ class Constraints:
         schema = estimation.schema
         terms, by_term = list(schema.terms), columns_by_term(schema)
         meanings = np.eye(len(terms))
-        names = [given] if isinstance(given, str) else given
-        if isinstance(names, list) and names and all(isinstance(name, str) for name in names):
-            found = {_factors(term): columns for term, columns in by_term.items()}
-            chosen = [by_term.get(name) or found.get(_factors(name), []) for name in names]
-            if all(chosen):
-                return cls.zero([k for columns in chosen for k in columns], schema)
-            if estimation.fits.intercept is not None:
-                terms.append(level_name(terms))
-                meanings = np.vstack([meanings, level_row(estimation.fits)])
+        if named := _named_terms(given, schema):
+            return cls.zero([k for term in named for k in by_term[term]], schema)
+        names = given if isinstance(given, list) else [given]
+        if all(isinstance(name, str) for name in names) and estimation.fits.intercept is not None:
+            terms.append(level_name(terms))
+            meanings = np.vstack([meanings, level_row(estimation.fits)])
         try:
             constraint = patsy.DesignInfo(terms).linear_constraint(given)
         except (patsy.PatsyError, ValueError, TypeError, IndexError) as failure:
@@ -59,6 +60,20 @@ class Constraints:
         if not (np.isfinite(constraint.coefs).all() and np.isfinite(constraint.constants).all()):
             raise MolarError("The constraint holds a value that is not finite. Mend it.")
         return cls(constraint.coefs @ meanings, constraint.constants[:, 0])
+
+    @classmethod
+    def read_joint(cls, given: Any, estimation: Estimation) -> "Constraints":
+        """The same for one test of them all, which must not depend on the order of levels."""
+        named = _named_terms(given, estimation.schema)
+        if not is_confounded(estimation.schema, named):
+            return cls.read(given, estimation)
+        warn(
+            f"The coefficients of {name_some(named)} depend on which aliased columns were "
+            "dropped, so the test is that of wald_test_terms(type=3)."
+        )
+        hypotheses = Hypotheses(estimation)
+        weights = np.vstack([hypotheses.of(term, 3) for term in named])
+        return cls(weights, np.zeros(len(weights)))
 
     @classmethod
     def zero(cls, columns: list[int], schema: Schema) -> "Constraints":
@@ -89,13 +104,15 @@ class _Tested:
     plain_root: Floats | None = None
 
 
-def columns_by_term(schema: Schema) -> dict[str, list[int]]:
-    """The positions of each formula term's coefficients."""
-    owners = schema.columns if schema.encoder is None else schema.encoder.column_terms()
-    found: dict[str, list[int]] = {}
-    for position, index in enumerate(np.flatnonzero(schema.kept)):
-        found.setdefault(owners[index], []).append(position)
-    return found
+def _named_terms(given: Any, schema: Schema) -> list[str]:
+    """The formula's terms that are `given`; none if anything else is."""
+    names = [given] if isinstance(given, str) else given
+    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+        return []
+    terms = columns_by_term(schema)
+    by_factors = {_factors(term): term for term in terms}
+    found = [name if name in terms else by_factors.get(_factors(name), "") for name in names]
+    return found if all(found) else []
 
 
 def _factors(term: str) -> frozenset[str]:
@@ -117,9 +134,10 @@ def t_test(
     tested = _tested(errors, weights, group, versus, kind)
     effect, error = weights @ tested.params, np.sqrt(row_squares(weights @ tested.root))
     statistic = (effect - constraints.constants) / np.maximum(error, 1e-150)
-    df = tested.df_of(weights).min()
-    if df > LARGE_DF or (kind == "individual" and tested.reference == "chi2"):
+    df = tested.df_of(weights)
+    if df.min() > LARGE_DF or (kind == "individual" and tested.reference == "chi2"):
         return ContrastResults(effect=effect, statistic=statistic, sd=error, distribution="norm")
+    df = df if np.ptp(df) else df[0]
     return ContrastResults(effect=effect, t=statistic, sd=error, df_denom=df)
 
 
@@ -158,21 +176,33 @@ def as_contrast(test: JointTest) -> ContrastResults:
 
 
 def as_row(test: JointTest) -> dict[str, Any]:
-    return {
-        "test": "chi2" if test.is_chi2 else "F",
-        "statistic": test.statistic,
-        "df_constraint": test.n_constraints,
-        "df_num": float(test.df_num),
-        "df_denom": test.df_denom,
-        "pvalue": test.pvalue,
-    }
+    kind = "chi2" if test.is_chi2 else "F"
+    row = kind, test.statistic, test.n_constraints, float(test.df_num), test.df_denom, test.pvalue
+    return dict(zip(_COLUMNS, row, strict=True))
 
 
-def wald_test_terms(errors: Combinations, group: Any) -> pd.DataFrame:
+def wald_test_terms(errors: Combinations, group: Any, kind: int | None) -> pd.DataFrame:
     schema = errors.estimation.schema
+    if kind not in (None, 2, 3):
+        raise MolarError(f"type={kind!r} is not known. Choose 2 or 3, or leave it out.")
     by_term = columns_by_term(schema)
-    tests = [wald_test(errors, Constraints.zero(k, schema), group) for k in by_term.values()]
-    return pd.DataFrame(map(as_row, tests), pd.Index(list(by_term), name="term"))
+    if kind and schema.encoder is None and (coded := [t for t in by_term if re.search(r"[:[]", t)]):
+        raise MolarError(
+            f"type= needs the formula, to know which terms {name_some(coded)} belong to, and this "
+            "result has none. Fit from a formula and rows, or give wald_test the coefficients."
+        )
+    if kind and schema.intercept in by_term:
+        del by_term[schema.intercept]
+    hypotheses = Hypotheses(errors.estimation)
+    rows, notes = [], []
+    for term, columns in by_term.items():
+        used = kind or (3 if is_confounded(schema, [term]) else None)
+        weights = hypotheses.of(term, used) if used else np.eye(len(schema.terms))[columns]
+        rows.append(as_row(wald_test(errors, Constraints(weights, np.zeros(len(weights))), group)))
+        place = hypotheses.held_at(term, used) if schema.encoder else ""
+        notes.append(place if used == kind else f"type 3, for aliasing; {place}".rstrip("; "))
+    table = pd.DataFrame(rows, pd.Index(list(by_term), name="term"), _COLUMNS)
+    return table.assign(note=notes) if any(notes) else table
 
 
 def _tested(errors: Combinations, weights: Floats, group: Any, versus: Any, kind: str) -> _Tested:
@@ -189,8 +219,12 @@ def _tested(errors: Combinations, weights: Floats, group: Any, versus: Any, kind
         return _own(errors, members, signs, used)
     uncertainty, reference = estimation.uncertainty, errors.reference(not members)
     if not members:
-        return _Tested(fusion.shared, uncertainty.shared_root, errors.shared_df, reference)
-    df = _constant(uncertainty.df[members][:, used])
+        # If only levels vary, `errors.plain_root` is the covariance itself, and would leave the
+        # directions whose degrees of freedom are combined to rounding.
+        root = (fusion.quadratic or estimation.fits.quadratic).root
+        plain = pooled_root(root, np.ones(len(root))) if reference == "F" else None
+        return _Tested(fusion.shared, uncertainty.shared_root, errors.shared_df, reference, plain)
+    df = _smallest(uncertainty.df[members])
     return _Tested(signs @ fusion.params[members], errors.group_root(members), df, reference)
 
 
@@ -203,19 +237,20 @@ def _own(errors: Combinations, members: list[int], signs: Floats, used: Bools) -
                 f"Group {quote(schema.labels[member])} cannot estimate "
                 f"{name_some(schema.terms[lacking])} alone. Use kind='calibrated'."
             )
-    df = own_df(estimation)[members][:, used]
+    df = own_df(estimation)[members]
     reference: Reference = "Hotelling" if fits.is_design_based else "F"
     if fits.has_likelihood and fits.noise_df is not None:
-        df, reference = fits.noise_df[members].clip(1.0), "chi2"
+        df, reference = fits.noise_df[members, None].clip(1.0), "chi2"
     if fits.noise is None:
         roots = list(map(square_root, own_covariances(fits, unmoderated(fits))[members]))
     else:  # as estimated, even if singular
         roots = [fits.inverse[member] @ square_root(fits.noise[member]) for member in members]
     plain = np.hstack(list(fits.working.inverse[members]))
     return _Tested(
-        signs @ fits.solution[members], np.hstack(roots), _constant(df), reference, plain
+        signs @ fits.solution[members], np.hstack(roots), _smallest(df), reference, plain
     )
 
 
-def _constant(df: Floats) -> Callable[[Floats], Floats]:
-    return lambda weights: np.full(len(weights), df.min(initial=1e12))
+def _smallest(df: Floats) -> Callable[[Floats], Floats]:
+    """Give each combination the fewest of these `df` (groups, d) among the terms that it uses."""
+    return lambda weights: np.where(weights != 0, df.min(axis=0), 1e12).min(axis=1).clip(None, 1e12)

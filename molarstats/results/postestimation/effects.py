@@ -12,23 +12,28 @@ from scipy import sparse
 
 from molarstats.arrays import Floats, Ints
 from molarstats.design.response import Family
-from molarstats.design.variables import Encoded, Variables
+from molarstats.design.variables import Columns, Encoded, Variables
 from molarstats.errors import MolarError, check_choice, name_some, warn
 from molarstats.estimation.pipeline import Estimation
 from molarstats.groupfit import families
 from molarstats.results.postestimation.combinations import Combinations
 from molarstats.results.postestimation.population import (
     Population,
+    label_columns,
     read_settings,
     shift_columns,
     total_shift,
 )
+from molarstats.results.postestimation.slopes import design_slope
 from molarstats.results.report import tables
 
 
 @dataclass(frozen=True)
 class Change:
-    """A move of the design (c, n): from `start` by `move`, in one step or as a derivative."""
+    """A move from `start` by `move`, in one step or as a derivative.
+
+    Both (c + 1, n) hold the design, and last the offset, whose coefficient is one.
+    """
 
     name: str
     start: Floats
@@ -42,7 +47,6 @@ class Averaging:
 
     family: Family | None
     params: Floats
-    shift: Floats | float
     codes: Ints
     weights: Floats
     n_groups: int
@@ -57,7 +61,8 @@ class Averaging:
         step = np.einsum("ij,ij->i", move, self.params)
         if self.family is None or families.is_linear(self.family):
             return self.sums @ step, self.sums @ move
-        link, before = self.family.link, np.einsum("ij,ij->i", start, self.params) + self.shift
+        link = self.family.link
+        before = np.einsum("ij,ij->i", start, self.params)
         slope = link.inverse_deriv(before)
         if is_discrete:
             values = link.inverse(before + step) - link.inverse(before)
@@ -95,7 +100,10 @@ class Margins:
             for term, part in self._at(setting, statistic, names):
                 parts.append(((term, *(setting[name] for name in listed)), part))
         if not parts:
-            raise MolarError("The model has no variable whose effect could be taken. Add a term.")
+            raise MolarError(
+                "There is no variable whose effect could be taken; a column of labels has none. "
+                "Add a term, or name a number or a factor in variables=."
+            )
         order = {term: k for k, term in enumerate(dict.fromkeys(key[0] for key, _ in parts))}
         parts.sort(key=lambda pair: order[pair[0][0]])
         table = self._joined([key for key, _ in parts], [part for _, part in parts], listed)
@@ -114,6 +122,10 @@ class Margins:
             return [n for n in self.variables.names if schema.encoder or n != schema.intercept]
         chosen = chosen if pd.api.types.is_list_like(chosen) else [chosen]
         return list(dict.fromkeys(self.variables.named(name, "variables") for name in chosen))
+
+    @cached_property
+    def _labels(self) -> set[Hashable]:
+        return label_columns(self.variables)
 
     @cached_property
     def _errors(self) -> Combinations:
@@ -135,49 +147,50 @@ class Margins:
         if statistic is not None:
             numeric = {*variables.names, *shift_columns(schema).values()} - {*variables.factors}
             # A 0/1 column keeps its share of ones, as a factor does.
-            numeric = {n for n in numeric if rows.is_numeric(n)}
+            numeric = {n for n in numeric - self._labels if rows.is_numeric(n)}
             numeric = {n for n in numeric if statistic == "median" or not rows.is_binary(n)}
             setting = {name: rows.typical(name, statistic) for name in numeric}
         rows = rows.at(setting)
-        shift, shares = total_shift(schema, rows.columns), weights / weights.sum()
+        shares = weights / weights.sum()
         if statistic is not None:  # one average row stands for every group's
             codes, weights = np.arange(len(self._sizes)), self._sizes
-            shift = float(np.sum(shift * shares))
         params = fusion.shared[None] if self.shared else fusion.params[codes]
-        params = np.broadcast_to(params, (len(codes), len(fusion.shared)))
-        averaging = Averaging(schema.family, params, shift, codes, weights, len(self._sizes))
+        params = np.column_stack([params, np.ones(len(params))])
+        params = np.broadcast_to(params, (len(codes), params.shape[1]))
+        averaging = Averaging(schema.family, params, codes, weights, len(self._sizes))
         for change in self._changes(rows, names):
             start, move = change.start, change.move
             if statistic is not None:
                 start, move = (np.tile(x @ shares, (len(codes), 1)).T for x in (start, move))
-            is_unknown = variables.undetermined(
-                move, np.abs(move) + np.abs(start) * change.is_discrete
-            )
+            sizes = np.abs(move) + np.abs(start) * change.is_discrete
+            is_unknown = variables.undetermined(move[:-1], sizes[:-1])
             if not families.is_linear(schema.family):
-                is_unknown |= variables.undetermined(start)
+                is_unknown |= variables.undetermined(start[:-1])
+            start, move = (np.column_stack([variables.kept(x[:-1]), x[-1]]) for x in (start, move))
             with np.errstate(all="ignore"):
-                totals, gradients = averaging.effect(
-                    variables.kept(start), variables.kept(move), change.is_discrete
-                )
+                totals, gradients = averaging.effect(start, move, change.is_discrete)
             totals[averaging.sums @ is_unknown.astype(float) > 0] = np.nan
-            yield change.name, self._columns(totals, gradients)
+            yield change.name, self._columns(totals, gradients[:, :-1])
 
     def _changes(self, rows: Population, names: list[Hashable]) -> Iterator[Change]:
         variables, n_rows = self.variables, len(rows)
         encoded = variables.encode(rows.columns, n_rows)
-        here, done = variables.design(encoded, n_rows), set(variables.factors.values())
+        done = set(variables.factors.values())
 
-        def set_to(name: Hashable, value: Any) -> Encoded:
-            return variables.encode(rows.at({name: value}).columns, n_rows, encoded, name)
+        def with_offset(encoded: Encoded, columns: Columns) -> Floats:
+            shift = np.zeros(n_rows) + total_shift(variables.schema, columns)
+            return np.vstack([variables.design(encoded, n_rows), shift])
+
+        def set_to(name: Hashable, value: Any) -> Floats:
+            columns = rows.at({name: value}).columns
+            return with_offset(variables.encode(columns, n_rows, encoded, name), columns)
 
         def contrasts(position: int, name: Hashable | None) -> Iterator[Change]:
             def design(level: int) -> Floats:
                 if name is not None:
-                    return variables.design(set_to(name, levels[level]), n_rows)
-                codes = np.full(n_rows, level)
-                return variables.design(
-                    [*encoded[:position], codes, *encoded[position + 1 :]], n_rows
-                )
+                    return set_to(name, levels[level])
+                changed = [*encoded[:position], np.full(n_rows, level), *encoded[position + 1 :]]
+                return with_offset(changed, rows.columns)
 
             levels, reference = variables.levels(position), variables.reference_level(position)
             code, start = variables.encoder.factors[position].expression.code, design(reference)
@@ -187,6 +200,7 @@ class Margins:
                     f"{code}[T.{levels[k]}]", origin, design(k) - start, self.dummy is not False
                 )
 
+        here = with_offset(encoded, rows.columns)
         for name in names:
             if name in variables.factors:
                 yield from contrasts(variables.factors[name], name)
@@ -197,16 +211,28 @@ class Margins:
                 if name in factor.expression.columns
             }
             is_smooth = any(factor.levels is None for factor in reading.values())
+            is_smooth &= name not in self._labels
             if is_smooth and self.dummy and self.population.is_binary(name):
-                start, end = (variables.design(set_to(name, value), n_rows) for value in (0, 1))
-                yield Change(str(name), start, end - start, True)
+                start = set_to(name, 0)
+                yield Change(str(name), start, set_to(name, 1) - start, True)
                 continue
             if is_smooth and rows.is_numeric(name):
-                yield Change(str(name), here, variables.slope(rows.columns, encoded, name), False)
+                yield Change(str(name), here, self._slope(rows.columns, encoded, name), False)
             for position, factor in reading.items():  # such as I(age > 65)
                 if factor.levels is not None and position not in done:
                     done.add(position)
                     yield from contrasts(position, None)
+
+    def _slope(self, columns: Columns, encoded: Encoded, name: Hashable) -> Floats:
+        """The derivative of the design and the offset, which moves too if it is this variable."""
+        x = columns[name].to_numpy(np.float64)
+        usual = self.population.columns[name]
+        size = usual.std() if usual.min() < usual.max() else np.nanmax(np.abs(x)) or 1.0
+        shift = np.zeros(len(x))
+        for word, column in shift_columns(self.variables.schema).items():
+            if column == name:
+                shift += 1.0 if word == "offset" else 1 / x
+        return np.vstack([design_slope(self.variables, columns, encoded, name, size), shift])
 
     def _columns(self, totals: Floats, gradients: Floats) -> dict[str, Floats]:
         sizes, errors = self._sizes, self._errors

@@ -19,6 +19,7 @@ from molarstats.results.postestimation.effects import with_groups
 from molarstats.results.postestimation.population import (
     Population,
     Settings,
+    label_columns,
     read_population,
     repeated,
     shift_columns,
@@ -59,7 +60,7 @@ class ReferenceGrid:
         if not self.has_rows:
             return self._remembered(name)
         rows = self.population
-        if not rows.is_numeric(name):
+        if not rows.is_numeric(name) or name in label_columns(self.variables):
             return list(rows.columns[name].dropna().drop_duplicates().sort_values())
         return [0, 1] if rows.is_binary(name) else [rows.typical(name)]
 
@@ -88,14 +89,14 @@ class ReferenceGrid:
         is_binary = np.allclose((column * ones).sum(axis=1), (column**2).sum(axis=1), 1e-9, 1e-9)
         return [0, 1] if is_binary else [float(fits.center[position])]
 
-    def named(self, terms: Any) -> list[Hashable]:
+    def named(self, terms: Any, role: str = "terms") -> list[Hashable]:
         """Read a variable, a list of them, or ``"a:b"``."""
         if terms is None:
             return []
         if isinstance(terms, str) and terms not in self.variables.names:
             terms = [part.strip() for part in re.split(r"[:*+](?![^(]*\))", terms)]
         terms = terms if pd.api.types.is_list_like(terms) else [terms]
-        return list(dict.fromkeys(self.variables.named(term, "terms") for term in terms))
+        return list(dict.fromkeys(self.variables.named(term, role) for term in terms))
 
     def rows(self, focal: list[Hashable]) -> tuple[Floats, Floats]:
         """The averaged design (c, k) and shift (k,) for every combination of the `focal` values.

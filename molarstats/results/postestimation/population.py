@@ -1,5 +1,6 @@
 """The rows that effects and means are averaged over, and the values that `at` sets in them."""
 
+import ast
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,8 +10,9 @@ import pandas as pd
 
 from molarstats.arrays import Floats, Ints
 from molarstats.design import matrices, newdata
+from molarstats.design.formula import syntax
 from molarstats.design.formula.evaluation import gather_columns
-from molarstats.design.formula.factors import evaluate
+from molarstats.design.formula.factors import Factor, evaluate
 from molarstats.design.frames import as_frame, as_numbers, find_column, get_column, plain
 from molarstats.design.labels import encode_groups, group_columns, locate
 from molarstats.design.schema import Schema
@@ -80,6 +82,32 @@ def total_shift(schema: Schema, columns: Columns) -> Floats | float:
     return total
 
 
+def label_columns(variables: Variables) -> set[Hashable]:
+    """The columns, of any type, that name groups or only serve as keys, and are not terms."""
+    grouping = set(variables.schema.group_columns)
+    varied = set(variables.factors)
+    for factor in variables.encoder.factors:
+        varied |= computed_with(factor) - (set() if factor.expression.is_column else grouping)
+    return set(variables.names) - varied
+
+
+def computed_with(factor: Factor) -> set[Hashable]:
+    """A factor's columns but for keys, such as `g` in ``x.groupby(g)`` or ``g.map(regions)``."""
+    nodes = list(ast.walk(syntax.parse_expression(factor.expression.code)))
+    keys: list[ast.AST] = []
+    for node in nodes:
+        match node:
+            case ast.Call(func=ast.Attribute(attr="groupby")):
+                keys += [*node.args, *node.keywords]
+            case ast.Call(func=ast.Attribute(attr="map" | "isin", value=key), args=[table]):
+                found = factor.expression.namespace.get(str(syntax.bare_name(table)))
+                if isinstance(table, ast.Dict | ast.List) or pd.api.types.is_list_like(found):
+                    keys.append(key)
+    outside = set(nodes).difference(*map(ast.walk, keys))
+    names = {syntax.bare_name(node) for node in outside if isinstance(node, ast.expr)}
+    return {name for name in factor.expression.columns if name in names}
+
+
 def read_settings(at: Any, variables: Variables) -> Settings:
     """Check `at`, and give each variable a list of values."""
     if at is None:
@@ -87,6 +115,7 @@ def read_settings(at: Any, variables: Variables) -> Settings:
     if not isinstance(at, Mapping):
         raise MolarError(f"at={at!r} must map variables to values, as in {{'age': [40, 60]}}.")
     shifts, settings = shift_columns(variables.schema), {}
+    labels = label_columns(variables)
     for key, given in at.items():
         name = key if key in variables.names else shifts.get(key, key)
         name = variables.named(name, "at", shifts.values())
@@ -96,7 +125,7 @@ def read_settings(at: Any, variables: Variables) -> Settings:
         if name in variables.factors:
             levels = variables.levels(variables.factors[name])
             values = [levels[locate(value, levels, f"{name} level")] for value in values]
-        elif name in (*variables.encoder.numeric_columns, *shifts.values()):
+        elif name in {*variables.encoder.numeric_columns, *shifts.values()} - labels:
             numbers = as_numbers(pd.Series(values), f"at[{quote(key)}]")
             is_exposure = name == shifts.get("exposure")
             if not np.isfinite(numbers).all() or (is_exposure and (numbers <= 0).any()):
