@@ -1,6 +1,8 @@
 """scikit-learn estimators. They need the extra ``sklearn``."""
 
-from collections.abc import Hashable
+import re
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 from numbers import Integral
 from typing import Any, Self
 
@@ -9,7 +11,8 @@ import pandas as pd
 from statsmodels.genmod import families
 
 from molarstats.arrays import Floats
-from molarstats.design.frames import as_frame, get_column
+from molarstats.design.formula.bars import parse_model
+from molarstats.design.frames import as_frame, as_numbers, get_column
 from molarstats.design.response import Family
 from molarstats.errors import MolarError, count, import_extra, quote
 from molarstats.model import MOLAR, glm, ols
@@ -23,9 +26,40 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d 
 __all__ = ["MOLARClassifier", "MOLARRegressor"]
 
 _RESPONSE = "_response"
+# The models' errors name their own arguments. These are the patterns, and what to say here.
+_REWORDINGS = {
+    r"Fill or remove them, or pass missing='drop'": "Remove those rows, or impute them first",
+    r"Mend them, or replace them with NaN.*": "Mend or remove those rows.",
+    r"(of exog must hold numbers.*) Convert it.*": (
+        r"\1 Name it in formula=, which makes it a factor, or encode it with OneHotEncoder."
+    ),
+    r"Take it out of the formula, and pass its column as offset=.*": (
+        "These estimators take no offset. Enter it as a term, or use molarstats.glm."
+    ),
+    r"Name them, or join them.*": "Name them, or leave out formula= to use them all.",
+    r", or (give counts as|fit with cov_type=).*": ".",
+    r" To go ahead anyway, raise memory_limit=.*": "",
+    rf"{_RESPONSE} ~ |, '{_RESPONSE}'": "",
+    rf"\b(endog|{_RESPONSE})\b": "y",
+    r"\bexog\b": "X",
+}
+
+
+@contextmanager
+def _advice_for_estimators() -> Iterator[None]:
+    try:
+        yield
+    except MolarError as error:
+        message = str(error)
+        for pattern, replacement in _REWORDINGS.items():
+            message = re.sub(pattern, replacement, message)
+        error.args = (message,)
+        raise
 
 
 class _Estimator(BaseEstimator):
+    ar1: Hashable | None = None  # for estimators that were pickled without it
+
     def __init__(
         self,
         groups: Hashable | list[Hashable] | None = None,
@@ -38,6 +72,7 @@ class _Estimator(BaseEstimator):
         variation: str | None = None,
         varying: list[str] | None = None,
         maxiter: int = 100,
+        ar1: Hashable | None = None,
     ) -> None:
         self.groups = groups
         self.formula = formula
@@ -48,12 +83,14 @@ class _Estimator(BaseEstimator):
         self.variation = variation
         self.varying = varying
         self.maxiter = maxiter
+        self.ar1 = ar1
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
+    @_advice_for_estimators()
     def _fit(self, X: Any, y: Floats, sample_weight: Any, family: Family | None) -> Self:
         frame, is_named = _table(X)
         if len(y) != len(frame):
@@ -64,21 +101,38 @@ class _Estimator(BaseEstimator):
         self.__dict__.pop("feature_names_in_", None)
         if is_named:
             self.feature_names_in_ = np.asarray(frame.columns, dtype=object)
-        weights = None if sample_weight is None else np.asarray(sample_weight)
-        options: dict[str, Any] = {"weights" if family is None else "var_weights": weights}
-        options |= {"missing": "raise"} | ({} if family is None else {"family": family})
-        groups = self._groups(frame)
-        if self.formula is None:
-            model = MOLAR(y, self._exog(frame), groups, **options)
-        else:
-            formula = f"{_RESPONSE} ~ {self._right_side()}"
-            options["eval_env"] = {"np": np, "pd": pd}
-            build = ols if family is None else glm
-            model = build(formula, frame.assign(**{_RESPONSE: y}), groups, **options)
+        model = self._model(frame, y, sample_weight, family)
         names = ("method", "threshold", "penalty", "variation", "varying", "maxiter")
         self.result_ = model.fit(**{name: getattr(self, name) for name in names}, progress=False)
         return self
 
+    def _model(
+        self, frame: pd.DataFrame, y: Floats, sample_weight: Any, family: Family | None
+    ) -> MOLAR:
+        options: dict[str, Any] = {"missing": "raise"}
+        if sample_weight is not None:
+            weights = _weights(sample_weight, len(frame))
+            # Under AR(1) no two rows of a series have the same time, so none can be repeated.
+            are_repeats = self.ar1 is None and (weights == np.round(weights)).all()
+            inverse_variances = "weights" if family is None else "var_weights"
+            options["freq_weights" if are_repeats else inverse_variances] = weights
+        if family is not None or "freq_weights" in options:
+            options["family"] = family
+        if self.formula is None:
+            if self.ar1 is not None:
+                raise MolarError("ar1 needs formula=, to say whether time is also a predictor.")
+            return MOLAR(y, self._exog(frame), self._groups(frame), **options)
+        if self.ar1 is not None:
+            options["ar1"] = self._column_name(self.ar1, "ar1")
+        options["eval_env"] = {"np": np, "pd": pd}
+        formula = f"{_RESPONSE} ~ {self._right_side()}"
+        groups = self._groups(frame)
+        if _has_bars(formula, self._group_names(), frame):  # bars know a grouping by its name
+            groups = self._group_names() or None
+        build = glm if "family" in options else ols
+        return build(formula, frame.assign(**{_RESPONSE: y}), groups, **options)
+
+    @_advice_for_estimators()
     def _predict(self, X: Any, which: Any) -> Floats:
         check_is_fitted(self, "result_")
         frame, is_named = _table(X)
@@ -91,7 +145,8 @@ class _Estimator(BaseEstimator):
             )
         frame = frame.set_axis(self._columns, axis=1)
         rows = self._exog(frame) if self.formula is None else frame
-        values = self.result_.predict(rows, which, groups=self._groups(frame)).to_numpy(copy=True)
+        groups = None if self.result_._estimation.schema.group_columns else self._groups(frame)
+        values = self.result_.predict(rows, which, groups=groups).to_numpy(copy=True)
         if np.isnan(values).any():
             raise MolarError(
                 f"{count(np.isnan(values).sum(), 'row')} of X cannot be predicted, for a missing "
@@ -101,18 +156,19 @@ class _Estimator(BaseEstimator):
 
     def _group_names(self) -> list[Hashable]:
         given = [] if self.groups is None else self.groups
-        names = []
-        for name in given if isinstance(given, list | tuple) else [given]:
-            if isinstance(name, Integral) and -len(self._columns) <= int(name) < len(self._columns):
-                name = self._columns[int(name)]
-            if not isinstance(name, Hashable) or name not in self._columns:
-                raise MolarError(
-                    f"groups must name a column of X, or give its position; {quote(name)} does "
-                    "neither. In a Pipeline, earlier steps must pass that column through, and "
-                    "keep its name with set_output(transform='pandas')."
-                )
-            names.append(name)
-        return names
+        listed = given if isinstance(given, list | tuple) else [given]
+        return [self._column_name(name, "groups") for name in listed]
+
+    def _column_name(self, name: Any, argument: str) -> Hashable:
+        if isinstance(name, Integral) and -len(self._columns) <= int(name) < len(self._columns):
+            return self._columns[int(name)]
+        if not isinstance(name, Hashable) or name not in self._columns:
+            raise MolarError(
+                f"{argument} must name a column of X, or give its position; {quote(name)} does "
+                "neither. In a Pipeline, earlier steps must pass that column through, and "
+                "keep its name with set_output(transform='pandas')."
+            )
+        return name
 
     def _groups(self, frame: pd.DataFrame) -> Any:
         names = self._group_names()
@@ -145,14 +201,18 @@ class MOLARRegressor(RegressorMixin, _Estimator):
     Parameters
     ----------
     groups : str, int or list of these
-        The name or position of the group column. Without it all rows are one group.
+        The name or position of the group column. Without it, the grouping of the formula's first
+        bar; without either, all rows are one group.
     formula : str, optional
-        The right side of a formula, which may use ``np`` and ``pd``. By default an intercept and
-        every other column. The columns of an array are named ``x0``, ``x1``, and so on.
+        The right side of a formula, which may use ``np``, ``pd`` and lme4's bars, as in
+        ``"x + (x | subject) + (1 | item)"``. By default an intercept and every other column. The
+        columns of an array are named ``x0``, ``x1``, and so on.
     family : statsmodels family, optional
         By default least squares.
     method, threshold, penalty, variation, varying, maxiter
         As in `MOLAR.fit`.
+    ar1 : str or int, optional
+        The name or position of a column of times, as in `molarstats.ols`. It needs `formula`.
 
     Attributes
     ----------
@@ -171,7 +231,10 @@ class MOLARRegressor(RegressorMixin, _Estimator):
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the rows of `X` to `y`. A `sample_weight` is an inverse variance.
+        """Fit the rows of `X` to `y`.
+
+        If every `sample_weight` is a whole number, a row counts as so many rows. Otherwise, and
+        with `ar1`, the weights are inverse variances.
 
         Examples
         --------
@@ -226,7 +289,10 @@ class MOLARClassifier(ClassifierMixin, _Estimator):
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the rows of `X` to the labels `y`. A `sample_weight` counts as so many trials.
+        """Fit the rows of `X` to the labels `y`.
+
+        If every `sample_weight` is a whole number, a row counts as so many rows. Otherwise the
+        weights multiply the rows' log-likelihoods, as statsmodels' ``var_weights`` do.
 
         Examples
         --------
@@ -309,6 +375,27 @@ def _table(X: Any) -> tuple[pd.DataFrame, bool]:
             raise TypeError("Each cell of the X argument must be a string or a number.")
     names = [f"x{k}" for k in range(frame.shape[1])]
     return frame.infer_objects().set_axis(names, axis=1), False
+
+
+def _has_bars(formula: str, groups: list[Hashable], frame: pd.DataFrame) -> bool:
+    """Whether a formula names a grouping. Between columns of 0 and 1, a bar is Python's 'or'."""
+
+    def may_be_logical(name: Hashable) -> bool:
+        return name not in frame or bool(np.all(frame[name].isin([0, 1, False, True])))
+
+    return bool(parse_model(formula, groups, may_be_logical).bars)
+
+
+def _weights(sample_weight: Any, n_rows: int) -> Floats:
+    given = np.asarray(sample_weight)
+    if given.shape not in ((), (n_rows,), (n_rows, 1)):
+        raise MolarError(
+            f"sample_weight has the shape {given.shape}. Give one for each of {n_rows:,} rows."
+        )
+    weights = as_numbers(pd.Series(np.resize(given, n_rows)), "sample_weight")
+    if not (np.isfinite(weights) & (weights >= 0)).all() or not weights.any():
+        raise MolarError("sample_weight must be finite, not negative, and not all zero.")
+    return weights
 
 
 def _response(y: Any) -> np.ndarray:

@@ -1,13 +1,17 @@
 """Results in maketables, and estimators in scikit-learn."""
 
 import pickle
+import re
 import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from helpers import FORMULA, assert_same, families, fit, quietly
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
@@ -89,6 +93,72 @@ def test_the_classifier_models_the_second_class(data):
 def test_bad_input_is_refused(data, call, message):
     with quietly(), pytest.raises(ms.MolarError, match=message):
         call(data[["g", "x"]], data.y)
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(
+    seed=st.integers(0, 2**16),
+    kind=st.sampled_from(["linear", "counts", "costs", "classes"]),
+    method=st.sampled_from(["molar", "adaptive", "mixed", "hard", "pooled", "lasso"]),
+    formula=st.sampled_from([None, "x + I(x ** 2)"]),
+)
+def test_a_whole_weight_equals_repeated_rows(seed, kind, method, formula):
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame({"g": np.arange(360) % 6, "x": rng.normal(size=360)})
+    mean = np.exp(X.x * np.where(X.g == 2, -0.5, 0.5) + X.g / 6 - 0.5).to_numpy()
+    make, family, y = {
+        "linear": (MOLARRegressor, None, rng.normal(mean)),
+        "counts": (MOLARRegressor, families.Poisson(), rng.poisson(mean)),
+        "costs": (MOLARRegressor, families.Gamma(families.links.Log()), rng.gamma(3, mean)),
+        "classes": (MOLARClassifier, None, rng.random(360) < mean / (1 + mean)),
+    }[kind]
+    estimator = make("g", formula, family=family, method=method)
+    weights = rng.integers(0, 5, 360)
+    rows = np.repeat(np.arange(360), weights)
+    with quietly():
+        weighted = clone(estimator).fit(X, y, sample_weight=1.0 * weights).result_
+        repeated = clone(estimator).fit(X.iloc[rows], y[rows]).result_
+    np.testing.assert_allclose(weighted.params, repeated.params, atol=1e-5)
+    if method != "lasso":
+        np.testing.assert_allclose(weighted.shared_bse, repeated.shared_bse, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "changes", "advice"),
+    [
+        ({}, {"x": lambda X: X.x.shift()}, "'x' is missing.*impute"),
+        ({}, {"y": lambda X: X.y.shift()}, "'y' is missing"),
+        ({"formula": "x"}, {"y": lambda X: X.y.shift()}, "'y' is missing"),
+        ({}, {"x": np.inf}, "'x' of X.*Mend or remove"),
+        ({}, {"x": "text"}, "'x' of X.*formula=.*OneHotEncoder"),
+        ({}, {"w": -1.0}, "sample_weight must be"),
+        ({}, {"w": np.nan}, "sample_weight must be"),
+        ({}, {"w": 0}, "sample_weight must be"),
+        ({"formula": "x + offset(x)"}, {}, "take no offset"),
+        ({"formula": "."}, {}, "leave out formula="),
+        ({"formula": "x + age"}, {}, "column 'age'"),
+        ({"formula": "x | g"}, {}, 'write "x'),
+        ({"formula": "C(x):C(2 * x):C(3 * x)"}, {}, "of memory"),
+        ({"family": families.Binomial()}, {"y": 2}, "Recode it to 0 and 1"),
+        ({"ar1": "x"}, {}, "ar1 needs formula="),
+        ({"ar1": "year", "formula": "x"}, {}, "ar1 must name a column of X"),
+        ({"ar1": "x", "formula": "x", "family": families.Poisson()}, {}, "for linear models"),
+    ],
+)
+def test_advice_names_only_what_an_estimator_has(data, options, changes, advice):
+    data = data.assign(**changes)
+    with quietly(), pytest.raises(ms.MolarError, match=advice) as caught:
+        MOLARRegressor("g", **options).fit(data[["g", "x"]], data.y, data.w)
+    message = str(caught.value)
+    assert set(re.findall(r"(\w+)=", message)) <= {*MOLARRegressor().get_params(), "transform"}
+    assert not re.search(r"endog|exog|_response|_weights|~|to_numeric|with NaN", message)
+
+
+def test_without_groups_a_bar_between_flags_is_logic(data):
+    X = pd.DataFrame({"a": data.x > 0, "b": data.z > data.z.median()})
+    with quietly():
+        found = MOLARRegressor(formula="(a | b)").fit(X, data.y).predict(X)
+    assert_same(found, data.y.groupby(X.a | X.b).transform("mean"))
 
 
 @pytest.mark.slow

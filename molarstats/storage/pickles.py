@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 
-from molarstats.design.rows import GroupedRows
+from molarstats.design.rows import EffectRows, GroupedRows
 from molarstats.design.schema import GroupedDesign, Schema
 from molarstats.errors import MolarError, import_extra
 from molarstats.estimation.pipeline import Estimation
@@ -97,7 +97,9 @@ def with_rows(estimation: Estimation, design: Record | None) -> Estimation:
     """Give an estimation the rows that its pickle held."""
     if design is None:
         return estimation
-    rows = _build(GroupedRows, vars(design)["rows"])
+    stored = vars(design)["rows"]
+    effects = tuple(_build(EffectRows, each) for each in getattr(stored, "effects", ()))
+    rows = _build(GroupedRows, stored, effects=effects)
     design = _build(GroupedDesign, design, schema=estimation.schema, rows=rows)
     return replace(estimation, design=design)
 
