@@ -93,6 +93,12 @@ def test_a_difference_can_be_estimable_where_the_means_are_not():
         assert list(result.pairwise("f").dropna().index) == ["a - b", "a - d", "b - d"]
 
 
+def test_without_a_formula_the_levels_are_said_to_be_missing():
+    columns = pd.DataFrame({"const": 1.0, "h[T.v]": 1.0 * (ROWS.h == "v")})
+    with pytest.raises(ms.MolarError, match="levels of 'h' need the formula"):
+        ms.MOLAR(ROWS.y, columns, ROWS.g).fit("pooled").pairwise("h")
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -15,6 +15,7 @@ from molarstats.errors import MolarError, name_some, quote
 from molarstats.estimation.pipeline import Estimation
 from molarstats.groupfit import families
 from molarstats.linalg.roots import row_squares, stacked_root
+from molarstats.results.postestimation.combinations import Combinations
 
 _ROUNDING = 1e-9  # in weights whose size is about one
 
@@ -162,11 +163,16 @@ class Hypotheses:
 
     @cached_property
     def _type_two_root(self) -> Floats:
-        """A root of the inverse of X'X. Where lmerTest has no test, the covariance stands in."""
+        """A root of the inverse of X'X. Where lmerTest has no test, a model's covariance is used.
+
+        A sandwich would not do: its chance correlations would pick the least variable hypothesis.
+        """
         estimation = self.estimation
         fits, schema = estimation.fits, estimation.schema
         if not families.is_linear(schema.family) or fits.is_design_based or fits.is_imputed:
-            return estimation.uncertainty.shared_root
+            if estimation.method.trusts_model and fits.noise is None:
+                return estimation.uncertainty.shared_root
+            return Combinations(estimation).plain_root
         if estimation.design is not None:
             rows = estimation.design.rows
             counts = 1.0 if rows.frequencies is None else rows.frequencies

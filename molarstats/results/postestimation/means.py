@@ -96,6 +96,14 @@ class ReferenceGrid:
         if isinstance(terms, str) and terms not in self.variables.names:
             terms = [part.strip() for part in re.split(r"[:*+](?![^(]*\))", terms)]
         terms = terms if pd.api.types.is_list_like(terms) else [terms]
+        for term in terms if self.estimation.schema.encoder is None else ():
+            if any(
+                str(name).startswith((f"{term}[", f"C({term}")) for name in self.variables.names
+            ):
+                raise MolarError(
+                    f"The levels of {quote(term)} need the formula, and this result has none. Fit "
+                    "from a formula and rows, or give t_test the coefficients."
+                )
         return list(dict.fromkeys(self.variables.named(term, role) for term in terms))
 
     def rows(self, focal: list[Hashable]) -> tuple[Floats, Floats]:
