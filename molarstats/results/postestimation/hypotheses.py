@@ -179,7 +179,7 @@ class Hypotheses:
             return np.linalg.inv(stacked_root((rows.exog * np.sqrt(counts)).T))
         is_weighted = {"weights", "var_weights"} & schema.row_arguments.keys()
         sizes = fits.nobs if fits.intercept is None else row_squares(fits.root[..., fits.intercept])
-        if is_weighted or not np.allclose(sizes, fits.nobs):
+        if is_weighted or schema.ar1 or not np.allclose(sizes, fits.nobs):
             raise MolarError(
                 "type=2 counts the rows in each cell, and this result holds neither its rows nor "
                 "their plain counts. Use type=3, or a fit with its rows in memory."

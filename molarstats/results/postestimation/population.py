@@ -24,7 +24,6 @@ from molarstats.survey.imputations import completed
 from molarstats.survey.parts import WEIGHTS
 
 Settings = dict[Hashable, list[Any]]
-_ANY_GROUP = "(any group)"
 
 
 @dataclass(frozen=True)
@@ -84,7 +83,8 @@ def total_shift(schema: Schema, columns: Columns) -> Floats | float:
 
 def label_columns(variables: Variables) -> set[Hashable]:
     """The columns, of any type, that name groups or only serve as keys, and are not terms."""
-    grouping = set(variables.schema.group_columns)
+    schema = variables.schema
+    grouping = set(schema.group_columns).union(*(each.group_columns for each in schema.further))
     varied = set(variables.factors)
     for factor in variables.encoder.factors:
         varied |= computed_with(factor) - (set() if factor.expression.is_column else grouping)
@@ -137,9 +137,8 @@ def read_settings(at: Any, variables: Variables) -> Settings:
 
 def without_groups(schema: Schema, data: Any, offset: Any, exposure: Any) -> newdata.NewRows:
     """New rows that belong to no group, and need no label."""
-    schema = replace(schema, labels=pd.Index([_ANY_GROUP]))
-    new = newdata.rows_to_predict(schema, data, _ANY_GROUP, offset, exposure)
-    return replace(new, codes=new.codes - 1)
+    schema = replace(schema, groupings=())
+    return newdata.rows_to_predict(schema, data, None, offset, exposure, shared=True)
 
 
 def read_population(
