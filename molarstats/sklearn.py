@@ -97,7 +97,8 @@ class _Estimator(BaseEstimator):
             raise MolarError(f"X has {count(len(frame), 'row')} and y has {len(y):,}. Match them.")
         if len(frame) == 1:
             raise MolarError("X has 1 sample, which leaves nothing to fit. Pass more rows.")
-        self.n_features_in_, self._columns = frame.shape[1], list(frame.columns)
+        self.n_features_in_ = frame.shape[1]
+        self._columns = list(frame.columns)
         self.__dict__.pop("feature_names_in_", None)
         if is_named:
             self.feature_names_in_ = np.asarray(frame.columns, dtype=object)

@@ -49,7 +49,7 @@ def test_sharing_is_the_exact_normal_update():
             gain = covariance @ design.T @ np.linalg.inv(design @ covariance @ design.T + np.eye(5))
             mean = mean + gain @ (table[:, 2] - design @ mean)
             covariance = covariance - gain @ design @ covariance
-    joint.settle()
+    joint.propagate()
     found = joint.marginals(4)
     assert_same(found[0].ravel(), mean)
     assert_same(found[1], [covariance[k : k + 2, k : k + 2] for k in range(0, 8, 2)])

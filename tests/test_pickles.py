@@ -17,6 +17,7 @@ from helpers import quietly
 
 import molarstats as ms
 from molarstats.bandit import Bandit, LinUCBBandit, MOLARBandit
+from molarstats.sklearn import MOLARRegressor
 from molarstats.storage import archive, pickles
 
 # numpy 2 says this of numpy 1's arrays in protocol 5.
@@ -100,6 +101,12 @@ def test_compressed_joblib_files_open(compress, data, path):
     result = ms.ols("y ~ x", data, "g").fit("pooled")
     joblib.dump(result, path, (compress, 1))
     assert ms.load(path, trust=True).resid.equals(result.resid)
+
+
+def test_a_pickled_estimator_gives_its_result(data, path):
+    estimator = MOLARRegressor("g", "x", method="hard").fit(data[["g", "x"]], data.y)
+    path.write_bytes(pickle.dumps(estimator))
+    np.testing.assert_allclose(ms.load(path, trust=True).predict(data), estimator.predict(data))
 
 
 class OwnLink(sm.families.links.Log):

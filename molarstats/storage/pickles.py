@@ -77,11 +77,11 @@ def read(
         )
     with archive.reporting_damage(path):
         found = _unpickled(path, functions)
-        parts = getattr(found, "__dict__", {})
-        if "_estimation" in parts:
+        found = getattr(found, "result_", found)  # of a scikit-learn estimator
+        if hasattr(found, "_estimation"):
             archive.check_kind(path, "results", kind)
-            content = _results_content(parts["_estimation"])
-        elif "_learner" in parts:
+            content = _results_content(found._estimation)
+        elif hasattr(found, "_learner"):
             archive.check_kind(path, "bandit", kind)
             content = _bandit_content(found)
         else:

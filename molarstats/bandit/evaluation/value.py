@@ -60,7 +60,8 @@ class Evaluation:
     arms: pd.Index
 
     def __repr__(self) -> str:
-        table = self.overall.to_string(float_format="{:.4g}".format, formatters={"ess": _whole})
+        whole = {"ess": "{:.0f}".format}
+        table = self.overall.to_string(float_format="{:.4g}".format, formatters=whole)
         return f"Mean reward per decision\n{table}"
 
 
@@ -130,7 +131,8 @@ def evaluate(
     >>> evaluate([1] * 100, log).overall["estimate"].round(2).to_dict()
     {'ips': 3.0, 'snips': 3.0, 'dr': 3.0}
     """
-    folds, alpha = whole_number("folds", folds, 2), number("alpha", alpha, 0, 1, "()")
+    folds = whole_number("folds", folds, 2)
+    alpha = number("alpha", alpha, 0, 1, "()")
     if family is None and isinstance(policy, Bandit):
         family = policy._learner.family
     given = {
@@ -185,7 +187,8 @@ def _table(terms: Terms, codes: Ints, alpha: float) -> pd.DataFrame:
 
 def _warn_of_poor_overlap(log: Log, weights: Floats) -> None:
     remedy = "Log more decisions, with a larger min_probability."
-    n_rows, effective = len(weights), effective_sizes(weights, 0 * log.codes)[0]
+    n_rows = len(weights)
+    effective = effective_sizes(weights, 0 * log.codes)[0]
     # Where the logged arm was certain, the others had no chance. Elsewhere only the mean can tell.
     unseen = np.mean((1 - weights) * (log.probabilities == 1))
     shortfall = 1 - weights.mean()
@@ -208,7 +211,3 @@ def _warn_of_poor_overlap(log: Log, weights: Floats) -> None:
             f" With an effective sample size under {_FEWEST_IN_AN_INSTANCE} their own intervals "
             f"are unreliable, and at 0 their 'snips' is NaN. {remedy}"
         )
-
-
-def _whole(value: float) -> str:
-    return f"{value:.0f}"

@@ -73,9 +73,9 @@ class Beliefs:
     def errors(self, instance: int, contexts: Floats) -> Floats:
         """The standard errors (K,) of the predictors."""
         covariances = self.covariances[instance]
-        spread = contexts @ covariances[0] if contexts.ndim == 2 else covariances @ contexts
+        products = contexts @ covariances[0] if contexts.ndim == 2 else covariances @ contexts
         # Not a dot product: BLAS rounds equal rows differently, which would decide their ties.
-        return np.sqrt(np.abs(np.add.reduce(spread * contexts, axis=1)))
+        return np.sqrt(np.abs(np.add.reduce(products * contexts, axis=1)))
 
     def all_predictors(self, slots: Ints, contexts: Floats) -> Floats:
         """The `predictors` (n, K) of n decisions, by the same products, so with the same ties."""

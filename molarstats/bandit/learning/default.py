@@ -53,7 +53,7 @@ class AdaptiveLearner(Learner):
             if afresh or _is_stale(state, vector):
                 self._refit(state, beliefs, vector)
             else:
-                state.refits[vector].joint.settle(_kept(state, state.shared_in))
+                state.refits[vector].joint.propagate(_kept(state, state.shared_in))
             if vector in state.refits:
                 marginals = state.refits[vector].joint.marginals(len(beliefs.means))
                 beliefs.means[:, vector], beliefs.covariances[:, vector] = marginals
@@ -89,7 +89,7 @@ class AdaptiveLearner(Learner):
             beliefs.means[:, vector], beliefs.covariances[:, vector] = 0.0, np.diag(scales.untried)
             return
         joint, n_learned_from = None, 0
-        if _can_teach(history, vector):
+        if _can_estimate_prior(history, vector):
             n_learned_from = _n_own(state, vector)
             try:
                 joint, dispersion = self._learned(history, vector, instances, scales)
@@ -119,7 +119,7 @@ class AdaptiveLearner(Learner):
         return learned_joint(fits, fusion, instances, dispersion, scales), dispersion
 
 
-def _can_teach(history: History, vector: int) -> bool:
+def _can_estimate_prior(history: History, vector: int) -> bool:
     """Rewards that are few, or all equal, show neither the noise nor how instances differ."""
     fewest = _FEWEST_REWARDS_PER_FEATURE * (history.sums.shape[2] - 1)
     return history.weights[:, vector].sum() > fewest and history.reward_variance(vector) > 0

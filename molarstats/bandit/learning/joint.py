@@ -36,26 +36,35 @@ class Joint:
         return cls(means, loading @ _root(shared), _root(own), _no_evidence(len(shared)))
 
     def absorb(self, slots: Ints, roots: Floats) -> None:
-        """Condition on rows of unit noise, as roots (n, d + 1, d + 1) with the response last."""
+        """Condition on rows of unit noise, as roots (n, d + 1, d + 1) with the response last.
+
+        For an instance's rows [X, y], with Z = X own and r = y - X (means + shared e), u has the
+        posterior mean (Z'Z + I)^-1 Z'r and the covariance (Z'Z + I)^-1: a ridge regression, linear
+        in e. Its residuals, r - Z u and u, are rows of the least-squares problem for e.
+        """
         for name in ("means", "shared", "own"):
             setattr(self, name, reserve_slot(getattr(self, name), int(slots.max())))
-        columns, own = roots[:, :-1, :-1], self.own[slots]
+        columns = roots[:, :-1, :-1]
+        own = self.own[slots]
         residual = roots[:, :-1, -1] - apply(columns, self.means[slots])
-        # Solve each instance's ridge regression for u, with e left open. What remains informs e.
-        rest = np.concatenate([columns @ self.shared[slots], residual[:, :, None]], axis=2)
+        responses = np.concatenate([columns @ self.shared[slots], residual[:, :, None]], axis=2)
         design = columns @ own
         identity = np.broadcast_to(np.eye(own.shape[1]), own.shape)
         inverse = invert_triangular(batched_roots(np.concatenate([design, identity], axis=1)))
-        solved = inverse @ ((design @ inverse).swapaxes(1, 2) @ rest)
+        solved = inverse @ ((design @ inverse).swapaxes(1, 2) @ responses)
         moved = own @ solved
         self.means[slots] += moved[:, :, -1]
         self.shared[slots] -= moved[:, :, :-1]
         self.own[slots] = own @ inverse
-        remains = np.concatenate([rest - design @ solved, solved], axis=1)
-        self.evidence = stacked_root(np.vstack([self.evidence, *remains]))
+        residuals = np.concatenate([responses - design @ solved, solved], axis=1)
+        self.evidence = stacked_root(np.vstack([self.evidence, *residuals]))
 
-    def settle(self, kept: float = 1.0) -> None:
-        """Pass the evidence on to every slot, and keep the share `kept` of all information."""
+    def propagate(self, kept: float = 1.0) -> None:
+        """Pass the evidence on to every slot, and keep the share `kept` of all information.
+
+        With evidence [R, r], e has the posterior mean R^-1 r and the covariance (R'R)^-1. It is
+        rewritten as a standard normal vector again.
+        """
         self.shared = self.shared @ invert_triangular(self.evidence[None, :-1, :-1])[0]
         self.means = self.means + apply(self.shared, self.evidence[:-1, -1])
         self.evidence = _no_evidence(self.means.shape[1])
@@ -63,7 +72,7 @@ class Joint:
         self.own /= np.sqrt(kept)
 
     def marginals(self, n_slots: int) -> tuple[Floats, Floats]:
-        """The means and covariances of `n_slots` slots, once settled."""
+        """The means and covariances of `n_slots` slots, after `propagate`."""
         covariances = self.shared @ self.shared.swapaxes(1, 2) + self.own @ self.own.swapaxes(1, 2)
         slots = np.arange(n_slots)
         slots[min(len(self.means), n_slots) - 1 :] = NEWCOMER

@@ -16,9 +16,9 @@ from molarstats.hierarchy.relinearizing import Followed, follow
 from molarstats.linalg.roots import add_diagonal
 
 # docs/bandits.md gives the reason for each of these.
-_OWN_DOUBT = 0.02
-_LINK_SPREAD = 2.0
-_UNTRIED_SPREAD = 10.0
+_EXTRA_VARIANCE_SHARE = 0.02
+_LINK_SD = 2.0
+_UNTRIED_SD_RATIO = 10.0
 _TOLERANCE = 1e-3  # of the last step toward a mode, in squared standard errors
 _MOST_STEPS = 50
 
@@ -32,42 +32,45 @@ class Scales:
     squares : (d,)
         The features' mean squares.
     signal : float
-        That of the linear predictor.
+        The mean square of the linear predictor.
     noise : float
         The dispersion to assume until one is fitted.
-    firmness : float
-        Of the prior around zero. It falls, so that a direction never tried looks ever more worth
-        trying.
+    prior_weight : float
+        Multiplies the precision of the prior around zero: min(1, 2d / n)^2 at n rewards. As it
+        decreases, a direction never tried looks ever more worth trying.
     """
 
     squares: Floats
     signal: float
     noise: float
-    firmness: float
+    prior_weight: float
 
     @classmethod
     def of(cls, history: History, family: Family | None, scale: float | None) -> "Scales":
-        squares, total = history.mean_squares(), max(history.weights.sum(), 1.0)
+        total = max(history.weights.sum(), 1.0)
+        squares = history.mean_squares()
         squares[squares == 0] = 1.0
-        signal, noise = _LINK_SPREAD**2, 1.0
+        signal = _LINK_SD**2
+        noise = 1.0
         if family is None:  # the rewards' variance, with one more reward at zero
-            signal, noise = squares[-1], history.reward_variance() + squares[-1] / total
-        firmness = min(1.0, 2 * (len(squares) - 1) / total) ** 2
-        return cls(squares[:-1], signal, scale or noise, firmness)
+            signal = squares[-1]
+            noise = history.reward_variance() + squares[-1] / total
+        prior_weight = min(1.0, 2 * (len(squares) - 1) / total) ** 2
+        return cls(squares[:-1], signal, scale or noise, prior_weight)
 
     @property
     def shared_precision(self) -> float:
         """As in `Settings`."""
-        return len(self.squares) / self.signal * self.firmness
+        return len(self.squares) / self.signal * self.prior_weight
 
     @property
     def untried(self) -> Floats:
         """The variances (d,) of a vector without rewards."""
-        return _UNTRIED_SPREAD**2 * self.signal / self.squares / self.firmness
+        return _UNTRIED_SD_RATIO**2 * self.signal / self.squares / self.prior_weight
 
-    def doubt(self, dispersion: float) -> Floats:
+    def extra_covariance(self, dispersion: float) -> Floats:
         """The covariance (d, d) of a newcomer's deviation in ways that no instance has shown."""
-        return np.diag(_OWN_DOUBT * dispersion / (len(self.squares) * self.squares))
+        return np.diag(_EXTRA_VARIANCE_SHARE * dispersion / (len(self.squares) * self.squares))
 
 
 def learned_joint(
@@ -75,17 +78,19 @@ def learned_joint(
 ) -> Joint:
     """The fit's posterior for `instances`, and its prior for every other slot."""
     assert fusion.covariance is not None
-    covariance, root = fusion.covariance.on_user_scale(), (fusion.quadratic or fits.quadratic).root
+    covariance = fusion.covariance.on_user_scale()
+    root = (fusion.quadratic or fits.quadratic).root
     # An instance may differ in a way that no other has shown yet, so none is ever certain.
     information = add_diagonal(root.swapaxes(1, 2) @ root, fits.n_terms * scales.squares)
-    doubt = _OWN_DOUBT * dispersion[:, None, None] * np.linalg.pinv(information, hermitian=True)
-    newcomer = _prior_covariance(fits, fusion) + scales.doubt(float(np.median(dispersion)))
+    own_fit = dispersion[:, None, None] * np.linalg.pinv(information, hermitian=True)
+    newcomer = _prior_covariance(fits, fusion) + scales.extra_covariance(np.median(dispersion))
     means, loading, own = (
         np.repeat(value[None], instances.max() + 2, axis=0)
         for value in (fusion.shared, np.eye(fits.n_terms), newcomer)
     )
-    means[instances], loading[instances] = fusion.params, covariance.loading
-    own[instances] = covariance.own + doubt
+    means[instances] = fusion.params
+    loading[instances] = covariance.loading
+    own[instances] = covariance.own + _EXTRA_VARIANCE_SHARE * own_fit
     return Joint.from_covariances(means, loading, covariance.shared, own)
 
 
@@ -112,10 +117,10 @@ def starting_joint(
     shared = np.diag(widths / (scales.shared_precision * scales.squares))
 
     def given(roots: Floats) -> _Mode:
-        own = scales.doubt(scales.noise)[None]
+        own = scales.extra_covariance(scales.noise)[None]
         joint = Joint.from_covariances(np.zeros((1, size)), np.eye(size)[None], shared, own)
         joint.absorb(instances, roots / np.sqrt(scales.noise))
-        joint.settle()
+        joint.propagate()
         return _Mode(joint, joint.means[instances])
 
     def solve(at: Quadratic, _: _Mode) -> _Mode:

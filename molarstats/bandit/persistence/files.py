@@ -63,7 +63,8 @@ def read(
         encoder = SchemaReader(trust, functions).encoder(content["encoder"])
         check_bandit(content, encoder)
         slots = {label: slot for slot, label in enumerate(content["instances"])}
-        state, generator = State.unpacked(content["state"]), _generator(content["random"])
+        state = State.unpacked(content["state"])
+        generator = _generator(content["random"])
         yield Saved(content["policy"], arguments, encoder, slots, state, generator)
 
 

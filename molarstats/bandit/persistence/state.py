@@ -1,13 +1,12 @@
 """All that a bandit has learned, and how it is read back from a file."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from molarstats.bandit.learning.beliefs import Beliefs
-from molarstats.bandit.learning.digest import Digest
-from molarstats.bandit.learning.history import Fading, History
+from molarstats.bandit.learning.history import History
 from molarstats.bandit.learning.joint import Joint
-from molarstats.storage.fitted import pack
+from molarstats.storage.fitted import pack, unpack
 
 
 @dataclass
@@ -65,21 +64,5 @@ class State:
 
     @classmethod
     def unpacked(cls, stored: dict[str, Any]) -> "State":
-        refits = {
-            vector: Refit(**refit | {"joint": Joint(**refit["joint"])})
-            for vector, refit in stored.get("refits", {}).items()
-        }
-        parts: dict[str, Any] = {
-            "beliefs": Beliefs(**stored["beliefs"]),
-            "history": _history(stored["history"]),
-            "batch": stored["batch"] and _history(stored["batch"]),
-            "refits": refits,
-        }
-        return cls(**stored | parts)
-
-
-def _history(stored: dict[str, Any]) -> History:
-    parts = {"fading": Fading, "digest": Digest}
-    return History(
-        **stored | {name: kind(**stored[name]) for name, kind in parts.items() if stored.get(name)}
-    )
+        refits = {key: unpack(Refit, refit) for key, refit in stored.get("refits", {}).items()}
+        return replace(unpack(cls, stored | {"refits": None}), refits=refits)

@@ -41,7 +41,7 @@ class Batch(NamedTuple):
 
 
 def encoder_for(formula: str, data: Any, caller: Mapping[str, Any]) -> Encoder:
-    """Settle the coding of a formula's right-hand side on example rows."""
+    """Learn the coding of a formula's right-hand side on example rows."""
     if data is None:
         raise MolarError("formula needs data=: example rows that fix its levels and transforms.")
     frame, terms = as_frame(data), syntax.parse(formula).rhs_termlist
