@@ -53,20 +53,14 @@ class SafetyCheck:
         return None
 
     def _parts_if_allowed(self, node: ast.expr) -> list[ast.expr] | None:
-        if syntax.bare_name(node) in self._columns and syntax.bare_name(node) is not None:
-            is_plain = isinstance(node, ast.Name) or not (
-                getattr(node, "keywords", None) or self._is_rebound("Q")
-            )
-            return [] if is_plain else None
+        """Return the parts of a node that are still to be checked, or None if it is not allowed."""
+        if self._is_column(node):
+            return [] if self._is_plain_column(node) else None
         match node:
             case ast.Constant():
                 return []
-            case ast.Name(id=name) if name in self._namespace:
-                value = self._namespace[name]
-                is_data = not callable(value) and value is not np
-                return [] if is_data or self._is_patsy(value) else None
-            case ast.Name(id=name) if name in PATSY_NAMES:
-                return []
+            case ast.Name(id=name):
+                return [] if self._may_read(name) else None
             case ast.Attribute(value=ast.Name(id=owner), attr=name) if name in _NUMPY_CONSTANTS:
                 return [] if self._is_numpy(owner) else None
             case ast.List(elts=parts) | ast.Tuple(elts=parts):
@@ -77,16 +71,39 @@ class SafetyCheck:
                 return [left, *others]
             case ast.BinOp(left=left, op=operator, right=right) if isinstance(operator, _OPERATORS):
                 return [left, right] if self._stays_small(left, operator, right) else None
-            case ast.Call(func=ast.Attribute(value=owner, attr=name), args=arguments) if (
-                syntax.bare_name(owner) in self._columns and name in _SUMMARIES
-            ):
-                if len(arguments) <= _SUMMARIES[name] and all(
-                    word.arg in ("ddof", "q") for word in node.keywords
-                ):
-                    return [owner, *arguments, *(word.value for word in node.keywords)]
-            case ast.Call(func=function, args=arguments, keywords=keywords):
-                if self._may_call(function, len(arguments), [word.arg for word in keywords]):
-                    return [*arguments, *(word.value for word in keywords)]
+            case ast.Call():
+                return self._parts_of_call(node)
+        return None
+
+    def _is_column(self, node: ast.expr) -> bool:
+        name = syntax.bare_name(node)
+        return name is not None and name in self._columns
+
+    def _is_plain_column(self, node: ast.expr) -> bool:
+        """A column is a name, or patsy's own Q of a name and nothing more."""
+        if not isinstance(node, ast.Call):
+            return True
+        return not node.keywords and not self._is_rebound("Q")
+
+    def _may_read(self, name: str) -> bool:
+        if name not in self._namespace:
+            return name in PATSY_NAMES
+        value = self._namespace[name]
+        is_data = not callable(value) and value is not np
+        return is_data or self._is_patsy(value)
+
+    def _parts_of_call(self, call: ast.Call) -> list[ast.expr] | None:
+        function = call.func
+        keywords = [word.arg for word in call.keywords]
+        arguments = [*call.args, *(word.value for word in call.keywords)]
+        if isinstance(function, ast.Attribute) and self._is_column(function.value):
+            if len(call.args) > _SUMMARIES.get(function.attr, -1):
+                return None
+            if not set(keywords) <= {"ddof", "q"}:
+                return None
+            return [function.value, *arguments]
+        if self._may_call(function, len(call.args), keywords):
+            return arguments
         return None
 
     def _may_call(self, function: ast.expr, n_arguments: int, keywords: list[str | None]) -> bool:

@@ -29,21 +29,11 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
     def each(items: Any) -> list[Any]:
         return [encode(item, arrays) for item in items]
 
-    if isinstance(value, np.datetime64 | np.timedelta64):
-        value = pd.Index([value])[0]
-    elif isinstance(value, np.generic):
-        value = float(value) if isinstance(value, np.floating) else value.item()
-    if (
-        value is None
-        or type(value) in (bool, int, str)
-        or (type(value) is float and math.isfinite(value))
-    ):
+    value = _without_numpy_type(value)
+    if _is_json_already(value):
         return value
     if isinstance(value, np.ndarray):
-        if value.dtype.kind not in "biuf":
-            return {"objects": encode(value.tolist(), arrays)}
-        arrays.append(value.astype(np.float64, copy=False) if value.dtype.kind == "f" else value)
-        return {"array": len(arrays) - 1}
+        return _encode_array(value, arrays)
     if isinstance(value, list):
         return each(value)
     if isinstance(value, tuple):
@@ -55,6 +45,37 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
     if isinstance(value, pd.Index):
         levels = [each(value.get_level_values(n)) for n in range(value.nlevels)]
         return {"index": [levels, each(value.names), isinstance(value, pd.MultiIndex)]}
+    if isinstance(value, pd.Interval):
+        return {"interval": each([value.left, value.right, value.closed])}
+    return _encode_scalar(value)
+
+
+def _without_numpy_type(value: Any) -> Any:
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        return pd.Index([value])[0]
+    if isinstance(value, np.floating):
+        return float(value)
+    if isinstance(value, np.generic):
+        return value.item()
+    return value
+
+
+def _is_json_already(value: Any) -> bool:
+    if type(value) is float:
+        return math.isfinite(value)
+    return value is None or type(value) in (bool, int, str)
+
+
+def _encode_array(array: np.ndarray, arrays: list[np.ndarray]) -> dict[str, Any]:
+    if array.dtype.kind not in "biuf":
+        return {"objects": encode(array.tolist(), arrays)}
+    if array.dtype.kind == "f":
+        array = array.astype(np.float64, copy=False)
+    arrays.append(array)
+    return {"array": len(arrays) - 1}
+
+
+def _encode_scalar(value: Any) -> dict[str, Any]:
     if isinstance(value, pd.Timestamp):
         zone = getattr(value.tz, "key", getattr(value.tz, "zone", None))
         return {"timestamp": [value.isoformat(), zone, value.unit]}
@@ -62,8 +83,6 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return {"timedelta": [pd.Timedelta(value).value, pd.Timedelta(value).unit]}
     if isinstance(value, pd.Period):
         return {"period": [value.ordinal, value.freqstr]}
-    if isinstance(value, pd.Interval):
-        return {"interval": each([value.left, value.right, value.closed])}
     if isinstance(value, bytes):
         return {"bytes": value.hex()}
     for tag, (kind, _) in _FROM_TEXT.items():
