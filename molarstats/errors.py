@@ -103,7 +103,14 @@ def quote(value: object) -> str:
     """Show a label as the user would type it."""
     if isinstance(value, tuple):
         return "(" + ", ".join(map(quote, value)) + ")"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(quote, value)) + "]"
     return repr(str(value)) if isinstance(value, str) else str(value)
+
+
+def as_text(label: object) -> str:
+    """Show a label in a table. Use it for `str`, which writes np.int64(3) inside a tuple."""
+    return quote(label) if isinstance(label, tuple) else str(label)
 
 
 def name_some(values: Iterable[object], most: int = 5) -> str:
@@ -130,7 +137,7 @@ def check_choice(argument: str, value: object, choices: Iterable[str]) -> None:
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
         raise MolarError(
-            f"{argument}={value!r} is not known.{suggest(value, choices)} "
+            f"{argument}={quote(value)} is not known.{suggest(value, choices)} "
             f"Choose from {name_some(choices, len(choices))}."
         )
 

@@ -1,5 +1,6 @@
 """lme4's bars, from a formula and a frame to groupings and their rows."""
 
+import json
 import re
 from functools import partial
 
@@ -13,6 +14,8 @@ from statsmodels.genmod import families
 
 import molarstats as ms
 from molarstats.design import newdata
+from molarstats.storage import values
+from molarstats.storage.schemas import SchemaReader, pack_schema
 
 pytestmark = pytest.mark.filterwarnings("error::molarstats.MolarWarning")
 
@@ -227,3 +230,82 @@ def test_what_takes_one_grouping_names_the_alternative(data):
         ms.bandit.Replay("y ~ x + (x | item)", data, "site")
     model = ms.ols("y ~ center(v) + (center(v) | site)", data, imputations={"v": ["x", "z"]})
     assert model._schema.groupings[0].columns == ("Intercept", "center(v)")
+
+
+def two_way(seed, n_labels, n_rows, label_sd, cell_sd):
+    """Group k has the labels 1 to n_labels[k], each with n_rows rows."""
+    rng = np.random.default_rng(seed)
+    group = np.repeat(np.arange(len(n_labels)), n_labels)
+    label = np.concatenate([np.arange(n) for n in n_labels])
+    mean = rng.normal(size=len(n_labels))[group] + cell_sd * rng.normal(size=len(group))
+    mean += label_sd * rng.normal(size=max(n_labels))[label]
+    cells = pd.DataFrame({"country": group + 20, "school": label + 1, "y": mean})
+    rows = cells.loc[cells.index.repeat(n_rows)].reset_index(drop=True)
+    return rows.assign(y=rows.y + rng.normal(size=len(rows)))
+
+
+RAGGED = [3, 25, 8, 14, 40, 6, 11, 19, 9, 30]
+
+
+@pytest.mark.parametrize(("n_labels", "cell_sd"), [(RAGGED, 0.5), (RAGGED, 0), ([12] * 10, 0.5)])
+def test_labels_that_restart_draw_a_warning_and_a_note(n_labels, cell_sd):
+    data = two_way(0, n_labels, 8, 0, cell_sd)
+    as_text = data.assign(school="s" + data.school.astype(str))
+    for frame in (data, as_text, dd.from_pandas(data, npartitions=3)):
+        with pytest.warns(ms.MolarWarning, match=re.escape("(1 | country:school)")) as caught:
+            schema = ms.ols("y ~ (1 | school)", frame, "country")._schema
+        assert schema.notes == (str(caught[0].message),)
+    assert not ms.ols("y ~ (1 | country/school)", data)._schema.notes
+    assert not ms.ols("y ~ (1 | country/school) + (1 | school)", data)._schema.notes
+
+
+@pytest.mark.parametrize(
+    ("n_labels", "n_rows", "label_sd", "cell_sd"),
+    [([12] * 20, 1, 0, 1), (RAGGED, 1, 0, 1), ([12] * 20, 4, 0, 0), ([12] * 20, 4, 0.5, 0.5),
+     (RAGGED, 6, 0.7, 0.3)],
+)  # fmt: skip
+def test_labels_that_really_cross_do_not(n_labels, n_rows, label_sd, cell_sd):
+    for seed in range(5):
+        data = two_way(seed, n_labels, n_rows, label_sd, cell_sd)
+        assert not ms.ols("y ~ (1 | country) + (1 | school)", data)._schema.notes
+
+
+def stored(schema, change=lambda packed: None, trust=False):
+    arrays = []
+    text = json.dumps(values.encode(pack_schema(schema), arrays))
+    packed = values.decode(json.loads(text), arrays.__getitem__)
+    change(packed)
+    return SchemaReader(trust, {}).schema(packed)
+
+
+def test_a_stored_schema_codes_rows_as_before(data):
+    formula = "y ~ x + (center(z) + f || site/plot) + (x | item)"
+    design = ms.ols(formula, data, ar1="row")._design
+    schema = stored(design.schema)
+    again = newdata.design_like(schema, data)
+    assert schema.ar1 == design.schema.ar1
+    assert [g.nested_in for g in schema.groupings] == [(), ("site",), ()]
+    assert_array_equal(again.rows.times, design.rows.times)
+    for found, expected in zip(again.rows.effects, design.rows.effects, strict=True):
+        assert_array_equal(found.codes, expected.codes)
+        assert_allclose(found.columns, expected.columns)
+    older = stored(design.schema, lambda packed: [packed.pop("groupings"), packed.pop("ar1")])
+    assert (older.groupings, older.ar1) == ((), None)
+
+
+def test_code_in_a_stored_bar_needs_trust(data):
+    schema = ms.ols("y ~ x + (z.clip(1.2) | item)", data, "site")._schema
+    with pytest.raises(ms.MolarError, match="trust=True"):
+        stored(schema)
+    assert stored(schema, trust=True).groupings[0].columns == ("Intercept", "z.clip(1.2)")
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [{"name": "other"}, {"blocks": (0, 1)}, {"columns": ("x",)}, {"is_main": True},
+     {"labels": pd.Index([1, 1])}, {"nested_in": ("nowhere",)}, {"group_columns": ("a", "b")}],
+)  # fmt: skip
+def test_a_damaged_grouping_is_refused(data, damage):
+    schema = ms.ols("y ~ x + (x | item)", data, "site")._schema
+    with pytest.raises(ValueError, match="its grouping"):
+        stored(schema, lambda packed: packed["groupings"][0].update(damage))

@@ -1,6 +1,7 @@
 """Turn whatever table the user brings into pandas columns that numpy and patsy understand."""
 
 import itertools
+import re
 import unicodedata
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -14,6 +15,7 @@ from molarstats.errors import MolarError, count, name_some, quote, suggest
 from molarstats.parallel import run_all
 
 _NUMBER_OBJECTS = ("floating", "mixed-integer-float", "decimal")
+_BLANK = re.compile(r"[\s\u200b\ufeff]*")
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -144,6 +146,22 @@ def is_missing(column: pd.Series) -> Bools:
     return column.isna().to_numpy()
 
 
+def is_blank(value: Any) -> bool:
+    """Whether a cell holds only white space, or nothing."""
+    return isinstance(value, str) and _BLANK.fullmatch(value) is not None
+
+
+def without_blanks(column: pd.Series) -> pd.Series:
+    """Make the cells that hold only white space missing."""
+    if column.dtype.kind not in "OU":
+        return column
+    try:
+        blanks = [value for value in column.unique().tolist() if is_blank(value)]
+    except (TypeError, NotImplementedError):  # it holds lists
+        return column
+    return column.mask(column.isin(blanks)) if blanks else column
+
+
 def take_rows(column: pd.Series, rows: Ints | None) -> pd.Series:
     """Select rows by position (None for all) and forget the index."""
     values = column.array if rows is None else column.array.take(rows)
@@ -220,7 +238,7 @@ def as_numbers(column: pd.Series, what: str) -> Floats:
         return column.to_numpy(np.float64)
     if column.dtype.kind in "mMc":
         raise MolarError(f"{what} holds {column.dtype} values. Convert them to real numbers first.")
-    column = column.astype(object)
+    column = without_blanks(column).astype(object)
     numbers = pd.to_numeric(column.where(column.notna(), np.nan), errors="coerce")
     unreadable = column[numbers.isna() & column.notna()]
     if len(unreadable):

@@ -16,6 +16,7 @@ from molarstats.design.frames import (
     per_row,
     select_subset,
     take_rows,
+    without_blanks,
 )
 from molarstats.design.groupings import Encoded, grouping_name
 from molarstats.design.labels import (
@@ -32,7 +33,7 @@ from molarstats.design.selection import (
     describe_dropped,
 )
 from molarstats.design.serial import as_times, measure_times
-from molarstats.errors import MolarError, count, name_some, quote, warn
+from molarstats.errors import MolarError, as_text, count, name_some, quote, warn
 
 _WEIGHT_ARGUMENTS = ("weights", "var_weights", "freq_weights", "sampling_weights")
 
@@ -79,7 +80,7 @@ def read_row_inputs(
         labelled = np.flatnonzero(np.bincount(codes[selection.keep], minlength=len(labels)))
     coded = read_further(frame, further, dict(zip(main, columns, strict=False)), selection)
     if time is not None:
-        selection.drop_missing(is_missing(named_column(frame, time, "ar1")), time)
+        selection.drop_missing(is_missing(without_blanks(named_column(frame, time, "ar1"))), time)
     given = {argument: value for argument, value in arguments.items() if value is not None}
     sources = {argument: v if isinstance(v, str) else None for argument, v in given.items()}
     numbers = {}
@@ -190,7 +191,9 @@ def assemble(
         row_arguments=inputs.row_arguments,
         groupings=tuple(groupings),
         dropped_rows=dict(selection.dropped),
-        lost_groups=tuple(map(str, inputs.labels[np.setdiff1d(inputs.labelled, present, True)])),
+        lost_groups=tuple(
+            map(as_text, inputs.labels[np.setdiff1d(inputs.labelled, present, True)])
+        ),
     )
     if not schema.kept.all():
         rows = rows.take_terms(schema.kept)

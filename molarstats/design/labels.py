@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from molarstats.arrays import Ints
-from molarstats.design.frames import get_column, per_row, plain
+from molarstats.design.frames import get_column, is_blank, per_row, plain
 from molarstats.errors import MolarError, name_some, quote, suggest, warn
 
 _NUMBER = re.compile(r"[-+\u2212(]?\s*[$€£]?\s*[-+]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£)]?")
@@ -104,15 +104,20 @@ def _names_columns(frame: pd.DataFrame, groups: Sequence[Any]) -> bool:
     return len(groups) <= len(frame.columns)
 
 
-def encode_groups(columns: list[pd.Series]) -> tuple[Ints, pd.Index]:
+def encode_groups(columns: list[pd.Series], role: str = "group") -> tuple[Ints, pd.Index]:
     """Code each row's group (-1 where a label is missing) and return the sorted labels."""
     coded = []
     for column in columns:
         # Whole numbers must not pass through floats, which merge long identifiers.
-        codes, labels = factorize(column, f"The group column {quote(column.name)}")
+        codes, labels = factorize(column, f"The {role} column {quote(column.name)}")
         labels = pd.Index(plain(labels.to_series()), tupleize_cols=False)
-        if labels.hasnans:  # an Arrow NaN, which pandas takes for a value
-            codes = np.where(np.append(labels.isna(), True)[codes], -1, codes)
+        is_void = labels.isna()  # pandas takes an Arrow NaN for a value
+        if labels.dtype.kind in "OU":
+            is_void = is_void | np.array([is_blank(x) for x in labels.tolist()], dtype=bool)
+        if is_void.any():
+            places = np.where(is_void, -1, np.cumsum(~is_void) - 1)
+            codes = np.append(places, -1)[codes]
+            labels = labels[~is_void]
         coded.append((codes, labels.rename(column.name)))
     if len(coded) == 1:
         return coded[0]

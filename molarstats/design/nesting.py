@@ -1,6 +1,7 @@
 """How the groupings lie to each other, judged from the rows that each two levels share."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
 from typing import Any
@@ -9,25 +10,27 @@ import numpy as np
 from scipy import sparse
 
 from molarstats.design.response import is_gaussian_identity
+from molarstats.design.restarts import labels_restart
 from molarstats.design.rows import GroupedRows
 from molarstats.design.schema import Schema
-from molarstats.errors import MolarError, quote
+from molarstats.errors import MolarError, quote, warn
 
 
 def cross_tables(schema: Schema, rows: GroupedRows) -> tuple[Any, ...]:
-    """Count the rows in each cell of each two groupings, the main one first.
+    """For each two groupings, the main one first, the rows and the response's sum in each cell.
 
-    The tables of several sets of rows add up.
+    The response's sum of squares comes last. The tables of several sets of rows add up.
     """
     sides = [(rows.repeat(rows.groups), len(schema.labels))]
     for grouping, effect in zip(schema.groupings, rows.effects, strict=True):
         if not grouping.is_main:
             sides.append((effect.codes, len(grouping.labels)))
-    ones = np.ones(len(rows.endog))
-    return tuple(
-        sparse.csr_matrix((ones, (first, second)), (n_first, n_second))
+    tables = [
+        sparse.csr_matrix((values, (first, second)), (n_first, n_second))
         for (first, n_first), (second, n_second) in combinations(sides, 2)
-    )
+        for values in (np.ones(len(rows.endog)), rows.endog)
+    ]
+    return (*tables, rows.endog @ rows.endog)
 
 
 def check_levels(schema: Schema, n_rows: int) -> None:
@@ -49,10 +52,13 @@ def check_levels(schema: Schema, n_rows: int) -> None:
 
 
 def with_nesting(schema: Schema, tables: Sequence[Any]) -> Schema:
-    """Record which groupings are nested in which, given their `cross_tables`."""
+    """Record which groupings are nested in which, given their `cross_tables`.
+
+    Warn of any that cross only because their labels restart.
+    """
     names = [schema.main_name, *(grouping.name for grouping in schema.further)]
     nested_in: dict[str, list[str]] = {name: [] for name in names}
-    for (first, second), table in zip(combinations(names, 2), tables, strict=True):
+    for (first, second), table in zip(combinations(names, 2), tables[:-1:2], strict=True):
         if table.nnz == table.shape[0] == table.shape[1]:
             raise MolarError(
                 f"{quote(first)} and {quote(second)} are the same grouping under two names: they "
@@ -70,4 +76,29 @@ def with_nesting(schema: Schema, tables: Sequence[Any]) -> Schema:
         )
         for grouping in schema.groupings
     )
-    return replace(schema, groupings=groupings)
+    notes = _restart_notes(schema, tables, nested_in)
+    for note in notes:
+        warn(note)
+    return replace(schema, groupings=groupings, notes=(*schema.notes, *notes))
+
+
+def _restart_notes(
+    schema: Schema, tables: Sequence[Any], nested_in: Mapping[str, list[str]]
+) -> list[str]:
+    labels = {schema.main_name: schema.labels} | {g.name: g.labels for g in schema.further}
+    pairs = zip(combinations(labels, 2), tables[:-1:2], tables[1::2], strict=True)
+    notes = []
+    for (outer, inner), counts, sums in pairs:
+        if any({outer, inner} <= {name, *above} for name, above in nested_in.items()):
+            continue  # one lies in the other, or the model has their cells too
+        if not labels_restart(labels[inner], counts, sums, tables[-1]):
+            outer, inner = inner, outer
+            is_complete = counts.nnz == math.prod(counts.shape)  # then only the order is a clue
+            if is_complete or not labels_restart(labels[inner], counts.T, sums.T, tables[-1]):
+                continue
+        notes.append(
+            f"The labels of {quote(inner)} seem to restart in each level of {quote(outer)}, but "
+            f"the model takes equal labels for one level, crossed with {quote(outer)}. If they "
+            f"are different units, write (1 | {outer}:{inner})."
+        )
+    return notes

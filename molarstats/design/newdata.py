@@ -25,7 +25,12 @@ from molarstats.design.grouped import (
     with_times,
 )
 from molarstats.design.groupings import Encoded
-from molarstats.design.labels import encode_groups, factorize, group_columns, match_labels
+from molarstats.design.labels import (
+    encode_groups,
+    group_columns,
+    match_labels,
+    warn_of_lookalike_groups,
+)
 from molarstats.design.rows import EffectRows, Reordering
 from molarstats.design.schema import GroupedDesign, Schema
 from molarstats.design.selection import RowSelection
@@ -205,16 +210,19 @@ def _checked(
     estimability.warn_of_unmodelled_rows(schema, out)
 
 
-def read_clusters(design: GroupedDesign, clusters: Any) -> Ints:
-    """Code the cluster of each of the design's rows."""
+def read_clusters(design: GroupedDesign, clusters: Any, warns: bool = True) -> Ints:
+    """Code the cluster of each of the design's rows, and if `warns` look for typos in them."""
     frame = pd.DataFrame(index=design.index) if design.frame is None else design.frame
     column = per_row(frame, clusters, "cov_kwds['groups']")
-    codes = factorize(column, "cov_kwds['groups']")[0][design.positions]
+    codes, labels = encode_groups([column], "cluster")
+    codes = codes[design.positions]
     if (codes < 0).any():
         raise MolarError(
             f"The cluster label {quote(column.name)} is missing in "
             f"{count((codes < 0).sum(), 'row')}. Fill them, or leave them out with subset=."
         )
+    if warns:
+        warn_of_lookalike_groups([labels], "cluster")
     return codes
 
 

@@ -94,8 +94,9 @@ class Schema:
     @property
     def expressions(self) -> list[Expression]:
         """Everything that the formula evaluates, the response and the bars included."""
-        parts = [*([self.response] if self.response else []), *self.encoders]
-        return list(dict.fromkeys(factor.expression for part in parts for factor in part.factors))
+        factors = list(self.response.factors if self.response else ())
+        factors += [factor for encoder in self.encoders for factor in encoder.factors]
+        return list(dict.fromkeys(factor.expression for factor in factors))
 
     @property
     def kept(self) -> Bools:

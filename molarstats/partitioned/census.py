@@ -29,7 +29,7 @@ from molarstats.design.labels import encode_groups, naming_stray_text
 from molarstats.design.response import Family, Response
 from molarstats.design.schema import Schema
 from molarstats.design.selection import RowSelection
-from molarstats.errors import warn
+from molarstats.errors import as_text, warn
 from molarstats.partitioned import tasks
 from molarstats.partitioned.keys import label_kinds, warn_of_drift
 from molarstats.partitioned.partitions import Partitions, common_dtypes, held_dtypes
@@ -110,9 +110,9 @@ def take_census(
         schema,
         labels=labels[present],
         group_columns=tuple(plan.groups),
-        row_arguments=plan.arguments,
+        row_arguments=dict(plan.arguments),
         dropped_rows=dropped,
-        lost_groups=tuple(map(str, labels.delete(present))),
+        lost_groups=tuple(map(as_text, labels.delete(present))),
         groupings=tuple(groupings),
     )
 

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from molarstats.arrays import Bools, Floats, Ints
-from molarstats.design.labels import match_labels
+from molarstats.design.labels import match_labels, warn_of_lookalikes
 from molarstats.design.newdata import design_like, read_clusters
 from molarstats.design.response import Family
 from molarstats.design.rows import GroupedRows
 from molarstats.design.schema import Schema
 from molarstats.design.selection import NoRowsError
+from molarstats.errors import quote
 from molarstats.groupfit import families
 from molarstats.groupfit.robust import ScoreMoments, sum_by_cluster
 from molarstats.groupfit.source import Linearization, MemorySource, Request, Totals
@@ -33,6 +34,7 @@ class _Answer:
     linearization: Linearization | None = None
     moments: ScoreMoments | None = None
     cluster_kinds: frozenset[str] = frozenset()
+    cluster_texts: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,9 @@ class PartitionSource:
         answer = self._ask(scores_at=(params, inverse, dispersion, cov_type))
         assert answer.moments is not None
         warn_of_drift(answer.cluster_kinds, self.clusters)
+        warn_of_lookalikes(
+            sorted(answer.cluster_texts), f"The cluster column {quote(self.clusters)}"
+        )
         return answer.moments
 
     def summed(self, function: Callable[[GroupedRows], tuple[Any, ...]]) -> tuple[Any, ...]:
@@ -137,11 +142,13 @@ def _answer(frame: pd.DataFrame, question: _Question) -> _Answer | None:
     known = match_labels(design.schema.labels, schema.labels)
     groups = np.sort(known)
     rows = replace(design.rows, groups=np.searchsorted(groups, known)[design.rows.groups])
-    kinds = frozenset[str]()
+    kinds = texts = frozenset[str]()
     if question.clusters is not None and question.scores_at is not None:
-        read_clusters(design, question.clusters)  # refuses missing labels
+        read_clusters(design, question.clusters, warns=False)  # refuses missing labels
         labels = frame[question.clusters].iloc[design.positions]
-        rows, kinds = replace(rows, clusters=label_keys(labels)), label_kinds(labels)
+        rows = replace(rows, clusters=label_keys(labels))
+        kinds = label_kinds(labels)
+        texts = frozenset(label for label in labels.unique() if isinstance(label, str))
     source = MemorySource(rows, len(groups), schema.family)
     answer = _Answer(groups, source.totals() if question.wants_totals else None)
     if (request := question.request) is not None:
@@ -155,7 +162,7 @@ def _answer(frame: pd.DataFrame, question: _Question) -> _Answer | None:
             params[groups], inverse[groups], dispersion[groups], cov_type
         )
         moments.cluster_keys[:, 0] = groups[moments.cluster_keys[:, 0]]
-        answer = replace(answer, moments=moments, cluster_kinds=kinds)
+        answer = replace(answer, moments=moments, cluster_kinds=kinds, cluster_texts=texts)
     return answer
 
 
@@ -194,4 +201,5 @@ def _merge(*given: _Answer | None) -> _Answer | None:
     totals = merged([answer.totals for answer in answers])
     linearization = merged([answer.linearization for answer in answers])
     kinds = frozenset(kind for answer in answers for kind in answer.cluster_kinds)
-    return _Answer(groups, totals, linearization, moments, kinds)
+    texts = frozenset(text for answer in answers for text in answer.cluster_texts)
+    return _Answer(groups, totals, linearization, moments, kinds, texts)

@@ -13,6 +13,7 @@ from molarstats.design.formula.build import design_from_formula
 from molarstats.design.formula.evaluation import gather_columns
 from molarstats.design.formula.expressions import Expression
 from molarstats.design.frames import as_frame, find_column, take_rows
+from molarstats.design.labels import encode_groups, warn_of_lookalike_groups
 from molarstats.design.newdata import design_like
 from molarstats.design.response import Family
 from molarstats.design.schema import Schema
@@ -120,11 +121,23 @@ def with_design(sample: Sample) -> Sample:
         return sample
     if survey.replicates is None:
         units = sample.each_frame(partial(list_units, survey))
-        layout = replace(layout, structure=learn_structure(survey, units))
+        layout = replace(layout, structure=learn_structure(survey, _checked_units(survey, units)))
     else:
         layout = replace(layout, rscales=replicate_scales(sample))
     sizes, sums = sample.total(_weight_sums, added)
     return sample.with_layout(replace(layout, mean_weights=sums / sizes))
+
+
+def _checked_units(survey: Survey, listed: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """Take blank strata and clusters for missing, and warn of labels that look like typos."""
+    units = pd.concat([part for part in listed if len(part)] or listed, ignore_index=True)
+    names = [*(survey.strata or ()), *([survey.clusters] if survey.clusters else [])]
+    for n, name in enumerate(names):
+        role = "cluster" if name == survey.clusters else "stratum"
+        codes, labels = encode_groups([units[n].rename(name)], role)
+        warn_of_lookalike_groups([labels], role)
+        units = units[codes >= 0]
+    return [units]
 
 
 def checked_columns(call: Call, frame: pd.DataFrame) -> Imputed:

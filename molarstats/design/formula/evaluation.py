@@ -22,6 +22,7 @@ from molarstats.design.frames import (
     take_rows,
     tame_columns,
     unstrided,
+    without_blanks,
 )
 from molarstats.design.selection import RowSelection
 from molarstats.errors import quote
@@ -38,6 +39,8 @@ def gather_columns(
             columns[name] = value if np.ndim(value) > 1 else per_row(frame, value, name)
         else:
             columns[name] = get_column(frame, name, "The formula")
+        if isinstance(columns[name], pd.Series):
+            columns[name] = without_blanks(columns[name])
     return unstrided(columns)
 
 
@@ -86,31 +89,52 @@ def evaluate_complete(
     simple = [expression for expression in expressions if not expression.passes]
     stateful = [expression for expression in expressions if expression.passes]
     inputs = [inner for expression in stateful for inner in expression.transform_inputs()]
-    found: dict[Expression, tuple[Ints, Values]] = {}
+    found: dict[Expression, Values] = {}
+    kept: dict[Expression, Ints] = {}  # the rows that each was evaluated on
     for stage in (simple + inputs, stateful):
-        if not selection.keep.any():
-            return []
-        if not stage:
+        if not stage or not selection.keep.any():
             continue
         positions = selection.positions
         needed = {name: columns[name] for expression in stage for name in expression.columns}
         data = selected_columns(needed, selection)
         for expression in stage:
-            if expression.passes:
-                _check_transform_columns(expression, data)
-            learns = learn and not expression.is_part
-            values = factors.evaluate(expression, data, len(positions), learns)
-            if expression.is_column and expression.columns[0] in tame:
-                values = replace(values, is_checked=True)
-            elif not expression.is_column or values.numbers is None or values.numbers.shape[1] > 1:
+            values = _evaluate_one(expression, data, len(positions), learn, tame)
+            if _may_have_gaps(expression, values):
                 selection.drop_missing_among(positions, values.missing(), expression.code)
-            found[expression] = positions, values
+            found[expression] = values
+            kept[expression] = positions
+
     n_left = np.count_nonzero(selection.keep)
-    return [
-        values if len(positions) == n_left else values.take(selection.keep[positions])
-        for positions, values in (found[expression] for expression in expressions)
-        if n_left
-    ]
+    if not n_left:
+        return []
+    complete = []
+    for expression in expressions:
+        values = found[expression]
+        if len(kept[expression]) > n_left:
+            values = values.take(selection.keep[kept[expression]])
+        complete.append(values)
+    return complete
+
+
+def _evaluate_one(
+    expression: Expression,
+    data: Mapping[Hashable, Any],
+    n_rows: int,
+    learn: bool,
+    tame: set[Hashable],
+) -> Values:
+    if expression.passes:
+        _check_transform_columns(expression, data)
+    values = factors.evaluate(expression, data, n_rows, learn and not expression.is_part)
+    if expression.is_column and expression.columns[0] in tame:
+        return replace(values, is_checked=True)
+    return values
+
+
+def _may_have_gaps(expression: Expression, values: Values) -> bool:
+    """A plain column of numbers has none, since `drop_incomplete` has dropped those rows."""
+    is_one_number = values.numbers is not None and values.numbers.shape[1] <= 1
+    return not (expression.is_column and is_one_number)
 
 
 def _check_transform_columns(expression: Expression, data: Mapping[Hashable, Any]) -> None:

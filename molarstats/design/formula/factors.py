@@ -1,5 +1,6 @@
 """A factor's values as numbers or level codes, on training rows and on new ones."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -85,6 +86,12 @@ def _sorted_out(expression: Expression, value: Any, n_rows: int) -> Values:
     return Values(labels=column, declared=isinstance(column.dtype, pd.CategoricalDtype))
 
 
+def _as_typed(levels: Iterable[Any]) -> tuple[Any, ...]:
+    """Python's numbers and text for numpy's, which patsy would name as np.int64(3)."""
+    kinds = (np.integer, np.float64, np.bool_, np.str_)
+    return tuple(level.item() if isinstance(level, kinds) else level for level in levels)
+
+
 @dataclass(frozen=True)
 class Factor:
     """An expression and its shape: `levels` if it is categorical, else `width` columns."""
@@ -104,7 +111,7 @@ class Factor:
         if values.levels is not None:
             if not np.iterable(values.levels):
                 raise MolarError(f"The levels in {quote(code)} must be a list, such as [1, 2].")
-            factor = cls(expression, tuple(values.levels), 1)
+            factor = cls(expression, _as_typed(values.levels), 1)
             return factor, factor.encode(values)
         if values.labels.dtype.kind == "b":
             return cls(expression, (False, True), 1), values.labels.to_numpy(np.intp)
@@ -114,7 +121,7 @@ class Factor:
                 f"dates, days since a start), or write C({code}) for one level per value."
             )
         codes, found = factorize(values.labels, quote(code))
-        levels = tuple(found.tolist())
+        levels = _as_typed(found.tolist())
         if not values.declared:
             check_not_numbers_as_text(levels, code)
             warn_of_dates(levels, code)
