@@ -12,6 +12,7 @@ from statsmodels.genmod import families
 
 from molarstats.design.formula.bars import Formula, parse_model
 from molarstats.design.formula.build import design_from_formula
+from molarstats.design.formula.habits import naming_odd_columns
 from molarstats.design.frames import as_frame
 from molarstats.design.groupings import grouping_name
 from molarstats.design.matrices import design_from_arrays
@@ -471,7 +472,11 @@ def _from_formula(
     is_sampled = survey is not None or imputations is not None
     if not is_partitioned and not (is_sampled and data is None):
         data = as_frame(data)
-    formula: Any = parse_model(call.formula, call.groups, partial(_may_be_logical, data))
+    with naming_odd_columns(call.formula, getattr(data, "columns", ())):
+        formula: Any = parse_model(call.formula, call.groups, partial(_may_be_logical, data))
+    if _is_column_in_a_bar(call.groups, formula, data):
+        formula = replace(formula, main=(call.groups.name,))
+        call = replace(call, groups=formula.main)
     if call.groups is None:
         call = replace(call, groups=formula.main)
     if ar1 is not None:
@@ -489,6 +494,12 @@ def _from_formula(
     model = MOLAR.__new__(MOLAR)
     model._hold(design_from_formula(formula, data, *arguments, ar1))
     return model
+
+
+def _is_column_in_a_bar(groups: Any, formula: Formula, frame: Any) -> bool:
+    """Whether `groups` is data["g"], beside a bar on g."""
+    is_named = isinstance(groups, pd.Series) and (groups.name,) in formula.bars
+    return is_named and isinstance(frame, pd.DataFrame) and groups.equals(frame.get(groups.name))
 
 
 def _may_be_logical(frame: Any, name: Hashable) -> bool:

@@ -2,6 +2,7 @@
 
 import json
 import re
+import warnings
 from functools import partial
 
 import dask.dataframe as dd
@@ -9,6 +10,8 @@ import numpy as np
 import pandas as pd
 import patsy
 import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.genmod import families
 
@@ -109,6 +112,28 @@ def test_nesting_is_judged_from_the_data(data):
     assert (main.name, main.is_main, main.nested_in) == ("site:plot", True, ("region",))
 
 
+@given(
+    st.lists(st.tuples(st.integers(0, 2), st.integers(0, 3)), min_size=3, max_size=7),
+    st.sampled_from([int, str, float, lambda k: (k, "t"), lambda k: pd.Timestamp(2020, 1, k + 1)]),
+)
+def test_nesting_is_that_of_the_distinct_pairs_whatever_the_labels(pairs, relabel):
+    n_a, n_b = (len(set(side)) for side in zip(*pairs, strict=True))
+    n_cells = len(set(pairs))
+    assume(min(n_a, n_b) > 1 and not n_a == n_b == n_cells)
+    data = pd.DataFrame([(relabel(a), relabel(b), 1.0) for a, b in 2 * pairs], columns=[*"aby"])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*seem to restart")
+        a, b = ms.ols("y ~ (1 | a) + (1 | b)", data)._schema.groupings
+    assert a.nested_in == ("b",) * (n_cells == n_a)
+    assert b.nested_in == ("a",) * (n_cells == n_b)
+    assert b.contains_main == (n_cells == n_a)
+
+
+def test_a_bar_may_name_the_column_that_groups_holds(data):
+    [grouping] = ms.ols("y ~ (x | site)", data, data.site)._schema.groupings
+    assert grouping.is_main
+
+
 def test_effects_go_with_their_rows(data):
     rows = ms.ols("y ~ x + (x | site) + (0 + y | item)", data)._design.rows
     some = [rows.take_rows(rows.endog > 0, 8), rows.take_groups(rows.groups > 3)]
@@ -178,8 +203,8 @@ def test_new_rows_get_the_training_codes_and_coding(data):
     assert_array_equal(rows.effects[1].codes, [4, -1, -1])
     assert_allclose(rows.effects[1].columns[1], np.arange(1, 4) - data.z.mean())
     assert list(rows.unseen_levels["site:plot"]) == [(5, "p"), (10, "new")]
-    given = newdata.rows_to_predict(schema, new.drop(columns="site"), groups=20)
-    assert_array_equal(given.effects[1].codes, [7, -1, 6])
+    moved = newdata.rows_to_predict(schema, new.drop(columns="site"), groups=20)
+    assert_array_equal(moved.effects[1].codes, [7, -1, 6])
     shared = newdata.rows_to_predict(schema, new[["x", "z"]], shared=True)
     assert_array_equal([shared.codes, *(e.codes for e in shared.effects)], np.full((3, 4), -1))
     assert newdata.rows_to_predict(schema, new[3:]).effects[1].columns.shape == (2, 0)
@@ -255,6 +280,9 @@ def test_labels_that_restart_draw_a_warning_and_a_note(n_labels, cell_sd):
         with pytest.warns(ms.MolarWarning, match=re.escape("(1 | country:school)")) as caught:
             schema = ms.ols("y ~ (1 | school)", frame, "country")._schema
         assert schema.notes == (str(caught[0].message),)
+    if n_labels is RAGGED:
+        with pytest.warns(ms.MolarWarning, match=re.escape("(1 | country:school)")):
+            ms.ols("y ~ (1 | school) + (1 | country)", data.astype({"country": str}))
     assert not ms.ols("y ~ (1 | country/school)", data)._schema.notes
     assert not ms.ols("y ~ (1 | country/school) + (1 | school)", data)._schema.notes
 

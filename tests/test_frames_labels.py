@@ -91,7 +91,7 @@ def test_numpys_numbers_print_as_typed(data):
     assert model.exog_names[1].endswith("[T.2.0]")
 
 
-@pytest.mark.parametrize("name", ["age (years)", "age(years)", "cost+tax", "km/h", "dose [mg]"])
+@pytest.mark.parametrize("name", ["age (years)", "age(years)", "cost+tax", "km/h", "% up"])
 @pytest.mark.parametrize("formula", ["y ~ x + {}", "{} ~ x", "y ~ x + ({} | label)"])
 def test_an_odd_name_gets_the_hint_to_quote_it(data, formula, name):
     with pytest.raises(ms.MolarError, match=re.escape(f"Q({name!r})")):

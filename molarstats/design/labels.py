@@ -124,13 +124,13 @@ def encode_groups(columns: list[pd.Series], role: str = "group") -> tuple[Ints, 
     complete = np.all([codes >= 0 for codes, _ in coded], axis=0)
     combined = np.zeros(complete.sum(), dtype=np.int64)
     for codes, labels in coded:
-        _, first, combined = np.unique(
-            combined * len(labels) + codes[complete], return_index=True, return_inverse=True
-        )
+        combined, distinct = factorize(pd.Series(combined * len(labels) + codes[complete]), role)
+    examples = np.empty(len(distinct), dtype=np.intp)  # one row of each combination
+    examples[combined] = np.flatnonzero(complete)
     row_codes = np.full(len(complete), -1)
     row_codes[complete] = combined
     return row_codes, pd.MultiIndex.from_arrays(
-        [labels[codes[complete][first]] for codes, labels in coded]
+        [labels[codes[examples]] for codes, labels in coded]
     )
 
 

@@ -88,17 +88,20 @@ def _restart_notes(
     labels = {schema.main_name: schema.labels} | {g.name: g.labels for g in schema.further}
     pairs = zip(combinations(labels, 2), tables[:-1:2], tables[1::2], strict=True)
     notes = []
-    for (outer, inner), counts, sums in pairs:
-        if any({outer, inner} <= {name, *above} for name, above in nested_in.items()):
+    for (first, second), counts, sums in pairs:
+        if any({first, second} <= {name, *above} for name, above in nested_in.items()):
             continue  # one lies in the other, or the model has their cells too
-        if not labels_restart(labels[inner], counts, sums, tables[-1]):
-            outer, inner = inner, outer
-            is_complete = counts.nnz == math.prod(counts.shape)  # then only the order is a clue
-            if is_complete or not labels_restart(labels[inner], counts.T, sums.T, tables[-1]):
-                continue
-        notes.append(
-            f"The labels of {quote(inner)} seem to restart in each level of {quote(outer)}, but "
-            f"the model takes equal labels for one level, crossed with {quote(outer)}. If they "
-            f"are different units, write (1 | {outer}:{inner})."
-        )
+        readings = [(first, second, counts, sums)]
+        if counts.nnz < math.prod(counts.shape):  # of a full table only the order is a clue
+            readings.append((second, first, counts.T, sums.T))
+        # Numbers that count from 1 are better evidence than text.
+        readings.sort(key=lambda reading: labels[reading[1]].dtype.kind not in "iuf")
+        for outer, inner, sizes, totals in readings:
+            if labels_restart(labels[inner], sizes, totals, tables[-1]):
+                notes.append(
+                    f"The labels of {quote(inner)} seem to restart in each {quote(outer)}, but the "
+                    "model crosses the two, and takes equal labels for one level. If they are "
+                    f"different units, write (1 | {outer}:{inner})."
+                )
+                break
     return notes

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from molarstats.arrays import TINY
+from molarstats.arrays import TINY, Ints
 
 _LEAST_ROWS_IN_A_CELL = 2  # on average; with fewer, a:b would be the residual
-_LEAST_FILL = 0.9  # of the staircase that counting from 1 in each group would give
+_LEAST_FILL = 0.75  # of the staircase that counting from 1 in each group would give
 _MOST_FILL_IF_RAGGED = 0.75  # of the whole table
 _SIGNIFICANT = 0.005
 _NEGLIGIBLE = 0.05  # the variance of labels over that of cells
@@ -30,7 +30,7 @@ def labels_restart(labels: pd.Index, counts: Any, sums: Any, squares: float) -> 
     if cell_df < 1 or counts.sum() < _LEAST_ROWS_IN_A_CELL * counts.nnz:
         return False
     group, label = counts.nonzero()
-    if not _may_count_from_one(labels) or _staircase_fill(group, label) < _LEAST_FILL:
+    if _staircase_fill(labels, group, label) < _LEAST_FILL:
         return False
 
     sizes = np.asarray(counts[group, label]).ravel()
@@ -50,16 +50,14 @@ def labels_restart(labels: pd.Index, counts: Any, sums: Any, squares: float) -> 
     return bool(special.fdtrc(cell_df, within_df, cell_square / noise) < _SIGNIFICANT)
 
 
-def _may_count_from_one(labels: pd.Index) -> bool:
-    """Years and dates do not."""
-    if labels.dtype.kind in "iuf":
-        return labels.min() in (0, 1)
-    return labels.inferred_type == "string"
-
-
-def _staircase_fill(group: np.ndarray, label: np.ndarray) -> float:
-    """The share of cells with rows, among each group's labels up to its rarest."""
-    rank = np.argsort(np.argsort(-np.bincount(label), kind="stable"))
+def _staircase_fill(labels: pd.Index, group: Ints, label: Ints) -> float:
+    """The share of cells with rows, among each group's labels from the first to its last."""
+    if labels.inferred_type == "string":  # "s10" sorts before "s2", so the commonest come first
+        rank = np.argsort(np.argsort(-np.bincount(label), kind="stable"))
+    elif labels.dtype.kind in "iuf" and labels.min() in (0, 1):
+        rank = np.arange(len(labels))
+    else:  # years and dates are not counted afresh
+        return 0.0
     reach = np.zeros(group.max() + 1, dtype=int)
     np.maximum.at(reach, group, rank[label] + 1)
     return float(len(group) / reach.sum())

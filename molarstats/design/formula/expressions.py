@@ -80,13 +80,8 @@ class Expression:
         cls, code: str, frame: pd.DataFrame, caller: Mapping[str, Any], formula: str = ""
     ) -> "Expression":
         """Decide for each name whether it is a column, the caller's, or built in."""
-        try:
+        with habits.naming_odd_columns(formula or code, frame.columns):
             columns, namespace = resolve_names(code, frame, caller)
-        except MolarError as error:
-            advice = habits.for_name(formula or code, frame.columns)
-            if advice and advice not in str(error):
-                raise MolarError(f"{error} {advice}") from None
-            raise
         own = [name for name in columns if find_column(frame, name) is not None]
         if own and len(own) < len(columns):
             settings = {str(name): caller[str(name)] for name in columns if name not in own}

@@ -1,9 +1,12 @@
 """Our spelling of what people bring from R, lme4 and fixest."""
 
+import contextlib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
+
+from molarstats.errors import MolarError
 
 _TEXT = re.compile(r"""'[^']*'|"[^"]*\"""")
 _POWERS = "For a polynomial write x + I(x ** 2), or bs(x, df=4) for a spline."
@@ -81,6 +84,18 @@ def for_name(code: str, columns: Iterable[Any]) -> str:
         if re.search(rf"(?<![\w.]){re.escape(''.join(name.split()))}(?![\w.])", squeezed)
     ]
     return f"Write the column as Q({max(found, key=len)!r})." if found else ""
+
+
+@contextlib.contextmanager
+def naming_odd_columns(code: Any, columns: Iterable[Any]) -> Iterator[None]:
+    """Add the advice of `for_name` to an error about the code."""
+    try:
+        yield
+    except MolarError as error:
+        advice = for_name(code, columns) if isinstance(code, str) else ""
+        if advice not in str(error):
+            raise MolarError(f"{error} {advice}") from None
+        raise
 
 
 def _without_text(code: str) -> str:
