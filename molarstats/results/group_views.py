@@ -2,16 +2,17 @@
 
 from collections.abc import Hashable
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 from statsmodels.genmod.families import NegativeBinomial
 
-from molarstats.errors import suggests_keywords
+from molarstats.errors import check_choice, suggests_keywords
 from molarstats.estimation.arguments import number
 from molarstats.estimation.pipeline import Estimation
 from molarstats.results.postestimation import levels, rates, variation
-from molarstats.results.report import summary, tables
+from molarstats.results.postestimation.outliers import Outliers
+from molarstats.results.report import differences, summary, tables
 from molarstats.results.report.render import Summary
 
 
@@ -32,6 +33,10 @@ class GroupViews:
         """
         return levels.intraclass_correlation(self._estimation)
 
+    @cached_property
+    def _outliers(self) -> Outliers:
+        return Outliers(self._estimation)
+
     @property
     def alpha(self) -> float | None:
         """The negative binomial's alpha, as estimated or as given; None for other families."""
@@ -51,7 +56,7 @@ class GroupViews:
         Parameters
         ----------
         group : label, optional
-            Show this group's coefficients.
+            Show this group's coefficients, and only the notes that concern it.
         alpha : float
             One minus the confidence level.
         exponentiate : bool
@@ -76,7 +81,7 @@ class GroupViews:
         >>> "IBM" in result.summary(group="IBM").as_text()
         True
         """
-        return summary.summarize(self._estimation, group, alpha, exponentiate, max_terms)
+        return summary.summarize(self._outliers, group, alpha, exponentiate, max_terms)
 
     def variance_components(self, alpha: float = 0.05) -> pd.DataFrame:
         """How much groups vary normally, in their level and in each term.
@@ -90,9 +95,10 @@ class GroupViews:
         -------
         DataFrame
             By term, with ``"level"`` first: the standard deviation ``sd`` between groups, in the
-            coefficient's units, and its limits ``lower`` and ``upper``. Cells that stand out are
-            not part of it. A term that the fit took to be common has ``sd`` 0 and a positive
-            ``upper``; one that was not allowed to vary, or is constant within groups, has zeros.
+            coefficient's units, and its limits ``lower`` and ``upper``. Cells kept at their own
+            estimates are not part of it. A term that the fit took to be common has ``sd`` 0 and a
+            positive ``upper``; one that was not allowed to vary, or is constant within groups, has
+            zeros.
 
         Examples
         --------
@@ -181,8 +187,9 @@ class GroupViews:
         Notes
         -----
         Where variances are estimated, Q is too large in small groups. The p-value corrects each
-        group's contribution for its degrees of freedom. Terms are tested on the own fits, whatever
-        the method; levels with the slopes as the method has them.
+        group's contribution for its degrees of freedom, and ``I2`` and ``tau`` use moderated
+        variances. Terms are tested on the own fits, whatever the method; levels with the slopes
+        as the method has them.
 
         Examples
         --------
@@ -193,24 +200,27 @@ class GroupViews:
         >>> result.heterogeneity_test().loc[["value", "capital"], "I2"].round(1).to_dict()
         {'value': 0.6, 'capital': 0.9}
         """
-        return tables.heterogeneity(self._estimation)
+        return differences.heterogeneity(self._estimation)
 
     def deviation_test(self, fdr: float = 0.05) -> pd.DataFrame:
         """Test, cell by cell, that a group's coefficient equals that of the others.
 
+        In large samples most do differ. `outlier_test` asks which differ more than is usual.
+
         Parameters
         ----------
         fdr : float
-            The false discovery rate, controlled by Benjamini and Hochberg's rule over all cells,
-            and separately over the levels.
+            The false discovery rate. Benjamini and Bogomolov's rule controls it over the slopes,
+            so that each term can be read alone. Intercepts and levels are families of their own.
 
         Returns
         -------
         DataFrame
             Indexed by (group, term): ``difference`` from the precision-weighted mean of the other
             groups (outliers aside), ``std_error``, ``pvalue``, ``qvalue`` and ``reject``. NaN
-            where the group cannot estimate the term. Each group's last row, ``"level"``, tests its
-            level, unshrunken.
+            where the group cannot estimate the term. Under ``time * arm``, the row of ``time``
+            holds a group's slope against those of its own arm. Each group's last row,
+            ``"level"``, tests its level, unshrunken.
 
         Examples
         --------
@@ -223,4 +233,53 @@ class GroupViews:
         >>> tests.query("reject").index.tolist()
         [(7, 'x1')]
         """
-        return tables.deviation_tests(self._estimation, number("fdr", fdr, 0, 1, "()"))
+        return differences.deviation_tests(self._estimation, number("fdr", fdr, 0, 1, "()"))
+
+    @suggests_keywords
+    def outlier_test(
+        self, fdr: float = 0.05, by: Literal["cell", "group"] = "cell"
+    ) -> pd.DataFrame:
+        """Find the cells or groups that lie beyond the ordinary variation between groups.
+
+        The test uses the groups' own fits, so its answer is the same under every method.
+
+        Parameters
+        ----------
+        fdr : float
+            The false discovery rate, controlled by Benjamini and Hochberg's rule over all slopes,
+            and separately over the levels.
+        by : {"cell", "group"}
+            Test each slope and level, or all of a group's slopes together.
+
+        Returns
+        -------
+        DataFrame
+            By (group, term), with ``"level"`` in place of the intercept: the group's own
+            ``estimate``; what is ``expected`` from the other groups; ``statistic``, their
+            difference in an ordinary group's standard deviations; ``pvalue``, ``qvalue`` and
+            ``reject``; and for the rejected cells ``lower`` and ``upper``, limits for the
+            coefficient that allow for its selection. By group: Hotelling's ``statistic``, the
+            number of slopes ``df``, ``pvalue``, ``qvalue`` and ``reject``. NaN where a group has
+            no estimate of its own, or fewer than three groups have one.
+
+        Notes
+        -----
+        So that no origin matters, a term that is part of a product or a power is taken at the
+        means: in ``x * z`` the row of ``x`` is its slope at the mean of ``z``. Under
+        ``time * arm`` a group's slope is compared with those of its own arm.
+
+        Examples
+        --------
+        Slopes vary between all thirty groups, and one is an exception:
+
+        >>> import molarstats as ms
+        >>> data = ms.simulate.regression(30, 100, 2, 0, dense=0.2, seed=0).data
+        >>> data["y"] += 1.5 * data.x1 * (data.group == 7)
+        >>> result = ms.ols("y ~ x1 + x2", data, "group").fit()
+        >>> result.outlier_test().query("reject").index.tolist()
+        [(7, 'x1')]
+        >>> result.outlier_test(by="group").query("reject").index.tolist()
+        [7]
+        """
+        check_choice("by", by, ("cell", "group"))
+        return differences.outlier_tests(self._outliers, number("fdr", fdr, 0, 1, "()"), by)

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 from molarstats.estimation.pipeline import Estimation
 from molarstats.results.plots import cells as plots
 from molarstats.results.plots import levels as level_plots
+from molarstats.results.plots import outliers as outlier_plots
+from molarstats.results.postestimation.outliers import Outliers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -14,6 +16,36 @@ if TYPE_CHECKING:
 
 class PlotViews:
     _estimation: Estimation
+    _outliers: Outliers
+
+    def plot_outliers(
+        self, term: str | None = None, ax: "Axes | None" = None, fdr: float = 0.05
+    ) -> "Figure":
+        """Draw each group against the range expected of it, and name those that are outlying.
+
+        Parameters
+        ----------
+        term : str, optional
+            A slope or ``"level"``, in its own units. By default all terms side by side, each
+            estimate as the normal score of its p-value in `outlier_test`.
+        ax : Axes, optional
+        fdr : float
+            The false discovery rate.
+
+        Returns
+        -------
+        Figure
+
+        Examples
+        --------
+        >>> import molarstats as ms
+        >>> data = ms.simulate.regression(30, 100, 2, 0, dense=0.2, seed=0).data
+        >>> data["y"] += 1.5 * data.x1 * (data.group == 7)
+        >>> figure = ms.ols("y ~ x1 + x2", data, "group").fit().plot_outliers("x1")
+        >>> [text.get_text() for text in figure.axes[0].texts]
+        ['7']
+        """
+        return outlier_plots.outliers(self._outliers, term, fdr, ax)
 
     def plot_deviations(self, ax: "Axes | None" = None, max_groups: int = 60) -> "Figure":
         """Draw a heat map of each cell's and level's distance from the shared, in standard errors.
@@ -47,7 +79,8 @@ class PlotViews:
     ) -> "Figure":
         """Draw one term's own estimates, final estimates and shared value.
 
-        An interval far wider than most does not set the axis, and ends in an arrow.
+        An interval far wider than most does not set the axis, and ends in an arrow. Under
+        ``time * arm``, the plot of ``time`` shows each group's slope against that of its arm.
 
         Parameters
         ----------

@@ -15,9 +15,12 @@ from molarstats.estimation.pipeline import Estimation
 from molarstats.fusion.methods import METHODS, fused
 from molarstats.fusion.normal import is_level
 from molarstats.groupfit.families import has_unit_dispersion
+from molarstats.groupfit.noise import unmoderated
 from molarstats.inference.levels import shared_level
+from molarstats.inference.own import OwnEstimates
+from molarstats.linalg.roots import row_squares
 from molarstats.results.postestimation import intervals, levels, prediction, variation
-from molarstats.results.report.render import shorten
+from molarstats.results.report.render import as_text, shorten
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,7 +35,7 @@ _VAGUE = 4.0  # times the median width; a wider interval does not set the axis
 
 def as_label(value: Any, width: int = 32) -> str:
     """Shorten the user's text, and stop matplotlib reading it as mathematics."""
-    return shorten(str(value), width).replace("$", r"\$")
+    return shorten(as_text(value), width).replace("$", r"\$")
 
 
 def axes_for(ax: "Axes | None", width: float = 7.0, height: float = 4.5) -> "tuple[Figure, Axes]":
@@ -76,7 +79,7 @@ def deviations(estimation: Estimation, max_groups: int, ax: "Axes | None") -> "F
     if np.nan_to_num(size[:, n_apart:][~free]).any() and free[shown].any():
         rows, columns = np.nonzero(free[shown])
         ax.plot(columns + n_apart, rows, "o", color="black", mec="white", ms=4)
-        ax.set_xlabel("a dot marks a cell that stands out", fontsize=8)
+        ax.set_xlabel("a dot marks a cell kept at its own estimate", fontsize=8)
     if n_apart and len(names) > n_apart:
         ax.axvline(1, color="black", linewidth=0.8)
     ax.set_title(_with_count("Deviations from the shared value", len(shown), fits.n_groups))
@@ -88,12 +91,13 @@ def deviations(estimation: Estimation, max_groups: int, ax: "Axes | None") -> "F
 def _standardized_deviations(estimation: Estimation) -> tuple[Floats, list[str], int]:
     """The heat map's values and names, and how many columns the level and its gap take.
 
-    Free cells are in their own standard errors; levels and shrunken slopes in those of the fit.
+    Cells kept at their own estimates are in their own standard errors; levels and shrunken slopes
+    in those of the fit.
     """
     fits, fusion = estimation.fits, estimation.fusion
     difference, names = fusion.params - fusion.shared, np.array(estimation.schema.terms)
-    size = np.where(fusion.deviates, difference / np.sqrt(estimation.noise.variance), 0.0)
-    size[~fits.estimable] = np.nan
+    own = OwnEstimates.of(fits, estimation.noise)
+    size = difference * fusion.deviates / np.sqrt(own.variance)
     if (spreads := variation.term_spreads(estimation)) is not None:
         shrunken = (spreads > 0) & ~fusion.deviates
         size[shrunken] = difference[shrunken] / estimation.uncertainty.errors[shrunken].clip(TINY)
@@ -111,21 +115,19 @@ def forest(
 ) -> "Figure":
     fits, fusion, schema = estimation.fits, estimation.fusion, estimation.schema
     k = _term_position(estimation, term)
-    own, final, deviates = fits.params[:, k], fusion.params[:, k], fusion.deviates[:, k]
-    distance = np.nan_to_num(
-        np.abs(own - fusion.shared[k]) / np.sqrt(estimation.noise.variance[:, k])
-    )
+    found, deviates = OwnEstimates.of(fits, estimation.noise), fusion.deviates[:, k]
+    own, shared, final, limits = _forest_values(estimation, found, k, alpha)
+    distance = np.nan_to_num(np.abs(own - shared) / np.sqrt(found.variance[:, k]))
     shown = _strongest(distance + deviates * distance.max(), max_groups)
-    shown = shown[np.lexsort((own[shown], final[shown]))]
+    shown = shown[np.lexsort((own[shown], final[shown], shared[shown]))]
     rows = np.arange(len(shown))
     figure, ax = axes_for(ax, 7.5, 2.2 + 0.2 * len(shown))
-    df = intervals.own_df(estimation)[:, k]
-    lower, upper = intervals.t_limits(own, estimation.own_errors[:, k], df, alpha)
+    lower, upper = limits[0]
     ax.hlines(rows + 0.18, lower[shown], upper[shown], color=GREY, linewidth=1)
     ax.plot(own[shown], rows + 0.18, "o", color=GREY, mfc="white", ms=4, label="own estimate")
     series = [(own[shown], lower[shown], upper[shown], rows + 0.18, GREY)]
     if estimation.has_intervals:
-        lower, upper = (end[:, k] for end in intervals.limits(estimation, alpha, "calibrated"))
+        lower, upper = limits[1]
         colours = np.where(deviates[shown], VERMILION, BLUE)
         ax.hlines(rows - 0.18, lower[shown], upper[shown], colors=list(colours), linewidth=1.5)
     # Without an interval of its own, a final estimate is as sure as the own one.
@@ -138,12 +140,9 @@ def forest(
             ax.plot(
                 final[shown][chosen], rows[chosen] - 0.18, marker, color=colour, ms=4, label=name
             )
-    ax.axvline(fusion.shared[k], color="black", linestyle="--", linewidth=1, label="shared value")
-    zoom(
-        ax,
-        series,
-        fusion.shared[k],
-    )
+    steps = np.repeat(shared[shown], 2), (rows[:, None] + [-0.5, 0.5]).ravel()
+    ax.plot(*steps, color="black", linestyle="--", linewidth=1, label="shared value")
+    zoom(ax, series, shared[shown])
     label_groups(ax, schema.labels[shown])
     ax.set(
         ylim=(-0.8, len(shown) - 0.2), xlabel=f"coefficient, with {100 * (1 - alpha):g}% intervals"
@@ -152,6 +151,30 @@ def forest(
     ax.set_ylabel(as_label(", ".join(map(str, schema.group_columns))))
     ax.legend(fontsize=8, loc="lower right")  # rows rise with the estimate, so this corner is free
     return figure
+
+
+def _forest_values(
+    estimation: Estimation, found: OwnEstimates, k: int, alpha: float
+) -> tuple[Floats, Floats, Floats, list[tuple[Floats, Floats]]]:
+    """Own, shared and final values (M,) of a term, and the limits of the own and the final ones.
+
+    Under ``time * arm``, those of ``time`` include what the group's arm adds to it.
+    """
+    fits, fusion = estimation.fits, estimation.fusion
+    rows = found.loading[:, k]
+    if not rows.any():  # a term that describes whole groups
+        rows = rows + np.eye(fits.n_terms)[k]
+    own, final = found.value[:, k], (rows * fusion.params).sum(axis=1)
+    errors = np.sqrt(OwnEstimates.of(fits, unmoderated(fits)).variance[:, k])
+    errors = np.where(fits.estimable[:, k], estimation.own_errors[:, k], errors)
+    limits = [intervals.t_limits(own, errors, intervals.own_df(estimation)[:, k], alpha)]
+    if estimation.has_intervals:
+        variance, root = levels.error_parts(estimation.uncertainty.cells, rows)
+        errors = np.sqrt(variance + row_squares(root))
+        is_plain = np.count_nonzero(rows, axis=1) == 1
+        errors = np.where(is_plain, estimation.uncertainty.errors[:, k], errors)
+        limits += [intervals.t_limits(final, errors, estimation.uncertainty.df[:, k], alpha)]
+    return own, rows @ fusion.shared, final, limits
 
 
 def without_vague(estimate: Floats, lower: Floats, upper: Floats) -> Floats:
@@ -172,7 +195,7 @@ def view_around(values: Floats) -> tuple[float, float]:
 def zoom(
     ax: "Axes",
     series: list[tuple[Floats, Floats, Floats, Floats, str]],
-    middle: float,
+    middle: float | Floats,
     shown: Callable[[Any], Any] = np.asarray,
 ) -> None:
     """Keep vague intervals from setting the x axis. An arrow marks what runs off it.
@@ -182,7 +205,7 @@ def zoom(
     ends = [without_vague(*each[:3]) for each in series]
     # However wide, an interval that excludes the middle has something to show at its near end.
     ends += [np.clip(middle, lower, upper) for _, lower, upper, _, _ in series]
-    values = np.concatenate([[middle], *ends])
+    values = np.hstack([middle, *ends])
     left, right = view_around(values[np.isfinite(values)])
     for estimate, lower, upper, rows, colour in series:
         for edge, marker, beyond in (
@@ -221,7 +244,7 @@ def threshold_path(estimation: Estimation, term: Any, ax: "Axes | None") -> "Fig
     opacity = float(np.clip(40 / fits.n_groups, 0.1, 0.8))
     for members, colour, style, name in (
         (~deviates, GREY, ":", "other groups"),
-        (deviates, VERMILION, "-", "groups that deviate in the fit"),
+        (deviates, VERMILION, "-", "groups kept at their own estimates"),
     ):
         if members.any():
             lines = [np.column_stack([grid, line]) for line in values[members]]

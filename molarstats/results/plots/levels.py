@@ -104,8 +104,8 @@ def funnel(estimation: Estimation, alpha: float, exponentiate: bool, ax: "Axes |
     # A vague group is drawn at the edge, unless it is outside the limits.
     sharp = cells.without_vague(difference, -outer * error, outer * error)
     seen = (outer * error <= sharp.max()) | (distance > outer)
-    spread = inner * np.sqrt(error.min() ** 2 + between) if between and between < np.inf else 0.0
-    bottom, top = cells.view_around(np.r_[difference[seen], 0.8 * sharp, -spread, spread])
+    varied = inner * np.sqrt(error.min() ** 2 + between) if between and between < np.inf else 0.0
+    bottom, top = cells.view_around(np.r_[difference[seen], 0.8 * sharp, -varied, varied])
     height = shown(middle + difference.clip(bottom, top))
     ranked = np.argsort(-distance, kind="stable")
     is_drawn = np.arange(len(groups)) % -(-len(groups) // _MOST_POINTS) == 0
@@ -130,7 +130,7 @@ def funnel(estimation: Estimation, alpha: float, exponentiate: bool, ax: "Axes |
     ax.set(xlim=(grid[0] if ax.get_xscale() == "log" else 0, grid[-1]))
     ax.set(ylim=shown(middle + np.array([bottom, top])), ylabel=f"{name}, unshrunken")
     named = [k for k in ranked[:_MOST_NAMES] if distance[k] > min(inner, outer)]
-    _name_points(ax, estimation.schema.labels[groups[named]], size[named], height[named])
+    name_points(ax, estimation.schema.labels[groups[named]], size[named], height[named])
     title = "Funnel plot of group levels"
     if is_drawn.sum() < estimation.fits.n_groups:
         title += f"\n{is_drawn.sum():,} of {count(estimation.fits.n_groups, 'group')}"
@@ -162,7 +162,7 @@ def _logarithmic(ax: "Axes", which: str) -> None:
     axis.set_minor_locator(ticker.NullLocator())
 
 
-def _name_points(ax: "Axes", labels: Iterable[Any], x: Floats, y: Floats) -> None:
+def name_points(ax: "Axes", labels: Iterable[Any], x: Floats, y: Floats) -> None:
     """Write names beside points, toward the middle, leaving out any that would cover another."""
     to_axes = ax.transData + ax.transAxes.inverted()
     taken: list[Any] = []

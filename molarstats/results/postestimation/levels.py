@@ -9,7 +9,8 @@ from molarstats.estimation.pipeline import Estimation
 from molarstats.fusion import normal
 from molarstats.fusion.base import Covariance
 from molarstats.groupfit import families
-from molarstats.inference.levels import LevelEvidence, level_row
+from molarstats.hierarchy.coordinates import Coordinates
+from molarstats.inference.levels import LevelEvidence, Slopes, level_row
 from molarstats.inference.ranks import ranks
 from molarstats.linalg.roots import apply, row_squares, square_root
 from molarstats.results.postestimation import intervals
@@ -37,7 +38,10 @@ def evidence(estimation: Estimation) -> LevelEvidence:
     fits, fusion = estimation.fits, estimation.fusion
     # A design's roots hold its moderated covariance, whichever errors the method reports.
     noise = estimation.noise if fits.has_likelihood else normal.noise(fits, fusion)
-    return LevelEvidence.of(fits, fusion, noise)
+    quadratic = fusion.quadratic or fits.quadratic  # at the final fit, so separated groups count
+    basis = Coordinates.choose(fits, quadratic.root, ~normal.is_level(fits), None).basis
+    slopes = Slopes(basis, normal.deviation_root(fits, fusion), fusion.deviates)
+    return LevelEvidence.of(fits, quadratic, noise, fusion.shared, slopes)
 
 
 def error_parts(

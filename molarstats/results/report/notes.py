@@ -1,9 +1,11 @@
 """Plain-word notes for the summary: what was left out, and which conditions fail."""
 
+import re
+
 import numpy as np
 from scipy import stats
 
-from molarstats.arrays import TINY
+from molarstats.arrays import TINY, Bools
 from molarstats.design.selection import describe_dropped
 from molarstats.errors import count, name_some, quote
 from molarstats.estimation.pipeline import Estimation
@@ -16,19 +18,21 @@ _FEWEST_GROUPS = 5
 _OVERDISPERSED = 1.25
 _UNDERDISPERSED = 1 / _OVERDISPERSED
 _SPARSE = 0.5  # below such a mean count, Pearson's statistic is mostly far under its expectation
+_LISTS_GROUPS = re.compile(r"(?:^Added after[^:]*|in [\d,]+ groups?): (.*?)\.(?: |$)")
 
 
-def data_notes(estimation: Estimation) -> list[str]:
-    schema, fits = estimation.schema, estimation.fits
+def data_notes(estimation: Estimation, group: int | None) -> list[str]:
+    """With a `group`, notes that are about other groups, or all rows, are left out."""
+    schema, fits, chosen = estimation.schema, estimation.fits, _chosen(estimation, group)
     notes = []
     if schema.response is not None and schema.response.modelled_level is not None:
         notes.append(
             f"The response is 1 where {schema.response_name} is {schema.response.modelled_level}."
         )
-    if schema.dropped_rows:
+    if schema.dropped_rows and group is None:
         total = count(sum(schema.dropped_rows.values()), "row")
         notes.append(f"Dropped {total} ({describe_dropped(schema.dropped_rows)}).")
-    if schema.lost_groups:
+    if schema.lost_groups and group is None:
         lost = count(len(schema.lost_groups), "group")
         notes.append(f"Dropped {lost} with no rows left: {name_some(schema.lost_groups, 3)}.")
     if schema.aliased:
@@ -38,31 +42,43 @@ def data_notes(estimation: Estimation) -> list[str]:
             f"Estimated by comparing groups, since within a group they cannot be told from its "
             f"level or another slope: {name_some(schema.terms[between], 3)}."
         )
-    elif not fits.estimable.all():
-        lacking = (~fits.estimable).sum(axis=0)
+    elif not (estimable := fits.estimable[chosen]).all():
+        lacking = (~estimable).sum(axis=0)
         commonest = np.argsort(-lacking, kind="stable")[: np.count_nonzero(lacking)]
         notes.append(
             f"Not estimable from the group's own rows: {count(lacking.sum(), 'cell')} in "
-            f"{count((~fits.estimable).any(axis=1).sum(), 'group')} "
-            f"({name_some(schema.terms[commonest], 2)}). These lean on the shared estimate."
+            f"{count((~estimable).any(axis=1).sum(), 'group')} "
+            f"({name_some(schema.terms[commonest], 2)}). These rest on the shared estimate."
         )
-    if fits.separated.any():
-        separated = count(fits.separated.sum(), "group")
-        notes.append(f"Separation in {separated}: {name_some(schema.labels[fits.separated], 3)}.")
+    if len(separated := schema.labels[fits.separated & chosen]):
+        notes.append(f"Separation in {count(len(separated), 'group')}: {name_some(separated, 3)}.")
     if schema.family is not None and estimation.options.cov_type in ("HC1", "HC2", "HC3"):
         notes.append(f"For a GLM, {estimation.options.cov_type} equals HC0, as in statsmodels.")
-    return notes + list(schema.notes)
+    if group is None:
+        return notes + list(schema.notes)
+    label = quote(schema.labels[group])
+    return notes + [note for note in schema.notes if not _is_about_others(note, label)]
 
 
-def warnings(estimation: Estimation) -> list[str]:
-    fits, labels = estimation.fits, estimation.schema.labels
+def _chosen(estimation: Estimation, group: int | None) -> Bools:
+    return (np.arange(estimation.fits.n_groups) == group) | (group is None)
+
+
+def _is_about_others(note: str, label: str) -> bool:
+    """Whether a stored note lists groups, and not the one with this quoted `label`."""
+    listed = _LISTS_GROUPS.search(note)
+    return listed is not None and f" {label}," not in f" {listed[1].replace(' and ', ', ')},"
+
+
+def warnings(estimation: Estimation, group: int | None) -> list[str]:
+    fits, labels, chosen = estimation.fits, estimation.schema.labels, _chosen(estimation, group)
     found = []
-    if not fits.converged.all():
-        found.append(f"The own fit did not converge in {name_some(labels[~fits.converged], 3)}.")
+    if len(failed := labels[~fits.converged & chosen]):
+        found.append(f"The own fit did not converge in {name_some(failed, 3)}.")
     if not estimation.fusion.converged:
         found.append("The fusion did not converge, so the estimates are approximate.")
     if estimation.method.shares:
-        found += _sharing_warnings(estimation)
+        found += _sharing_warnings(estimation, chosen)
     return [f"Warning: {sentence}" for sentence in found + _dispersion_warnings(estimation)]
 
 
@@ -113,11 +129,11 @@ def _remedy(estimation: Estimation, is_over: bool = True) -> str:
     return "negativebinomial, " * is_open + "scale='X2' or cov_type='HC0'"
 
 
-def _sharing_warnings(estimation: Estimation) -> list[str]:
+def _sharing_warnings(estimation: Estimation, chosen: Bools) -> list[str]:
     schema, shares = estimation.schema, estimation.vote_shares
     found = []
     if len(shares) < _FEWEST_GROUPS:
-        what = "which ones deviate" if has_free_cells(estimation) else "how much they vary"
+        what = "which ones are outlying" if has_free_cells(estimation) else "how much they vary"
         found.append(
             f"Too few groups ({len(shares)}) to tell reliably {what}; "
             f"sharing needs about {_FEWEST_GROUPS} or more."
@@ -126,7 +142,7 @@ def _sharing_warnings(estimation: Estimation) -> list[str]:
         return found
     overall = shares.sum(axis=1) / max(shares.sum(), TINY)
     is_median = estimation.fusion.normal is None or estimation.fusion.deviates.any()
-    if len(shares) > 1 and overall.max() >= 0.5 and is_median:
+    if len(shares) > 1 and overall.max() >= 0.5 and is_median and chosen[overall.argmax()]:
         found.append(
             f"Group {quote(schema.labels[overall.argmax()])} holds {overall.max():.0%} of the "
             "weight, half or more, so the median is its own estimate. "

@@ -8,6 +8,8 @@ import unicodedata
 from dataclasses import dataclass
 from itertools import zip_longest
 
+from molarstats.errors import quote
+
 _WIDTH = 88
 _WIDEST = 110
 # Styles are inline, since notebooks strip style sheets, and set no text colour, to suit any theme.
@@ -214,6 +216,11 @@ class Summary:
         half = (len(self.facts) + 1) // 2
         pairs = zip_longest(self.facts[:half], self.facts[half:])
         return [[fact for fact in pair if fact] for pair in pairs]
+
+
+def as_text(label: object) -> str:
+    """A label as the user would type it, but without the quotes around a single name."""
+    return str(label) if isinstance(label, str) else quote(label)
 
 
 def _one_line(text: str) -> str:

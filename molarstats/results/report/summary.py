@@ -16,17 +16,18 @@ from molarstats.fusion.normal import is_level
 from molarstats.groupfit import families
 from molarstats.inference.levels import level_row, shared_level
 from molarstats.results.postestimation import intervals, levels, variation
-from molarstats.results.report import notes, tables
-from molarstats.results.report.render import Number, Summary, Table
+from molarstats.results.postestimation.outliers import Outliers
+from molarstats.results.report import findings, notes, tables
+from molarstats.results.report.render import Number, Summary, Table, as_text
 from molarstats.results.report.tables import level_scale
 
-_MOST_DEVIATIONS = 6
 _ALIKE = 1e-8  # in standard errors; among such levels, rounding would pick the lowest
 
 
 def summarize(
-    estimation: Estimation, group: Any, alpha: float, exponentiate: bool, max_terms: int | None
+    outliers: Outliers, group: Any, alpha: float, exponentiate: bool, max_terms: int | None
 ) -> Summary:
+    estimation = outliers.estimation
     intervals.check_alpha(alpha)
     most = (
         len(estimation.schema.terms)
@@ -34,18 +35,20 @@ def summarize(
         else whole_number("max_terms", max_terms, 1)
     )
     heading = tables.ratio_name(estimation.schema) if exponentiate else "coef"
-    remarks = [estimation.method.promise, *notes.data_notes(estimation)]
-    if group is None:
-        title, facts = "MOLAR Regression Results", _facts(estimation, heading)
-        parts = [_shared(estimation, alpha, heading, most), *_levels(estimation, alpha, heading)]
-        parts += _deviations(estimation, alpha, heading)
-        remarks[1:1] = _legend(estimation, parts[0].header, heading)
+    position = None if group is None else locate(group, estimation.schema.labels, "group")
+    remarks = [findings.in_words(outliers, position), estimation.method.promise]
+    if position is None:
+        title = "MOLAR Regression Results"
+        facts = _facts(estimation, heading) + findings.facts(outliers)
+        parts = [_shared(outliers, alpha, heading, most), *_levels(estimation, alpha, heading)]
+        parts += _outlying(outliers, heading)
+        remarks += _legend(estimation, parts[0].header, heading)
     else:
-        position = locate(group, estimation.schema.labels, "group")
-        title = f"MOLAR Results for Group {estimation.schema.labels[position]}"
+        title = f"MOLAR Results for Group {as_text(estimation.schema.labels[position])}"
         facts = _model_facts(estimation) + _group_facts(estimation, position, heading)
         parts = [_one_group(estimation, position, alpha, heading, most)]
-    return Summary(title, facts, parts, remarks + notes.warnings(estimation))
+    remarks += notes.data_notes(estimation, position) + notes.warnings(estimation, position)
+    return Summary(title, facts, parts, remarks)
 
 
 def _model_facts(estimation: Estimation) -> list[tuple[str, str]]:
@@ -88,9 +91,6 @@ def _facts(estimation: Estimation, heading: str) -> list[tuple[str, str]]:
         ("No. Groups", f"{fits.n_groups:,}{by}"),
         ("Group Size", " to ".join(f"{size:,}" for size in ends)),
     ]
-    n_cells = fits.n_groups * (variation.may_vary(estimation).sum() - estimation.has_levels)
-    if variation.has_free_cells(estimation) and n_cells:
-        facts += [("Deviating Cells", f"{estimation.fusion.deviates.sum():,} of {n_cells:,}")]
     if estimation.has_levels and not variation.is_separate(estimation):
         spread = np.sqrt(estimation.fusion.level_variance or 0.0)
         facts += [("SD of Levels" + " (log)" * (heading != "coef"), _number(spread))]
@@ -111,11 +111,11 @@ def _legend(estimation: Estimation, header: list[str], heading: str) -> list[str
     if any(name.startswith("group sd") for name in header):
         what = "a coefficient" if heading == "coef" else f"the log of the {heading}"
         sentences.append(f"group sd: the standard deviation of {what} between groups.")
-    if variation.has_free_cells(estimation):
+    if n_own := estimation.fusion.deviates.sum():
+        what = "the group's own estimate" if estimation.method.linear else "a value of its own"
         sentences.append(
-            "A cell is one group's coefficient; it deviates if it stands out from the rest."
-            if estimation.method.linear is not None
-            else "A cell is one group's coefficient; it deviates if it is not the shared one."
+            f"The estimator kept {count(n_own, 'cell')} at {what} (see deviates). That is a "
+            "choice in fitting, not a test."
         )
     return [" ".join(sentences)] if sentences else []
 
@@ -156,18 +156,19 @@ def _group_facts(estimation: Estimation, group: int, heading: str) -> list[tuple
     return facts
 
 
-def _shared(estimation: Estimation, alpha: float, heading: str, most: int) -> Table:
+def _shared(outliers: Outliers, alpha: float, heading: str, most: int) -> Table:
+    estimation = outliers.estimation
     frame = _on_scale(tables.shared_table(estimation, alpha), estimation, heading)
     is_slope = ~(is_level(estimation.fits) & estimation.has_levels)
     applies, extra = is_slope & ~variation.between_groups(estimation), {}
+    n_outlying = np.zeros(len(frame), dtype=int)
+    n_outlying[outliers.slopes] = outliers.usual["reject"].sum(axis=0)[: len(outliers.slopes)]
+    if n_outlying.any():
+        extra["outlying"] = [Number(f"{n:,}") for n in n_outlying]
     spreads = variation.term_spreads(estimation)
     if spreads is not None and spreads[applies].any():
         shown = [_number(value) if value else Number("common") for value in spreads]
         extra["group sd" + " (log)" * (heading != "coef")] = shown
-    fusion = estimation.fusion
-    can_deviate = fusion.threshold is not None or fusion.probability is not None
-    if fusion.deviates.any() or (extra and can_deviate):
-        extra["deviating"] = [Number(f"{n:,}") for n in frame["n_deviating"]]
     for column in extra.values():
         for term in np.flatnonzero(~applies):
             column[term] = Number("")
@@ -226,7 +227,7 @@ def _levels(estimation: Estimation, alpha: float, heading: str) -> list[Table]:
     frame = pd.DataFrame([ends.iloc[0].values, [middle, error, *limits], ends.iloc[1].values])
     frame = _on_scale(frame.set_axis(ends.columns, axis=1), estimation, heading)
     columns: dict[str, Any] = {"": ["lowest", "shared", "highest"]}
-    columns["group"] = [str(ends.index[0]), "", str(ends.index[1])]
+    columns["group"] = [as_text(ends.index[0]), "", as_text(ends.index[1])]
     columns[level_scale(estimation.schema, heading != "coef")] = map(_number, frame["estimate"])
     columns |= {"std err": map(_number, frame["std_error"])} | _limit_columns(frame, alpha)
     rows = [list(row) for row in zip(*columns.values(), strict=True)]
@@ -236,25 +237,24 @@ def _levels(estimation: Estimation, alpha: float, heading: str) -> list[Table]:
     return [Table(title, list(columns), rows, n_text=2)]
 
 
-def _deviations(estimation: Estimation, alpha: float, heading: str) -> list[Table]:
-    fusion = estimation.fusion
-    if not fusion.deviates.any():
+def _outlying(outliers: Outliers, heading: str) -> list[Table]:
+    estimation, found = outliers.estimation, outliers.usual
+    groups, terms = (at[: findings.MOST_NAMED] for at in outliers.strongest(found["reject"]))
+    if not groups.size:
         return []
-    flat = np.flatnonzero(fusion.deviates)
-    distance = ((fusion.params - fusion.shared) / np.sqrt(estimation.noise.variance)).ravel()[flat]
-    top = np.argsort(-np.nan_to_num(np.abs(distance)), kind="stable")[:_MOST_DEVIATIONS]
-    frame = _cells(estimation, flat[top], alpha, heading)
-    columns: dict[str, Any] = {
-        "group": map(str, estimation.schema.labels[flat[top] // estimation.fits.n_terms]),
-        "term": frame.index,
-        heading: map(_number, frame["estimate"]),
-    }
-    if "lower" in frame:
-        columns |= _limit_columns(frame, alpha)
-    columns["shared"] = map(_number, frame["shared"])
-    columns["std errs away"] = [_number(value, 1) for value in distance[top]]
+    values = {"own": "estimate", "lower": "lower", "upper": "upper", "expected": "expected"}
+    numbers = {title: found[name][groups, terms] for title, name in values.items()}
+    numbers["fitted"] = outliers.fitted()[groups, terms]
+    columns: dict[str, Any] = {"group": map(as_text, estimation.schema.labels[groups])}
+    columns["term"] = outliers.names[terms]
+    with np.errstate(over="ignore"):
+        for title, each in numbers.items():
+            columns[title] = map(_number, each if heading == "coef" else np.exp(each))
+    columns["sds away"] = [_number(value, 1) for value in found["statistic"][groups, terms]]
     rows = [list(row) for row in zip(*columns.values(), strict=True)]
-    title = f"Largest deviations: {len(top)} of {count(len(flat), 'cell')}"
+    title = "Outlying cells: the group's own estimate, and what the others lead one to expect"
+    if len(rows) < found["reject"].sum():
+        title += f". The {len(rows)} clearest of {found['reject'].sum():,}"
     return [Table(title, list(columns), rows, n_text=2)]
 
 

@@ -7,24 +7,12 @@ import pandas as pd
 
 from molarstats.arrays import TINY, Floats
 from molarstats.design.schema import Schema
-from molarstats.errors import MolarError, name_some, warn
+from molarstats.errors import MolarError
 from molarstats.estimation.pipeline import Estimation
-from molarstats.fusion.normal import is_level
 from molarstats.groupfit import families
-from molarstats.groupfit.effects import Noise, own_covariances
 from molarstats.groupfit.fits import GroupFits
-from molarstats.groupfit.moderation import moderated
-from molarstats.groupfit.noise import unmoderated
-from molarstats.hierarchy.coordinates import between_terms
-from molarstats.inference.heterogeneity import (
-    Heterogeneity,
-    absorbing,
-    against_others,
-    cell_tests,
-    cochran,
-)
 from molarstats.linalg.roots import column_norms, row_squares
-from molarstats.results.postestimation import intervals, levels
+from molarstats.results.postestimation import intervals
 
 
 def by_group_and_term(schema: Schema, values: Floats) -> pd.DataFrame:
@@ -112,69 +100,8 @@ def shared_table(estimation: Estimation, alpha: float) -> pd.DataFrame:
     return pd.DataFrame(columns, estimation.schema.terms.rename("term"), copy=True)
 
 
-def _noise_for_tests(fits: GroupFits) -> Noise:
-    """A design's own errors run small, and a test over many groups would add that up."""
-    return moderated(fits) if fits.is_design_based else unmoderated(fits)
-
-
-def heterogeneity(estimation: Estimation) -> pd.DataFrame:
-    schema, fits = estimation.schema, estimation.fits
-    between = between_terms(fits, fits.root)
-    fits, loading = absorbing(fits, between) if between.any() else (fits, None)
-    noise = _noise_for_tests(fits)
-    covariances = own_covariances(fits, noise)
-    blocks = {name: np.array([k]) for k, name in enumerate(schema.terms)}
-    if schema.encoder is not None:
-        owners = np.array(schema.encoder.column_terms(), dtype=object)[schema.kept]
-        for term in dict.fromkeys(owners):
-            if (owners == term).sum() > 1:
-                blocks[term] = np.flatnonzero(owners == term)
-    rows = [
-        vars(cochran(fits, noise, covariances[:, columns[:, None], columns], columns, loading))
-        | {"joint": len(columns) > 1}
-        for columns in blocks.values()
-    ]
-    names = list(blocks)
-    if fits.intercept is not None:
-        rows.append(vars(_level_test(estimation)) | {"joint": False})
-        names.append(level_name(names))
-    table = pd.DataFrame(rows, pd.Index(names, name="term"))
-    if (untested := table.index[table["df"] == 0]).size:
-        warn(
-            f"Fewer than two groups can estimate {name_some(untested)}, so the test is NaN there."
-            + " Terms that describe whole groups cannot vary themselves; the other rows test what "
-            "they leave unexplained." * bool(between.any())
-        )
-    table = table.rename(columns={"q": "Q", "i_squared": "I2"})
-    return table[["Q", "df", "pvalue", "I2", "tau", "n_groups", "joint"]]
-
-
-def _level_test(estimation: Estimation) -> Heterogeneity:
-    fits, free = estimation.fits, estimation.fusion.deviates & ~is_level(estimation.fits)
-    df_resid = fits.nobs.sum() - fits.n_groups - free.sum() - (~free.all(axis=0)).sum() + 1
-    df_resid = max(df_resid, fits.df_resid.sum(), 1.0)
-    return levels.evidence(estimation).test(df_resid)
-
-
 def level_name(taken: Any) -> str:
     return "group level" if "level" in taken else "level"
-
-
-def deviation_tests(estimation: Estimation, fdr: float) -> pd.DataFrame:
-    fits, terms = estimation.fits, estimation.schema.terms
-    families_of_tests = [cell_tests(fits, _noise_for_tests(fits))]
-    if fits.intercept is not None:
-        # Levels nearly always differ, so among the cells they would lower the bar for the rest.
-        found = levels.evidence(estimation)
-        variance = 1 / np.where(found.precision > 0, found.precision, np.nan)
-        families_of_tests.append(
-            against_others(found.difference[:, None], variance[:, None], found.df, fits.nobs)
-        )
-        terms = terms.append(pd.Index([level_name(terms)]))
-    parts = zip(*(vars(tests).values() for tests in families_of_tests), strict=True)
-    names = ("difference", "std_error", "pvalue", "qvalue")
-    columns = dict(zip(names, map(np.hstack, parts), strict=True))
-    return by_cell(estimation.schema, columns | {"reject": columns["qvalue"] <= fdr}, terms)
 
 
 def own_dispersion(estimation: Estimation) -> Floats:

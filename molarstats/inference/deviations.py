@@ -1,0 +1,103 @@
+"""Each group's estimate against the other groups', and false discovery rates over many of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from molarstats.arrays import TINY, Bools, Floats
+from molarstats.fusion.median import weighted_median
+from molarstats.linalg.roots import column_norms, row_squares
+
+FAR = 2 * special.ndtr(-3.5)  # the p-value below which an estimate is no guide to the others
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """One term in n groups: its `value`, `variance` and `df` (n,), and the `design` (n, p)."""
+
+    value: Floats
+    variance: Floats
+    df: Floats
+    design: Floats
+
+    def known(self) -> "tuple[Bools, Estimates]":
+        """Which groups have a value, and those groups alone."""
+        groups = np.isfinite(self.value)
+        return groups, Estimates(*(part[groups] for part in vars(self).values()))
+
+    def from_median(self) -> Floats:
+        """Residuals (n,) of the median regression, by reweighted least squares if p > 1."""
+        errors = np.sqrt(self.variance + np.median(self.variance))
+        residual = self.value - weighted_median(self.value[:, None], 1 / errors[:, None])
+        for _ in range(30 * (self.design.shape[1] > 1)):
+            root = 1 / np.sqrt(errors * (np.abs(residual) + 0.01 * errors))
+            basis = orthonormal(self.design * root[:, None])
+            residual = residual - basis @ ((residual * root) @ basis) / root
+        return residual
+
+    def from_others(self, weights: Floats, trust: Floats) -> Floats:
+        """Deleted residuals of a regression with weights `weights` times `trust` (n,).
+
+        Returns (3, n): the residuals, their sampling variances, and what a unit of variance
+        between groups adds to those. A group without trusted peers is held against all its
+        peers, and one without any gets NaN.
+        """
+        everyone, room = self._deleted(weights)
+        trusted, trusted_room = self._deleted(weights * trust.clip(1e-9))
+        found = np.where(trusted_room > 1e-6 * room, trusted, everyone)
+        return np.where(room > 1e-11, found, np.nan)
+
+    def _deleted(self, weights: Floats) -> tuple[Floats, Floats]:
+        """As `from_others`, and one less the leverages: r / (1 - h), with r = (I - H) value."""
+        root = np.sqrt(weights)
+        basis = orthonormal(self.design * root[:, None])
+        leverage = row_squares(basis)
+        room = (1 - leverage).clip(1e-16)
+        found = [(self.value - basis @ ((self.value * root) @ basis) / root) / room]
+        for variance in (self.variance, np.ones(len(root))):
+            meat = basis.T @ (basis * (weights * variance)[:, None])
+            of_fit = ((basis @ meat) * basis).sum(axis=1) / weights
+            found.append(variance + (of_fit - leverage**2 * variance).clip(0) / room**2)
+        return np.array(found), room
+
+
+def orthonormal(design: Floats) -> Floats:
+    """Orthonormal columns (n, rank) that span those of `design` (n, p), whatever their units."""
+    left, values, _ = np.linalg.svd(design / column_norms(design).clip(TINY), full_matrices=False)
+    return left[:, values > 1e-10]
+
+
+def against_others(term: Estimates) -> Floats:
+    """Compare each estimate with the precision-weighted mean of the others near the median.
+
+    Returns (3, n): differences, their standard errors, and p-values.
+    """
+    is_near = 2 * special.stdtr(term.df, -np.abs(term.from_median()) / np.sqrt(term.variance)) > FAR
+    difference, variance, _ = term.from_others(1 / term.variance.clip(TINY), 1.0 * is_near)
+    error = np.sqrt(variance)
+    return np.array([difference, error, 2 * special.stdtr(term.df, -np.abs(difference) / error)])
+
+
+def qvalues(pvalues: Floats) -> Floats:
+    """Benjamini and Hochberg's (1995) adjustment, over all entries that are not NaN."""
+    order = np.argsort(pvalues, axis=None)[: np.isfinite(pvalues).sum()]
+    scaled = pvalues.flat[order] * len(order) / np.arange(1, len(order) + 1)
+    adjusted = np.full(pvalues.shape, np.nan)
+    adjusted.flat[order] = np.minimum.accumulate(scaled[::-1])[::-1]
+    return adjusted
+
+
+def qvalues_by_term(pvalues: Floats) -> Floats:
+    """The least rate q at which Benjamini and Bogomolov's (2014) rule rejects each cell (M, k).
+
+    It selects r of the k terms at the rate q by their least adjusted p-values, and then cells
+    within each of those at the rate q r / k.
+    """
+    within = np.apply_along_axis(qvalues, 0, pvalues)
+    of_terms = qvalues(np.fmin.reduce(within))
+    of_terms = np.sort(of_terms[np.isfinite(of_terms)])
+    least = np.full(pvalues.shape, np.nan)
+    for n_selected, rate in enumerate(of_terms, start=1):
+        least = np.fmin(least, np.maximum(rate, within * len(of_terms) / n_selected))
+    return least

@@ -1,0 +1,194 @@
+"""The outlier test of a fit: its slopes, its levels, and each group's slopes together."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from molarstats.arrays import TINY, Bools, Floats, Ints
+from molarstats.estimation.pipeline import Estimation
+from molarstats.estimation.terms import for_terms
+from molarstats.groupfit.effects import Noise
+from molarstats.groupfit.moderation import moderated
+from molarstats.hierarchy.coordinates import Coordinates
+from molarstats.inference.deviations import Estimates, orthonormal, qvalues
+from molarstats.inference.levels import LevelEvidence, Slopes, level_row
+from molarstats.inference.outliers import Expectation, expectations, joint_test
+from molarstats.inference.own import OwnEstimates
+from molarstats.linalg.roots import apply
+from molarstats.results.report.tables import level_name
+
+USUAL_FDR = 0.05
+UNTESTED = (
+    "Nothing could be tested for outliers: that needs three or more groups that can estimate a "
+    "term from their own rows. Use fewer terms, or larger groups."
+)
+
+
+@dataclass(frozen=True)
+class Tested:
+    """One term or the level, in the `groups` (M,) that have an estimate `own` of it."""
+
+    groups: Bools
+    own: Estimates
+    expectation: Expectation
+
+    @cached_property
+    def columns(self) -> dict[str, Floats]:
+        difference = self.expectation.difference
+        return {
+            "estimate": self.own.value,
+            "expected": self.own.value - difference,
+            "statistic": difference / self.expectation.deviation,
+            "pvalue": self.expectation.pvalue(difference),
+            "variance": self.own.variance,
+            "df": self.own.df,
+            "departure": self.expectation.departure,
+        }
+
+
+@dataclass(frozen=True)
+class Outliers:
+    """Arrays are (M, d), with the slopes in order and then the level in place of the intercept."""
+
+    estimation: Estimation
+
+    @cached_property
+    def slopes(self) -> list[int]:
+        fits = self.estimation.fits
+        return [k for k in range(fits.n_terms) if k != fits.intercept]
+
+    @cached_property
+    def names(self) -> pd.Index:
+        terms = self.estimation.schema.terms
+        level = [level_name(terms)] * (len(terms) - len(self.slopes))
+        return pd.Index([*terms[self.slopes], *level])
+
+    @cached_property
+    def tests(self) -> list[Tested | None]:
+        """One for each of `names`; None where too few groups have an estimate."""
+        fits = self.estimation.fits
+        if self.estimation.method.is_lasso and not fits.estimable.any():
+            return [None] * fits.n_terms
+        tests = _tested([self.own.term(k) for k in self.slopes])
+        return tests if fits.intercept is None else tests + _tested([self._levels(tests)])
+
+    @cached_property
+    def own(self) -> OwnEstimates:
+        fits = self.estimation.fits
+        return OwnEstimates.of(fits, self._noise, self._parents).with_term_effects(fits)
+
+    @cached_property
+    def may_differ(self) -> Bools:
+        """Which of `names` (d,) do not describe whole groups."""
+        return np.append(np.diag(self.own.loading[0])[self.slopes] != 0, True)[: len(self.names)]
+
+    def cells(self, fdr: float) -> dict[str, Any]:
+        """The limits are Benjamini and Yekutieli's (2005): r of m selected get 1 - fdr r / m."""
+        names = ("estimate", "expected", "statistic", "pvalue")
+        columns: dict[str, Any] = {name: self._column(name, self.tests) for name in names}
+        qvalue = np.full(columns["pvalue"].shape, np.nan)
+        alpha = qvalue.copy()
+        for family in (np.s_[:, : len(self.slopes)], np.s_[:, len(self.slopes) :]):
+            qvalue[family] = qvalues(columns["pvalue"][family])
+            n_tested = max(np.isfinite(qvalue[family]).sum(), 1)
+            alpha[family] = fdr * np.sum(qvalue[family] <= fdr) / n_tested
+        reject = qvalue <= fdr
+        reach = np.sqrt(np.where(reject, self._column("variance", self.tests), np.nan))
+        reach[reject] *= -special.stdtrit(self._column("df", self.tests)[reject], alpha[reject] / 2)
+        limits = {"lower": columns["estimate"] - reach, "upper": columns["estimate"] + reach}
+        return columns | {"qvalue": qvalue, "reject": reject} | limits
+
+    @cached_property
+    def usual(self) -> dict[str, Any]:
+        """The `cells` at the rate that the summary uses."""
+        return self.cells(USUAL_FDR)
+
+    def strongest(self, cells: Bools) -> tuple[Ints, Ints]:
+        """The groups and terms of these `cells`, the least p-value first."""
+        groups, terms = np.nonzero(cells)
+        distance = np.abs(self.usual["statistic"][cells])
+        order = np.lexsort((-distance, self.usual["pvalue"][cells]))
+        return groups[order], terms[order]
+
+    def fitted(self) -> Floats:
+        """The method's final values of what is tested."""
+        fits, params = self.estimation.fits, self.estimation.fusion.params
+        return np.c_[apply(self.own.loading, params)[:, self.slopes], params @ level_row(fits)]
+
+    @cached_property
+    def scores(self) -> Floats:
+        """The standard normal values that have the cells' signs and p-values."""
+        pvalue = self._column("pvalue", self.tests).clip(TINY)
+        return -special.ndtri(pvalue / 2) * np.sign(self._column("statistic", self.tests))
+
+    @cached_property
+    def groups(self) -> dict[str, Any]:
+        """The test of each group's slopes together: arrays (M,)."""
+        tests = self.tests[: len(self.slopes)]
+        tested = [n for n, test in enumerate(tests) if test is not None]
+        statistic = pvalue = np.full(self.estimation.fits.n_groups, np.nan)
+        if tested:
+            at = np.array(self.slopes)[tested]
+            covariance = self.own.covariance[:, at[:, None], at]
+            covariance += np.diag(_tau_squared(tests)[tested])
+            variances = np.diagonal(covariance, axis1=1, axis2=2).clip(TINY)
+            correlation = covariance / np.sqrt(variances[:, :, None]) / np.sqrt(variances[:, None])
+            share = (np.nan_to_num(self.own.variance[:, at]) / variances).max(axis=1).clip(1e-6)
+            df = np.minimum(self._noise.df, 1e9) / share**2
+            statistic, pvalue = joint_test(self.scores[:, tested], correlation, df)
+        sizes = np.isfinite(self.scores[:, tested]).sum(axis=1)
+        return {"statistic": statistic, "df": sizes, "pvalue": pvalue, "qvalue": qvalues(pvalue)}
+
+    @cached_property
+    def _noise(self) -> Noise:
+        """Counts get at least the dispersion that their own fits show."""
+        fits = self.estimation.fits
+        if fits.may_be_noisier and fits.noise is None and np.isinf(fits.dispersion_df).all():
+            usable = fits.converged & ~fits.separated
+            found = (fits.pearson / fits.dispersion)[usable].sum()
+            excess = max(found / max(fits.df_resid[usable].sum(), 1), 1)
+            fits = fits.with_known_dispersion(fits.dispersion * excess)
+        return moderated(fits)
+
+    @cached_property
+    def _parents(self) -> Bools | None:
+        options = replace(self.estimation.options, method="molar")  # not every method has them
+        return for_terms(options, self.estimation.schema).settings.parents
+
+    def _levels(self, slopes: list[Tested | None]) -> Estimates:
+        """The levels, given how the test of `slopes` found those to vary."""
+        fits = self.estimation.fits
+        varying = np.diag(self.own.loading[0]) != 0
+        basis = Coordinates.choose(fits, fits.root, varying, self._parents).basis
+        variance = np.zeros(fits.target.shape)
+        departure = self._column("departure", slopes)
+        variance[:, self.slopes] = np.where(np.isnan(departure), _tau_squared(slopes), departure)
+        root = np.sqrt(variance)[:, None] * np.eye(fits.n_terms)
+        quadratic = replace(fits.quadratic, root=fits.root * fits.converged[:, None, None])
+        how = Slopes(basis, root, np.zeros_like(fits.estimable))
+        return LevelEvidence.of(fits, quadratic, self._noise, 0 * fits.center, how).adjusted()
+
+    def _column(self, name: str, tests: list[Tested | None]) -> Floats:
+        values = np.full((self.estimation.fits.n_groups, len(tests)), np.nan)
+        for position, test in enumerate(tests):
+            if test is not None:
+                values[test.groups, position] = test.columns[name]
+        return values
+
+
+def _tested(family: list[Estimates]) -> list[Tested | None]:
+    """A term needs two groups more than its mean has coefficients."""
+    known = {}
+    for position, (groups, own) in enumerate(term.known() for term in family):
+        if groups.any() and groups.sum() >= orthonormal(own.design).shape[1] + 2:
+            known[position] = groups, own
+    found = dict(zip(known, expectations([own for _, own in known.values()]), strict=True))
+    return [Tested(*known[k], found[k]) if k in known else None for k in range(len(family))]
+
+
+def _tau_squared(tests: list[Tested | None]) -> Floats:
+    return np.array([0.0 if test is None else test.expectation.tau_squared for test in tests])
