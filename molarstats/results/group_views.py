@@ -200,7 +200,7 @@ class GroupViews:
         >>> result.heterogeneity_test().loc[["value", "capital"], "I2"].round(1).to_dict()
         {'value': 0.6, 'capital': 0.9}
         """
-        return differences.heterogeneity(self._estimation)
+        return differences.heterogeneity(self._outliers)
 
     def deviation_test(self, fdr: float = 0.05) -> pd.DataFrame:
         """Test, cell by cell, that a group's coefficient equals that of the others.

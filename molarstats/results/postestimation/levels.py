@@ -33,14 +33,16 @@ def levels(estimation: Estimation) -> pd.Series:
     return pd.Series(values, estimation.schema.labels.copy(), name="level")
 
 
-def evidence(estimation: Estimation) -> LevelEvidence:
+def evidence(estimation: Estimation, root: Floats | None = None) -> LevelEvidence:
+    """Slopes vary as in the fit, or else with a covariance that has this `root` (d, q)."""
     check_levels(estimation)
     fits, fusion = estimation.fits, estimation.fusion
     # A design's roots hold its moderated covariance, whichever errors the method reports.
     noise = estimation.noise if fits.has_likelihood else normal.noise(fits, fusion)
     quadratic = fusion.quadratic or fits.quadratic  # at the final fit, so separated groups count
     basis = Coordinates.choose(fits, quadratic.root, ~normal.is_level(fits), None).basis
-    slopes = Slopes(basis, normal.deviation_root(fits, fusion), fusion.deviates)
+    root = normal.deviation_root(fits, fusion) if root is None else root
+    slopes = Slopes(basis, root, fusion.deviates)
     return LevelEvidence.of(fits, quadratic, noise, fusion.shared, slopes)
 
 

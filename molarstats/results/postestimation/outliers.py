@@ -18,7 +18,7 @@ from molarstats.inference.deviations import Estimates, orthonormal, qvalues
 from molarstats.inference.levels import LevelEvidence, Slopes, level_row
 from molarstats.inference.outliers import Expectation, expectations, joint_test
 from molarstats.inference.own import OwnEstimates
-from molarstats.linalg.roots import apply
+from molarstats.linalg.roots import apply, row_squares
 from molarstats.results.report.tables import level_name
 
 USUAL_FDR = 0.05
@@ -119,6 +119,14 @@ class Outliers:
         fits, params = self.estimation.fits, self.estimation.fusion.params
         return np.c_[apply(self.own.loading, params)[:, self.slopes], params @ level_row(fits)]
 
+    def widened(self, root: Floats) -> Floats:
+        """Raise each slope's variance in a `root` (d, q) to the posterior mean of its tau²."""
+        variance = np.zeros(len(root))
+        for k, test in zip(self.slopes, self.tests, strict=False):
+            variance[k] = 0 if test is None else test.expectation.weights @ test.expectation.between
+        lacking = (variance - row_squares(self.own.loading[0] @ root)).clip(0)
+        return np.hstack([root, self._basis / np.diag(self._basis) * np.sqrt(lacking)])
+
     @cached_property
     def scores(self) -> Floats:
         """The standard normal values that have the cells' signs and p-values."""
@@ -159,17 +167,20 @@ class Outliers:
         options = replace(self.estimation.options, method="molar")  # not every method has them
         return for_terms(options, self.estimation.schema).settings.parents
 
+    @cached_property
+    def _basis(self) -> Floats:
+        fits, varying = self.estimation.fits, np.diag(self.own.loading[0]) != 0
+        return Coordinates.choose(fits, fits.root, varying, self._parents).basis
+
     def _levels(self, slopes: list[Tested | None]) -> Estimates:
         """The levels, given how the test of `slopes` found those to vary."""
         fits = self.estimation.fits
-        varying = np.diag(self.own.loading[0]) != 0
-        basis = Coordinates.choose(fits, fits.root, varying, self._parents).basis
         variance = np.zeros(fits.target.shape)
         departure = self._column("departure", slopes)
         variance[:, self.slopes] = np.where(np.isnan(departure), _tau_squared(slopes), departure)
         root = np.sqrt(variance)[:, None] * np.eye(fits.n_terms)
         quadratic = replace(fits.quadratic, root=fits.root * fits.converged[:, None, None])
-        how = Slopes(basis, root, np.zeros_like(fits.estimable))
+        how = Slopes(self._basis, root, np.zeros_like(fits.estimable))
         return LevelEvidence.of(fits, quadratic, self._noise, 0 * fits.center, how).adjusted()
 
     def _column(self, name: str, tests: list[Tested | None]) -> Floats:

@@ -9,7 +9,7 @@ from molarstats.arrays import Floats, Ints
 from molarstats.design.schema import Schema
 from molarstats.errors import name_some, warn
 from molarstats.estimation.pipeline import Estimation
-from molarstats.fusion.normal import is_level
+from molarstats.fusion.normal import deviation_root, is_level
 from molarstats.groupfit.fits import GroupFits
 from molarstats.groupfit.moderation import moderated
 from molarstats.groupfit.noise import unmoderated
@@ -21,7 +21,8 @@ from molarstats.results.postestimation.outliers import UNTESTED, Outliers
 from molarstats.results.report.tables import by_cell, level_name
 
 
-def heterogeneity(estimation: Estimation) -> pd.DataFrame:
+def heterogeneity(outliers: Outliers) -> pd.DataFrame:
+    estimation = outliers.estimation
     fits = estimation.fits
     shrunk = OwnEstimates.of(fits, moderated(fits))
     given = shrunk if fits.is_design_based else OwnEstimates.of(fits, unmoderated(fits))
@@ -34,7 +35,7 @@ def heterogeneity(estimation: Estimation) -> pd.DataFrame:
         found = found if is_robust else replace(found, pvalue=plain.pvalue)
         rows[name] = vars(found) | {"joint": len(columns) > 1}
     if fits.intercept is not None:
-        rows[level_name(rows)] = vars(_level_test(estimation)) | {"joint": False}
+        rows[level_name(rows)] = vars(_level_test(outliers)) | {"joint": False}
     table = pd.DataFrame(rows.values(), pd.Index(list(rows), name="term"))
     if (untested := table.index[table["df"] == 0]).size:
         warn(
@@ -57,12 +58,19 @@ def _blocks(schema: Schema) -> dict[str, Ints]:
     return blocks
 
 
-def _level_test(estimation: Estimation) -> Heterogeneity:
+def _level_test(outliers: Outliers) -> Heterogeneity:
+    estimation = outliers.estimation
     fits = estimation.fits
     own = estimation.fusion.deviates & ~is_level(fits)
     df_resid = fits.nobs.sum() - fits.n_groups - own.sum() - (~own.all(axis=0)).sum() + 1
     df_resid = max(df_resid, fits.df_resid.sum(), 1.0)
-    return levels.evidence(estimation).test(df_resid)
+    root = deviation_root(fits, estimation.fusion)
+    if estimation.method.chooses_model:  # variation that the choice missed would pass for levels
+        root = outliers.widened(root)
+    found = levels.evidence(estimation, root)
+    if estimation.options.estimates_alpha:  # the noise level is then estimated too
+        found = replace(found, df=np.full(fits.n_groups, df_resid))
+    return found.test(df_resid)
 
 
 def deviation_tests(estimation: Estimation, fdr: float) -> pd.DataFrame:
