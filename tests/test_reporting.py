@@ -10,7 +10,7 @@ from html.parser import HTMLParser
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import families, fit, make_data
+from helpers import families, fit, make_data, quietly
 from matplotlib import pyplot
 from matplotlib.text import Text
 
@@ -20,7 +20,7 @@ from molarstats.simulate import regression
 LABELS = ["<b>", "=1+1", "R&D_1", "$5 \\frac{ $", "[50%] #~^", "Côte d'Ivoire", "東京", '@a,"b"\nc']
 PLOTS = [
     "plot_deviations", "plot_forest", "plot_threshold_path", "plot_residuals", "plot_qq",
-    "plot_levels", "plot_funnel",
+    "plot_levels", "plot_funnel", "plot_outliers",
 ]  # fmt: skip
 
 
@@ -57,7 +57,8 @@ def test_summary_shows_the_results(result):
         1,
     ]
     assert np.allclose(np.array(row[1:], float), expected, atol=1e-4)
-    assert f"slopes are common; {result.deviates.to_numpy().sum()} cells stand out" in text
+    assert "slopes are common" in text
+    assert f"The estimator kept {result.deviates.to_numpy().sum()} cell" in text
     assert any(line.split()[:2] == ["g1", "x"] for line in text.splitlines())
     assert "calibrated" in text
     assert "Warning" not in text
@@ -90,10 +91,38 @@ def test_summary_gives_levels_on_the_scale_asked_for(data):
     assert f"{table.estimate['g2']:.4f}" in str(result.summary("g2", exponentiate=True))
 
 
-def test_summary_says_how_far_a_cell_stands_out(result):
-    distance = (result.params - result.shared_params) / result.individual_bse
-    row = next(row for row in lines_of(result.summary(), "g1") if row[1] == "x")
-    assert float(row[-1]) == pytest.approx(distance.loc["g1", "x"], rel=0.15)
+def test_summary_lists_the_outlying_cells_under_every_method(data):
+    for method in ("molar", "mixed", "pooled", "lasso"):
+        result = fit(data, method=method)
+        found, summary = result.outlier_test().loc[("g1", "x")], result.summary()
+        row = next(row for row in lines_of(summary, "g1") if row[1] == "x")
+        expected = [*found[["estimate", "lower", "upper", "expected"]], result.params.x["g1"]]
+        assert np.allclose(np.array(row[2:-1], float), expected, atol=1e-4)
+        assert float(row[-1]) == pytest.approx(found["statistic"], abs=0.05)
+        assert "'g1' is low in x" in summary.notes[0]
+        assert "taken together: 'g1'" in summary.notes[0]
+        assert not any("Deviating" in name for name, _ in summary.facts)
+
+
+def test_a_groups_summary_has_only_its_own_notes(data):
+    rows = data.assign(binary=data.binary.mask(data.g == "g2", 0), x=data.x.mask(data.index < 3))
+    with quietly():
+        result = ms.glm("binary ~ x", rows[rows.g != "g7"], "g", families.Binomial()).fit()
+        result = result.add_group(rows[rows.g == "g7"])
+    notes = {group: " ".join(result.summary(group).notes) for group in (None, "g2", "g3", "g7")}
+    for words, group in (("Separation", "g2"), ("Not estimable", "g2"), ("Added after", "g7")):
+        assert [name for name, text in notes.items() if words in text] == [None, group]
+    assert [name for name, text in notes.items() if "Dropped" in text] == [None]
+    assert "'g1'" not in " ".join(fit(data).summary("g3").notes)
+
+
+def test_pairs_of_labels_print_as_typed(data):
+    rows = data.assign(a=data.g.str[1].astype(int) // 4, b=data.g.str[1].astype(int))
+    result = ms.ols("y ~ x", rows, ["a", "b"]).fit()
+    texts = [str(result.summary()), str(result.summary((0, 1)))]
+    for name in ("plot_forest", "plot_levels", "plot_outliers", "plot_deviations"):
+        texts += [" ".join(text.get_text() for text in getattr(result, name)().findobj(Text))]
+    assert all("(0, 1)" in text and "int64" not in text for text in texts)
 
 
 def test_a_mixed_models_summary_has_spreads_and_no_cells(data):

@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
+from statsmodels.stats.multitest import multipletests
 
 from molarstats.arrays import TINY, Bools, Floats
 from molarstats.fusion.median import weighted_median
 from molarstats.linalg.roots import column_norms, row_squares
 
-FAR = 2 * special.ndtr(-3.5)  # the p-value below which an estimate is no guide to the others
+_OUTLYING = 3.5  # standard errors, beyond which an estimate is no guide to the others
+FAR = 2 * special.ndtr(-_OUTLYING)
 
 
 @dataclass(frozen=True)
@@ -81,10 +83,9 @@ def against_others(term: Estimates) -> Floats:
 
 def qvalues(pvalues: Floats) -> Floats:
     """Benjamini and Hochberg's (1995) adjustment, over all entries that are not NaN."""
-    order = np.argsort(pvalues, axis=None)[: np.isfinite(pvalues).sum()]
-    scaled = pvalues.flat[order] * len(order) / np.arange(1, len(order) + 1)
     adjusted = np.full(pvalues.shape, np.nan)
-    adjusted.flat[order] = np.minimum.accumulate(scaled[::-1])[::-1]
+    if (tested := np.isfinite(pvalues)).any():
+        adjusted[tested] = multipletests(pvalues[tested], method="fdr_bh")[1]
     return adjusted
 
 

@@ -37,7 +37,7 @@ class Heterogeneity:
         return cls(n_groups, float(parts.sum()), df, pvalue, excess / max(unbiased, TINY), tau)
 
 
-def cochran(own: OwnEstimates, columns: Ints, is_robust: bool) -> Heterogeneity:
+def cochran(own: OwnEstimates, columns: Ints, is_sandwich: bool) -> Heterogeneity:
     """Test that all groups agree on `columns`, each entering with those that it can estimate.
 
     With terms between groups, the test is of what they leave unexplained, as in a meta-regression.
@@ -61,7 +61,7 @@ def cochran(own: OwnEstimates, columns: Ints, is_robust: bool) -> Heterogeneity:
     if len(columns) == 1:
         spare = whiten.ravel() ** 2 @ (1 - row_squares(basis)).clip(1e-16)
     noise_df = own.df[:, columns][groups].max(axis=1)
-    corrected = as_chi_squared(parts, np.maximum(kept.sum(axis=1), 1), noise_df, is_robust)
+    corrected = as_chi_squared(parts, np.maximum(kept.sum(axis=1), 1), noise_df, is_sandwich)
     pvalue = float(stats.chi2.sf(corrected.sum(), df))
     return Heterogeneity.of(len(parts), parts, df, noise_df, pvalue, spare)
 

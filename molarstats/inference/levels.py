@@ -109,23 +109,29 @@ class LevelEvidence:
         kept = values > _LOST * np.linalg.norm(self.columns, axis=(0, 1)).max()
         return left.reshape(columns.shape)[:, :, kept], values[kept], right.T
 
-    def adjusted(self) -> Estimates:
+    def adjusted(self, intercept: int) -> Estimates:
         """The adjusted means of an analysis of covariance: slopes are fitted within groups.
 
         What cannot be fitted there, such as the intercept and group-level terms, is the design.
         """
         left, values, right = self._within
-        means = self._means @ right
-        gain = means[:, : len(values)] / values
+        within, between = np.split(right, [len(values)], axis=1)
+        gain = self._means @ within / values
         value = self.difference - gain @ np.einsum("gik,gi->k", left, self.residual)
-        return Estimates(value, self.variance + row_squares(gain), self.df, means[:, len(values) :])
+        design = self._means @ between
+        root = np.sqrt(self.precision)
+        regression = np.linalg.pinv(design * root[:, None]) * root
+        group_effects = between @ (regression @ np.nan_to_num(value))
+        group_effects[intercept] = 0.0
+        variance = self.variance + row_squares(gain - design @ (regression @ gain))
+        return Estimates(value - self._means @ group_effects, variance, self.df, design)
 
     def test(self, df_resid: float) -> Heterogeneity:
         """Compare the fits with one level and with a level for each group, slopes refitted in both.
 
         With common slopes this is the F test of the analysis of covariance.
         """
-        n_groups = np.count_nonzero(self.precision)
+        n_groups = int(np.count_nonzero(self.precision))
         one = self._decomposed(self.columns)[0]
         each = self._within[0]
         df = n_groups + each.shape[2] - one.shape[2]

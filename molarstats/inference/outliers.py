@@ -20,9 +20,9 @@ from molarstats.arrays import TINY, Floats, Ints
 from molarstats.inference.deviations import FAR, Estimates, orthonormal
 
 _OUTLIER_SCALE = 3.0  # in an ordinary group's standard deviations
-_NO_VARIATION = 0.3  # the prior probability that a family's excess is centred on zero
+_NO_VARIATION = 0.1  # the prior probability that a family's excess is centred on zero
 _MOST_GROUPS = 1000  # more would only confirm what these say about tau²
-_SHARES = np.array([0.002, 0.01, 0.1])  # of outliers; equally likely before the data
+_SHARES = np.array([0.001, 0.11])  # of outliers; equally likely before the data
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def expectations(family: list[Estimates]) -> list[Expectation]:
         return []
     alone, edges, likelihoods = zip(*map(_alone, family), strict=True)
     centres = np.tile(np.arange(0, 4, 0.05), 2)[:, None]
-    widths = np.repeat([0.02, 0.2], len(centres) // 2)[:, None]
+    widths = np.repeat([0.01, 0.2], len(centres) // 2)[:, None]
     hyperprior = np.full(len(centres), (1 - _NO_VARIATION) / len(centres))
     hyperprior[0] += _NO_VARIATION
     ends = np.array(edges)[:, None]

@@ -186,10 +186,9 @@ class GroupViews:
 
         Notes
         -----
-        Where variances are estimated, Q is too large in small groups. The p-value corrects each
-        group's contribution for its degrees of freedom, and ``I2`` and ``tau`` use moderated
-        variances. Terms are tested on the own fits, whatever the method; levels with the slopes
-        as the method has them.
+        Where variances are estimated, Q is too large in small groups. So the p-value, ``I2`` and
+        ``tau`` use moderated variances, and allow for their degrees of freedom. Terms are tested
+        on the own fits, whatever the method; levels with the slopes as the method has them.
 
         Examples
         --------

@@ -1,6 +1,7 @@
 """The part of the results class that draws."""
 
 from collections.abc import Hashable
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 from molarstats.estimation.pipeline import Estimation
@@ -16,7 +17,11 @@ if TYPE_CHECKING:
 
 class PlotViews:
     _estimation: Estimation
-    _outliers: Outliers
+
+    if TYPE_CHECKING:
+
+        @cached_property
+        def _outliers(self) -> Outliers: ...
 
     def plot_outliers(
         self, term: str | None = None, ax: "Axes | None" = None, fdr: float = 0.05

@@ -157,7 +157,7 @@ class Outliers:
         fits = self.estimation.fits
         if fits.may_be_noisier and fits.noise is None and np.isinf(fits.dispersion_df).all():
             usable = fits.converged & ~fits.separated
-            found = (fits.pearson / fits.dispersion)[usable].sum()
+            found = np.nansum((fits.pearson / fits.dispersion)[usable])
             excess = max(found / max(fits.df_resid[usable].sum(), 1), 1)
             fits = fits.with_known_dispersion(fits.dispersion * excess)
         return moderated(fits)
@@ -181,7 +181,9 @@ class Outliers:
         root = np.sqrt(variance)[:, None] * np.eye(fits.n_terms)
         quadratic = replace(fits.quadratic, root=fits.root * fits.converged[:, None, None])
         how = Slopes(self._basis, root, np.zeros_like(fits.estimable))
-        return LevelEvidence.of(fits, quadratic, self._noise, 0 * fits.center, how).adjusted()
+        assert fits.intercept is not None
+        evidence = LevelEvidence.of(fits, quadratic, self._noise, 0 * fits.center, how)
+        return evidence.adjusted(fits.intercept)
 
     def _column(self, name: str, tests: list[Tested | None]) -> Floats:
         values = np.full((self.estimation.fits.n_groups, len(tests)), np.nan)

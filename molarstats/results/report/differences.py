@@ -27,12 +27,11 @@ def heterogeneity(outliers: Outliers) -> pd.DataFrame:
     shrunk = OwnEstimates.of(fits, moderated(fits))
     given = shrunk if fits.is_design_based else OwnEstimates.of(fits, unmoderated(fits))
     shrunk = shrunk.with_term_effects(fits)
-    is_robust = fits.noise is not None
+    is_sandwich = fits.noise is not None and fits.has_likelihood
     rows = {}
     for name, columns in _blocks(estimation.schema).items():
-        plain = cochran(given, columns, False)
-        found = replace(cochran(shrunk, columns, is_robust and fits.has_likelihood), q=plain.q)
-        found = found if is_robust else replace(found, pvalue=plain.pvalue)
+        # Q is as others report it. With few rows a group, its law is too wild to judge by.
+        found = replace(cochran(shrunk, columns, is_sandwich), q=cochran(given, columns, False).q)
         rows[name] = vars(found) | {"joint": len(columns) > 1}
     if fits.intercept is not None:
         rows[level_name(rows)] = vars(_level_test(outliers)) | {"joint": False}
