@@ -35,6 +35,7 @@ class Design:
     level: float = 0.0
     levels: float = 0.3
     odd_group: float = 0.0
+    skewed: bool = False
 
 
 ERRORS = {
@@ -45,14 +46,17 @@ ERRORS = {
     "10 groups": Design(10, variation=1.0),
     "10 groups, one slope": Design(10, n_slopes=1, variation=2.0),
     "500 groups of 5 to 100": Design(500, (5, 100), 2, 1.0),
+    "100 groups of 3": Design(100, (3, 3), 1),
     "100 groups of 6": Design(100, (6, 6), 2),
     "t(3) noise, groups of 60": Design(kind="t3"),
     "t(3) noise, groups of 10": Design(100, (10, 10), 2, kind="t3"),
+    "t(3) noise, groups of 8": Design(40, (8, 8), 3, kind="t3"),
+    "t(3) noise, skewed columns": Design(100, (30, 30), 2, kind="t3", skewed=True),
     "t(3) noise, 10 groups of 15": Design(10, (15, 15), 3, kind="t3"),
     "unequal noise, HC0": Design(rows=(30, 30), n_slopes=3, kind="unequal", cov_type="HC0"),
     "unequal noise, HC3": Design(rows=(30, 30), n_slopes=3, kind="unequal", cov_type="HC3"),
-    "20 clusters a group": Design(30, (200, 200), 2, kind="clusters", cov_type="cluster"),
-    "the same as a survey": Design(30, (200, 200), 2, kind="clusters", cov_type="survey"),
+    "20 clusters a group, sandwich": Design(30, (200, 200), 2, kind="clusters", cov_type="cluster"),
+    "20 clusters a group, survey": Design(30, (200, 200), 2, kind="clusters", cov_type="survey"),
     "logistic, 20 to 200 rows": Design(rows=(20, 200), n_slopes=3, kind="binary", level=-1.0),
     "logistic, rare events": Design(100, (30, 300), 2, kind="binary", level=-3.5, levels=0.0),
     "Poisson, sparse": Design(100, (10, 60), 2, kind="counts", level=-1.5, levels=0.0),
@@ -65,6 +69,8 @@ def draw(design, rng):
     sizes = rng.integers(design.rows[0], design.rows[1] + 1, n_groups)
     g = np.repeat(np.arange(n_groups), sizes)
     x, cluster = rng.normal(size=(len(g), design.n_slopes)), np.arange(len(g)) // 10
+    if design.skewed:
+        x = rng.exponential(size=x.shape) - 1
     if design.kind == "clusters":  # the first column describes clusters
         x[:, 0] = ((rng.random(len(g)) < 0.3)[cluster] - 0.3) / 0.46
     mean = special.expit(design.level)
@@ -170,6 +176,7 @@ def errors(n_runs, only):
             null = summarized([outlier_run(design, seed) for seed in range(n_runs)])
             shifted = replace(design, shift=4.5)
             row = summarized([outlier_run(shifted, seed) for seed in range(n_runs // 4)])
+            row.pop("level")
             yield name, {"no outliers": null["FDR"], "no odd level": null["level"]} | row
 
 

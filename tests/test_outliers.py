@@ -233,7 +233,7 @@ def test_slopes_that_vary_together_do_not_make_outlying_groups(study):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["20 clusters a group", "100 groups of 6"])
+@pytest.mark.parametrize("name", ["20 clusters a group, sandwich", "100 groups of 6"])
 def test_equal_slopes_are_rarely_told_apart(study, name):
     [(_, found)] = study.size(150, name)
     assert max(found.values()) <= 0.08

@@ -11,7 +11,7 @@ from scipy import special
 from molarstats.arrays import TINY, Bools, Floats, Ints
 from molarstats.estimation.pipeline import Estimation
 from molarstats.estimation.terms import for_terms
-from molarstats.groupfit.effects import Noise
+from molarstats.groupfit.effects import Noise, noise_from
 from molarstats.groupfit.moderation import moderated
 from molarstats.hierarchy.coordinates import Coordinates
 from molarstats.inference.deviations import Estimates, orthonormal, qvalues
@@ -153,14 +153,17 @@ class Outliers:
 
     @cached_property
     def _noise(self) -> Noise:
-        """Counts get at least the dispersion that their own fits show."""
+        """Moderated, but never below what the own fits show: a wild row raises that too."""
         fits = self.estimation.fits
-        if fits.may_be_noisier and fits.noise is None and np.isinf(fits.dispersion_df).all():
+        if fits.noise is not None:
+            return moderated(fits)
+        if fits.may_be_noisier and np.isinf(fits.dispersion_df).all():
             usable = fits.converged & ~fits.separated
             found = np.nansum((fits.pearson / fits.dispersion)[usable])
             excess = max(found / max(fits.df_resid[usable].sum(), 1), 1)
             fits = fits.with_known_dispersion(fits.dispersion * excess)
-        return moderated(fits)
+        noise = moderated(fits)
+        return noise_from(fits, np.fmax(noise.dispersion, fits.dispersion), noise.df, 0.0)
 
     @cached_property
     def _parents(self) -> Bools | None:
