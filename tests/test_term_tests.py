@@ -51,6 +51,19 @@ def test_both_types_are_lmertests(name):
         assert table.pvalue.tolist() == pytest.approx(peer[:, 3], rel=0.05)
 
 
+def test_a_balanced_split_plot_has_the_classical_tests():
+    rows = pd.DataFrame({"g": np.arange(108) // 9, "h": list("uvw") * 36})
+    noise = np.random.default_rng(0).normal(size=120)
+    rows = rows.assign(arm=np.array(list("pqr"))[rows.g % 3], y=noise[rows.g] + noise[12:])
+    means = rows.groupby(["g", "arm"], as_index=False).y.mean()
+    between = sm.stats.anova_lm(smf.ols("y ~ arm", means).fit())
+    result = level_fit("y ~ arm * h", rows)
+    for kind in (2, 3):
+        table = result.wald_test_terms(type=kind)
+        assert_same(table.df_denom, [9, 90, 90], 1e-5)
+        assert_same(table.pvalue["arm"], between["PR(>F)"]["arm"], 1e-5)
+
+
 def test_type_three_of_a_glm_is_emmeans_joint_tests():
     model = ms.glm("count ~ f * h", ROWS, "g", families.Poisson())
     with quietly():
