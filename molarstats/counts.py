@@ -11,9 +11,9 @@ from statsmodels.genmod.families import NegativeBinomial
 
 from molarstats.errors import ConvergenceWarning, MolarError, MolarWarning, suggests_keywords, warn
 from molarstats.estimation import shape
+from molarstats.estimation.methods import METHODS
 from molarstats.estimation.options import Options, check_options
 from molarstats.estimation.pipeline import Estimation
-from molarstats.fusion.methods import METHODS
 from molarstats.groupfit.source import RowSource
 from molarstats.model import MOLAR, Missing, _from_formula, _namespace
 from molarstats.survey.reading import Call

@@ -21,10 +21,10 @@ from molarstats.design.response import Family, check_family, is_gaussian_identit
 from molarstats.design.schema import GroupedDesign, Schema
 from molarstats.errors import MolarError, check_choice, suggests_keywords
 from molarstats.estimation.comparison import Entrant, comparison_table, distinct_names
+from molarstats.estimation.methods import MethodName
 from molarstats.estimation.options import Options, check_options
 from molarstats.estimation.pipeline import Estimation, estimate
 from molarstats.estimation.sampled import estimate_sample
-from molarstats.fusion.methods import MethodName
 from molarstats.groupfit.source import MemorySource, RowSource
 from molarstats.partitioned.census import take_census
 from molarstats.partitioned.source import PartitionSource

@@ -6,13 +6,13 @@ from typing import Any
 
 from molarstats.design.response import Family
 from molarstats.errors import MolarError, check_choice, name_some
+from molarstats.estimation.methods import METHODS, MethodName
 from molarstats.estimation.options import check_options
 from molarstats.estimation.pipeline import fuse
 from molarstats.estimation.reports.assembly import Reading
 from molarstats.estimation.reports.moderators import with_moderators
 from molarstats.estimation.reports.results import read_fits
 from molarstats.estimation.reports.tables import by_group, read_estimates
-from molarstats.fusion.methods import METHODS, MethodName
 from molarstats.linalg.roots import stacked_root
 from molarstats.linalg.solve import aliased_columns
 from molarstats.results.results import MOLARResults

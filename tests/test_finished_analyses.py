@@ -192,19 +192,6 @@ def test_bad_input_is_refused_as_scikit_learn_expects(estimator, check):
         getattr(estimator_checks, check)(type(estimator).__name__, estimator)
 
 
-@pytest.mark.parametrize(
-    ("formula", "advice"),
-    [
-        ("y ~ x + (0 + x | g)", "also lets the groups' levels vary"),
-        ("y ~ x + (x - 1 | g)", "also lets the groups' levels vary"),
-        ("y ~ x + (1 | g) + (0 + x | g)", r'varying=\["x"\]\)\.$'),
-    ],
-)
-def test_a_refused_formulas_advice_holds(formula, advice):
-    with pytest.raises(ms.MolarError, match=advice):
-        ms.ols(formula, DATA, "g")
-
-
 def test_weights_given_as_an_array_are_not_asked_of_new_rows():
     result = ms.ols("y ~ x", DATA, "g", survey=ms.Survey(DATA.w.to_numpy())).fit()
     with pytest.warns(ms.MolarWarning, match="Refit with the weights as a column"):

@@ -103,6 +103,13 @@ def test_compressed_joblib_files_open(compress, data, path):
     assert ms.load(path, trust=True).resid.equals(result.resid)
 
 
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_fused_result_can_be_fused_again(release, data, path):
+    path.write_bytes(RELEASES[release]["fused.pkl"])
+    own = ms.load(path, trust=True).fit("individual").params
+    np.testing.assert_allclose(own, ms.ols("y ~ x", data, "g").fit("individual").params)
+
+
 def test_a_pickled_estimator_gives_its_result(data, path):
     estimator = MOLARRegressor("g", "x", method="hard").fit(data[["g", "x"]], data.y)
     path.write_bytes(pickle.dumps(estimator))

@@ -240,9 +240,13 @@ def test_results_of_every_version_still_open(table):
     assert_same(loaded.predict(rows), rows[f"{name}_prediction"])
     expected, tidy = pd.read_csv(table), loaded.tidy()
     assert_same(tidy.estimate, expected.estimate, 1e-9)
-    # Intervals are computed anew, by today's rules, so they may differ from those of the release.
     widths = (tidy.upper - tidy.lower) / (expected.upper - expected.lower)
-    assert widths.between(0.5, 2).all()
+    if table.parent.name == "v1":  # its intervals were computed by other rules
+        assert widths.between(0.5, 2).all()
+    elif name == "mixed":  # its degrees of freedom were not lmerTest's
+        assert_same(tidy.std_error, expected.std_error, 1e-6)
+    else:
+        assert_same(widths, np.ones(len(widths)), 1e-6)
     assert loaded.variance_components().upper["level"] > 0
     assert loaded.add_group(rows.assign(g="new")).nobs == loaded.nobs + len(rows)
 

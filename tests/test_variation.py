@@ -93,7 +93,7 @@ def test_a_cell_stands_out_by_more_than_the_spread(method):
     assert result.deviates.stack().loc[lambda free: free].index.tolist() == [(7, "time")]
     spread = result.variance_components().loc["time"]
     assert spread.lower < 0.3 < spread.upper < 0.45
-    assert "(groups vary; 1 cell stands out)" in str(result.summary())
+    assert "(groups vary; 1 cell left unshrunk)" in str(result.summary())
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.8])
@@ -141,7 +141,7 @@ def test_a_threshold_alone_keeps_its_meaning_and_variation_changes_it():
     assert alone.variance_components().sd["time"] == 0 < around.variance_components().sd["time"]
     assert alone.deviates["time"].sum() > 10 > 2 > around.deviates["time"].sum()
     assert "separate fits" in str(model.fit(threshold=0).summary())
-    with pytest.raises(ms.MolarError, match="no normal part"):
+    with pytest.raises(ms.MolarError, match="no random effects"):
         model.fit("hard").variance_components()
 
 

@@ -54,6 +54,8 @@ class Schema:
     groupings : tuple of Grouping
         Those that have a bar, in order of the formula. `encoder` and `columns` leave the bars out.
     ar1 : Serial or None
+    is_from_sites, is_extended : bool
+        The own fits were made elsewhere; and groups were added after the shared estimate was made.
     """
 
     labels: pd.Index
@@ -74,6 +76,8 @@ class Schema:
     null_slack: Floats | None = None
     groupings: tuple[Grouping, ...] = ()
     ar1: Serial | None = None
+    is_from_sites: bool = False
+    is_extended: bool = False
 
     @property
     def further(self) -> tuple[Grouping, ...]:

@@ -21,9 +21,6 @@ from molarstats.errors import MolarError, name_some, quote, suggest, warn
 Columns = Mapping[Hashable, pd.Series]
 Encoded = list[Floats | Ints]
 
-_STEP = 1e-5  # of a central difference, in the variable's spreads; its error is about the square
-_JUMP = 1e-3  # of a column's range; over so short a step, only a jump bends it more
-
 
 @dataclass(frozen=True)
 class Variables:
@@ -106,17 +103,6 @@ class Variables:
         self.encoder.fill(encoded, Reordering(np.arange(n_rows)), out)
         return out
 
-    def slope(self, columns: Columns, encoded: Encoded, name: Hashable) -> Floats:
-        """The derivative (c, n) of the design in a numeric variable, by the product rule."""
-        n_rows = len(columns[name])
-        total = np.zeros((len(self.encoder.column_names), n_rows))
-        for k, factor in enumerate(self.encoder.factors):
-            if factor.levels is None and name in factor.expression.columns:
-                slope = _derivative(factor, columns, encoded[k], name)
-                holds = self.columns_of([k in block.factors for block in self.encoder.blocks])
-                total[holds] += self.design([*encoded[:k], slope, *encoded[k + 1 :]], n_rows)[holds]
-        return total
-
     def columns_of(self, blocks: Sequence[bool]) -> Bools:
         """Spread a flag for each block over its columns."""
         widths = [
@@ -153,52 +139,3 @@ def _encoded(factor: Factor, columns: Columns, n_rows: int) -> Floats | Ints:
             "Give at= values for which it is defined."
         )
     return factor.encode(values)
-
-
-def _derivative(factor: Factor, columns: Columns, here: Floats, name: Hashable) -> Floats:
-    """A central difference; one-sided at the end of a spline's range, or beside a jump."""
-    if factor.expression.is_column:
-        return np.ones_like(here)
-    x = columns[name].to_numpy(np.float64)
-    size = np.nanstd(x) if np.nanmin(x) < np.nanmax(x) else np.nanmax(np.abs(x)) or 1.0
-    step = _STEP * (np.minimum(size, x) if np.nanmin(x) > 0 else size)
-    slopes = [_one_sided(factor, columns, here, name, x + sign * step) for sign in (1, -1)]
-    is_edge = np.isnan(slopes[0]) != np.isnan(slopes[1])
-    forward, backward = (np.where(np.isnan(a), b, a) for a, b in (slopes, slopes[::-1]))
-    forward, backward = np.nan_to_num(forward), np.nan_to_num(backward)
-    reach = np.where(np.ptp(here, axis=0) > 0, np.ptp(here, axis=0), np.abs(here[0]) + 1.0)
-    jumps = np.abs(forward - backward) * np.reshape(step, (-1, 1)) > _JUMP * reach
-    if jumps.any() or not (forward.any() or backward.any() or np.ptp(here, axis=0).max() == 0):
-        warn(
-            f"{quote(factor.expression.code)} moves in steps, which a slope in {quote(name)} "
-            "leaves out. Write it inside C(), or compare values with marginal_means."
-        )
-    if is_edge.any():  # where a slope is finite, it does not fall as the step grows
-        longer = (_one_sided(factor, columns, here, name, x + sign * 9 * step) for sign in (1, -1))
-        farther = np.fmax(*map(np.abs, longer))
-        if (is_edge & (np.abs(forward) > 2 * farther) & (np.abs(forward) * size > reach)).any():
-            warn(
-                f"{quote(factor.expression.code)} has an infinite slope in some rows, so the "
-                f"effect of {quote(name)} means nothing. Choose other values with at=."
-            )
-    flatter = np.where(np.abs(forward) < np.abs(backward), forward, backward)
-    return np.where(jumps, flatter, (forward + backward) / 2)
-
-
-def _one_sided(
-    factor: Factor, columns: Columns, here: Floats, name: Hashable, moved: Floats
-) -> Floats:
-    """The slope (n, width) toward `moved`; NaN where the factor is not defined there."""
-    x = columns[name].to_numpy(np.float64)
-
-    def numbers(values: Floats) -> Floats | None:
-        return evaluate(factor.expression, {**columns, name: pd.Series(values)}, len(x)).numbers
-
-    try:
-        there = numbers(moved)
-    except MolarError:  # a spline refuses all rows if one is beyond its knots
-        moved = moved.clip(np.nanmin(x), np.nanmax(x))
-        there = numbers(moved)
-    with np.errstate(all="ignore"):
-        slope = (there - here) / (moved - x)[:, None]
-    return np.where(np.isfinite(slope), slope, np.nan)

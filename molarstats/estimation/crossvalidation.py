@@ -10,9 +10,9 @@ from molarstats.arrays import Bools, Floats, Ints
 from molarstats.design.rows import GroupedRows
 from molarstats.errors import MolarError
 from molarstats.estimation.folds import Folds
+from molarstats.estimation.methods import METHODS, fused
 from molarstats.estimation.options import Options
 from molarstats.fusion.base import Fusion
-from molarstats.fusion.methods import METHODS, fused
 from molarstats.groupfit import families
 from molarstats.groupfit.fits import GroupFits, Relinearize
 from molarstats.groupfit.fitting import fit_groups, relinearizer

@@ -11,8 +11,8 @@ import pandas as pd
 from molarstats.arrays import Floats
 from molarstats.errors import MolarError, check_choice, name_some
 from molarstats.estimation.arguments import as_scalar, number, per_group, whole_number
+from molarstats.estimation.methods import METHODS
 from molarstats.fusion.base import Settings
-from molarstats.fusion.methods import METHODS
 from molarstats.groupfit.robust import COV_TYPES
 
 _DEFAULTS = {

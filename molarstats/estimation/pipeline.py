@@ -1,7 +1,8 @@
 """From a schema and a source of rows to an Estimation."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,13 +10,11 @@ from molarstats.arrays import TINY, Bools, Floats
 from molarstats.design.schema import GroupedDesign, Schema
 from molarstats.errors import ConvergenceWarning, MolarError, count, name_some, warn
 from molarstats.estimation import aliasing, crossvalidation
+from molarstats.estimation.methods import METHODS, Method, finitely_fused
 from molarstats.estimation.options import Options
 from molarstats.estimation.terms import check_varying, for_terms
 from molarstats.fusion.base import Covariance, Fusion, Settings
-from molarstats.fusion.entry import Method
-from molarstats.fusion.median import votes
-from molarstats.fusion.methods import METHODS, finitely_fused
-from molarstats.fusion.uncertainty import Uncertainty
+from molarstats.fusion.median import own_votes
 from molarstats.groupfit.effects import Noise
 from molarstats.groupfit.fits import GroupFits, Relinearize
 from molarstats.groupfit.fitting import (
@@ -24,9 +23,10 @@ from molarstats.groupfit.fitting import (
     pooled_sandwich,
     relinearizer,
 )
-from molarstats.groupfit.noise import own_variance
+from molarstats.groupfit.noise import own_variance, unmoderated
 from molarstats.groupfit.source import MemorySource, RowSource
 from molarstats.groupfit.together import separated_together
+from molarstats.inference.uncertainty import Uncertainty
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,10 @@ class Estimation:
     fits: GroupFits
     fusion: Fusion
     design: GroupedDesign | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy or a pickle leaves out what was cached."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
     def method(self) -> Method:
@@ -72,7 +76,11 @@ class Estimation:
     @cached_property
     def noise(self) -> Noise:
         """The noise levels that the method worked with."""
-        return self.method.noise(self.fits, self.fusion)
+        return self._noise_of(self.fits)
+
+    def _noise_of(self, fits: GroupFits) -> Noise:
+        effects = self.fusion.normal
+        return unmoderated(fits) if effects is None else effects.dispersions.noise(fits)
 
     @cached_property
     def residual_variance(self) -> Floats:
@@ -82,14 +90,14 @@ class Estimation:
             return fits.working_dispersion
         if fits.noise is None:
             return self.noise.dispersion
-        return self.method.noise(replace(fits, noise=None, noise_df=None), self.fusion).dispersion
+        return self._noise_of(replace(fits, noise=None, noise_df=None)).dispersion
 
     @cached_property
     def vote_shares(self) -> Floats:
         """Each cell's share (M, d) of its term's weight in the median."""
         fits = self.fits
-        sizes = fits.weight_sums if self.method.votes_by_weight else fits.nobs
-        cast = votes(fits, self.noise, self.options.settings.weights, sizes)
+        sizes = fits.weight_sums if self.method.has_random_effects else fits.nobs
+        cast = own_votes(fits, self.noise, self.options.settings.weights, sizes)
         return cast / np.maximum(cast.sum(axis=0), TINY)
 
     def rows(self, purpose: str) -> GroupedDesign:

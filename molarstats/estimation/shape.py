@@ -13,7 +13,7 @@ from scipy import optimize
 
 from molarstats.arrays import Floats
 from molarstats.estimation.pipeline import Estimation
-from molarstats.fusion.normal import deviation_root
+from molarstats.fusion.random_effects import deviation_root
 from molarstats.groupfit.fits import Quadratic
 from molarstats.groupfit.fitting import relinearizer
 from molarstats.groupfit.source import RowSource

@@ -9,8 +9,8 @@ import numpy as np
 from molarstats.arrays import Bools
 from molarstats.design.schema import Schema
 from molarstats.errors import MolarError, name_some, quote, suggest
+from molarstats.estimation.methods import METHODS
 from molarstats.estimation.options import Options
-from molarstats.fusion.methods import METHODS
 from molarstats.groupfit.fits import GroupFits
 from molarstats.hierarchy.coordinates import between_terms
 
@@ -21,7 +21,7 @@ _VARIABLE = re.compile(r"""Q\(['"](.*?)['"]\)|(?<![\w.])([^\W\d]\w*)(?![\w(.]|=[
 
 def for_terms(options: Options, schema: Schema) -> Options:
     """Fill in the settings that depend on which terms the model ended up with."""
-    if "variation" not in METHODS[options.method].options:
+    if not METHODS[options.method].has_random_effects:
         return options
     varying = None if options.varying is None else _named(options.varying, schema)
     settings = replace(options.settings, varying=varying, parents=_parents(schema))

@@ -16,9 +16,12 @@ from molarstats.estimation.arguments import per_group
 from molarstats.estimation.options import Options
 from molarstats.estimation.pipeline import Estimation, checked_fusion, warn_about_fits
 from molarstats.fusion.base import Covariance, Fusion
+from molarstats.fusion.molar.evidence import standard_cutoffs
 from molarstats.groupfit.fits import GroupFits, Quadratic, Relinearize
 from molarstats.groupfit.fitting import fit_groups, relinearizer
 from molarstats.groupfit.source import MemorySource
+
+_NEW_CUTOFFS = (2.5, 4.0)  # in standard errors
 
 
 def add_groups(
@@ -72,6 +75,7 @@ def add_groups(
     schema = replace(
         old.schema,
         labels=all_labels,
+        is_extended=True,
         dropped_rows=dict(Counter(old.schema.dropped_rows) + Counter(design.schema.dropped_rows)),
         lost_groups=old.schema.lost_groups + design.schema.lost_groups,
         notes=(
@@ -126,9 +130,13 @@ def _threshold(
 ) -> float | Floats | None:
     """Keep the old threshold, unless it was chosen and is too extreme to judge a newcomer by."""
     threshold = _spread(old.fusion.threshold, int(is_new.sum()), order)
-    if old.options.settings.threshold is not None:
+    if old.options.settings.threshold is not None or not old.method.chooses_model:
         return threshold
-    return old.method.newcomer_threshold(threshold, old.fusion, fits, is_new)
+    assert threshold is not None
+    # That no old group deviated, or that all did, decides nothing for a new one.
+    limits = np.multiply.outer(_NEW_CUTOFFS, 1 / standard_cutoffs(fits))
+    each = np.where(is_new, np.clip(threshold, *limits), threshold)
+    return threshold if (each == threshold).all() else each
 
 
 def _spread(threshold: float | Floats | None, n_new: int, order: Ints) -> float | Floats | None:
@@ -157,6 +165,7 @@ def _keep_old(old: Fusion, new: Fusion, is_new: Bools, order: Ints) -> Fusion:
         params=merged(old.params, new.params),
         deviates=merged(old.deviates, new.deviates),
         probability=merged(old.probability, new.probability),
+        sites=merged(old.sites, new.sites),
         converged=old.converged and new.converged,
         threshold=new.threshold,
         quadratic=new.quadratic,

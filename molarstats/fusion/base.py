@@ -4,13 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from molarstats.arrays import Bools, Floats, Ints
+from molarstats.arrays import VALUES_IN_CACHE, Bools, Floats, Ints
 from molarstats.groupfit.fits import Quadratic
-from molarstats.hierarchy.model import NormalPart
+from molarstats.hierarchy.model import RandomEffects
 from molarstats.linalg import stacks
 from molarstats.linalg.roots import row_squares
-
-_MOST_VALUES_AT_ONCE = 2**14
 
 
 @dataclass(frozen=True)
@@ -77,8 +75,9 @@ class Covariance:
 
     def of_rows(self, exog: Floats, groups: Ints) -> Floats:
         """The variance (n,) of the linear predictor of rows (n, d) in these `groups` (n,)."""
-        rows, variances = self.working_rows(exog), np.empty(len(exog))
-        step = max(_MOST_VALUES_AT_ONCE // exog.shape[1] ** 2, 1)
+        rows = self.working_rows(exog)
+        variances = np.empty(len(exog))
+        step = max(VALUES_IN_CACHE // exog.shape[1] ** 2, 1)
         if len(exog) > step * len(self.own):  # few groups: no copy of their matrices for each row
             order = np.argsort(groups, kind="stable")
             present, starts = np.unique(groups[order], return_index=True)
@@ -102,6 +101,8 @@ class Fusion:
     params, deviates : (M, d)
     shared : (d,)
     threshold : float, (M,) or None
+    cutoff : float or None
+        The least standard score of an outlying cell, if the errors are to allow for their choice.
     penalty : float or None
     noise_factor : float
         How many times the groups' dispersions the method found the noise variance to be.
@@ -113,12 +114,15 @@ class Fusion:
         The covariance, if the fit itself gave one, and each cell's probability of deviating.
     prior_variances, prior_weights : (d, J) or None
         The learned mixture prior.
+    sites : (M, d, 2) or None
+        The working mean and variance of the normal that stands in for each cell's mixture prior.
     prior_root : (d, q) or None
         A root of the covariance of the deviations' correlated part.
-    normal : NormalPart or None
-        The normal part, from the methods that fit the normal model of groups.
+    normal : RandomEffects or None
+        From the methods that fit the mixed model.
     shared_root, shared_df : (d, r) and (d,), or None
-        A root of the shared vector's covariance, and its df, if the fit itself gave them.
+        A root of the shared vector's covariance, if the fit itself gave one. With its df it is
+        reported as it is; without, it is the model's, from a GLM's observed Hessian.
     """
 
     params: Floats
@@ -135,9 +139,11 @@ class Fusion:
     prior_variances: Floats | None = None
     prior_weights: Floats | None = None
     prior_root: Floats | None = None
-    normal: NormalPart | None = None
+    normal: RandomEffects | None = None
     shared_root: Floats | None = None
     shared_df: Floats | None = None
+    cutoff: float | None = None
+    sites: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -154,7 +160,7 @@ class Settings:
     held : Fusion or None
         An earlier fusion whose shared estimate and learned tuning are kept as they are.
     variation : {"auto", "level", "diagonal", "full"} or None
-        The shape of the normal part.
+        The shape of the random effects' covariance.
     varying : (d,) or None
         The terms in which groups may differ.
     parents : (d, d) or None

@@ -22,15 +22,23 @@ def weighted_median(values: Floats, weights: Floats) -> Floats:
     return np.where(half[:, 0] > 0, (lower + upper) / 2, np.nan)
 
 
-def votes(fits: GroupFits, noise: Noise, weights: str | Floats, sizes: Floats) -> Floats:
-    """Each cell's weight (M, d) in the median: zero if it is not estimable or did not converge."""
+def votes(
+    usable: Bools, variance: Floats, dispersion: Floats, weights: str | Floats, sizes: Floats
+) -> Floats:
+    """The weight (M, d) in the median of each `usable` cell, whose estimate has this `variance`."""
     if not isinstance(weights, str):
         cell = weights[:, None]
     elif weights == "precision":
-        cell = 1 / noise.variance
+        cell = 1 / variance
     else:
-        cell = (sizes / noise.dispersion)[:, None] if weights == "size" else np.ones((1, 1))
-    return np.where(fits.estimable & fits.converged[:, None], cell, 0.0)
+        cell = (sizes / dispersion)[:, None] if weights == "size" else np.ones((1, 1))
+    return np.where(usable, cell, 0.0)
+
+
+def own_votes(fits: GroupFits, noise: Noise, weights: str | Floats, sizes: Floats) -> Floats:
+    """The `votes` of the own estimates that exist and converged."""
+    usable = fits.estimable & fits.converged[:, None]
+    return votes(usable, noise.variance, noise.dispersion, weights, sizes)
 
 
 def fill_unvoted(shared: Floats, quadratic: Quadratic, dispersion: Floats) -> Floats:

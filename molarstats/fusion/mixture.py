@@ -1,22 +1,20 @@
-"""A prior for deviations: a point mass at zero and zero-mean normals on a geometric grid.
+"""A prior for deviations: a point mass at zero and zero-mean normals whose scales double.
 
-Each cell is seen through one normal measurement, given as a mean and a precision (0 for none).
+This is Stephens' (2017). Each cell is seen through one normal measurement, given as a mean and a
+precision (0 for none).
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
-from molarstats.arrays import Floats
+from molarstats.arrays import VALUES_IN_CACHE, Floats
 from molarstats.fusion.tally import Tally
 
-_GRID_RATIO = 2.0
-_MOST_SCALES = 12
-_POOLING = 50.0  # in groups: how firmly a term's weights lean on those of all terms
+MOST_SCALES = 12
+_POOLING = 50.0  # in groups: how firmly a term's weights shrink toward those of all terms
 _FINEST = 0.7  # the smallest scale, in standard errors over the fourth root of the group count
-_AS_GOOD_AS_NORMAL = 1e6  # degrees of freedom; more would only magnify rounding
-_MOST_VALUES_AT_ONCE, _FEWEST_CELLS_AT_ONCE = 2**14, 256  # parts that stay in cache
+_PSEUDO_COUNT = 0.3  # in errors, no scale is ever ruled out: with few cells, none can be
 
 
 @dataclass(frozen=True)
@@ -39,61 +37,79 @@ class Mixture:
         sizes = np.abs(mean) * np.sqrt(precision if actual is None else actual) * typical
         largest = 2 * (sizes.max(axis=0) / units.clip(1e-100) * (units > 0)).max(initial=1.0)
         smallest = _FINEST / len(mean) ** 0.25
-        steps = np.ceil(np.log(largest / smallest) / np.log(_GRID_RATIO))
-        scales = np.geomspace(smallest, largest, int(min(steps + 1, _MOST_SCALES)))
+        steps = np.ceil(np.log(largest / smallest) / np.log(2))
+        scales = np.geomspace(smallest, largest, int(min(steps + 1, MOST_SCALES)))
         weights = np.append(0.5, np.full(len(scales), 0.5 / len(scales)))
         variances = np.outer(units, np.append(0.0, scales)) ** 2
         return cls(variances, np.tile(weights, (len(units), 1)))
 
-    def deviance(self, mean: Floats, precision: Floats) -> float:
-        """The sum of the cells' `cell_deviance`, over the mixture."""
-        inflation = 1 + self.variances[:, :, None] * precision.T[:, None]
-        terms = -0.5 * cell_deviance((mean**2 * precision).T[:, None], inflation, None)
-        return float(-2 * special.logsumexp(terms, axis=1, b=self.weights[:, :, None]).sum())
+    @classmethod
+    def fitted(cls, mean: Floats, precision: Floats, df: Floats | None = None) -> "Mixture":
+        tally = Tally.of(mean, precision, df)
+        return cls.spanning(mean, precision).refitted(tally, _PSEUDO_COUNT, steps=100)
 
-    def refitted(self, tally: Tally, steps: int, pseudo_counts: Floats | float) -> "Mixture":
-        """Take EM steps. Each term's weights lean on common ones."""
+    @property
+    def total_variances(self) -> Floats:
+        return (self.variances * self.weights).sum(axis=1)
+
+    def refitted(self, tally: Tally, pseudo_counts: Floats | float, steps: int) -> "Mixture":
+        """Take EM steps: a term's weight is (its cells' shares + 50 common weight) / (M + 50)."""
         inflation = 1 + self.variances[:, :, None] * tally.precision[:, None]
         likelihoods = _likelihoods(tally.squares, inflation, tally.df)
-        cells, weights = tally.counts[:, None], self.weights[:, None]
-        pseudo = np.broadcast_to(pseudo_counts, weights.shape[2])
+        cells = tally.counts[:, None]
+        weights = self.weights[:, None]
         totals = cells.sum(axis=2, keepdims=True) + _POOLING
-        share = _POOLING / (cells.sum() + pseudo.sum())
+        share = _POOLING / (cells.sum() + np.broadcast_to(pseudo_counts, weights.shape[2]).sum())
         shares = (likelihoods * cells / totals).swapaxes(1, 2)
         # Each term's counts are kept over its total, so that a step is few operations.
-        to_common, from_common = share * totals[:, 0].T, 1 / totals
-        pseudo = share * pseudo
+        to_common = share * totals[:, 0].T
         for _ in range(steps):
             counts = weights * (np.reciprocal(weights @ likelihoods) @ shares)
-            weights = counts + from_common * (to_common.dot(counts[:, 0]) + pseudo)
+            weights = counts + (to_common.dot(counts[:, 0]) + share * pseudo_counts) / totals
         return Mixture(self.variances, weights[:, 0])
 
     def posterior(
-        self, mean: Floats, precision: Floats, df: Floats | None = None
-    ) -> tuple[Floats, Floats, Floats]:
-        """Each cell's posterior mean, variance, and probability of not being zero: (M, d).
-
-        With `df` (M,), the measurements' errors have t distributions.
-        """
+        self, mean: Floats, precision: Floats, df: Floats | None
+    ) -> tuple[Floats, Floats]:
+        """Each cell's posterior mean and variance (M, d). With `df` (M,), errors are t."""
         terms = self.variances.any(axis=1)
-        variances, weights = self.variances[terms, :, None], self.weights[terms, :, None]
-        found = np.zeros((3, *mean.shape[::-1]))
-        step = max(_MOST_VALUES_AT_ONCE // max(variances.size, 1), _FEWEST_CELLS_AT_ONCE)
+        found = np.zeros((2, *mean.shape[::-1]))
+        step = max(VALUES_IN_CACHE // (4 * self.variances.size + 1), 256)
         for first in range(0, len(mean), step):
             part = slice(first, first + step)
-            exactness, pull = precision.T[terms, part], mean.T[terms, part]
-            inflation = 1 + variances * exactness[:, None]
-            shares = weights * _likelihoods(
-                pull**2 * exactness, inflation, None if df is None else df[None, part]
+            shares, shrunk = self._shares(
+                mean[part], precision[part], df if df is None else df[part]
             )
-            total, shrunk, pull = shares.sum(axis=1), variances / inflation, pull * exactness
-            average = np.einsum("kjm,kjm->km", shares, shrunk) / total
+            score = (mean[part] * precision[part]).T[terms]
+            average = np.einsum("kjm,kjm->km", shares, shrunk)
             shrunk -= average[:, None]
-            spread = np.einsum("kjm,kjm->km", shares, shrunk * shrunk) / total
-            found[0, terms, part] = pull * average
-            found[1, terms, part] = average + pull**2 * spread
-            found[2, terms, part] = 1 - shares[:, 0] / total
-        return found[0].T, found[1].T, found[2].T
+            found[0, terms, part] = score * average
+            found[1, terms, part] = average + score**2 * np.einsum("kjm,kjm->km", shares, shrunk**2)
+        return found[0].T, found[1].T
+
+    def exceptional(self, mean: Floats, precision: Floats, df: Floats) -> Floats:
+        """Each cell's posterior probability (M, d) of a scale beyond the ordinary ones.
+
+        Ordinary is zero; or, if most of a term's cells differ from that, the smallest scales that
+        hold three quarters of them. So fewer than half are ever more likely exceptional than not.
+        """
+        probability = np.zeros(mean.shape)
+        beyond = 1 - np.cumsum(self._shares(mean, precision, df)[0], axis=1)
+        is_dense = (beyond[:, 0] > 0.5).mean(axis=1) >= 0.5
+        ordinary = np.argmax(beyond.mean(axis=2) < 0.25, axis=1) * is_dense
+        probability[:, self.variances.any(axis=1)] = beyond[np.arange(len(beyond)), ordinary].T
+        return probability.clip(0)
+
+    def _shares(self, mean: Floats, precision: Floats, df: Floats | None) -> tuple[Floats, Floats]:
+        """Each component's posterior probability and variance (k, J, M), for the terms with any."""
+        terms = self.variances.any(axis=1)
+        variances = self.variances[terms, :, None]
+        inflation = 1 + variances * precision.T[terms, None]
+        shares = _likelihoods(
+            (mean**2 * precision).T[terms], inflation, df if df is None else df[None]
+        )
+        shares *= self.weights[terms, :, None]
+        return shares / shares.sum(axis=1, keepdims=True), variances / inflation
 
 
 def _likelihoods(squares: Floats, inflation: Floats, df: Floats | None) -> Floats:
@@ -115,7 +131,7 @@ def cell_deviance(squares: Floats, inflation: Floats, df: Floats | None) -> Floa
 def _misfit(squares: Floats, inflation: Floats, df: Floats | None) -> Floats:
     if df is None:
         return squares / inflation
-    freedom = np.minimum(df * inflation * inflation, _AS_GOOD_AS_NORMAL)
+    freedom = np.minimum(df * inflation * inflation, 1e6)  # more would only magnify rounding
     return (freedom + 1) * np.log(1 + squares / (inflation * freedom))
 
 

@@ -32,8 +32,8 @@ class Scored:
 
 def starting_request(source: Scorable, totals: Totals) -> Request:
     """Start near each group's mean, moved toward the overall one to keep it off any boundary."""
-    sums = totals.response_sums * totals.sizes / np.maximum(totals.weight_sums, TINY)
-    return Request(typical_response=(sums + _overall_mean(source, totals)) / (totals.sizes + 1))
+    sums = totals.response_sums * totals.nobs / np.maximum(totals.weight_sums, TINY)
+    return Request(typical_response=(sums + _overall_mean(source, totals)) / (totals.nobs + 1))
 
 
 def _overall_mean(source: Scorable, totals: Totals) -> Floats:
@@ -53,9 +53,9 @@ def fisher_scoring(
     first = source.linearize(starting_request(source, totals))
     # In the start's deviance, a constant response counts as no noise at all.
     unit = max(np.nansum(first.deviance), 1e-12 * np.sum(first.augmented[:, :, -1] ** 2), TINY)
-    unit = float(unit / totals.sizes.sum())
+    unit = float(unit / totals.nobs.sum())
     if families.has_unit_dispersion(family):
-        unit = max(unit, 0.01 * totals.weight_sums.sum() / totals.sizes.sum())
+        unit = max(unit, 0.01 * totals.weight_sums.sum() / totals.nobs.sum())
     step = solve_roots(first.augmented).params
     augmented = np.zeros_like(first.augmented)
     del first
@@ -69,14 +69,14 @@ def fisher_scoring(
     deviance, decrement = np.full(n_groups, np.inf), np.full(n_groups, np.inf)
     damping, saturated = np.ones(n_groups), np.zeros(n_groups, dtype=bool)
     least, best_at = decrement.copy(), np.zeros(n_groups, dtype=int)
-    full, active = step.copy(), totals.sizes > 0
+    full, active = step.copy(), totals.nobs > 0
     # Newton's error after a step is far below the step itself; Fisher scoring's is not.
-    tolerance = unit * totals.sizes * (1e-14 if families.is_canonical(family) else 1e-20)
+    tolerance = unit * totals.nobs * (1e-14 if families.is_canonical(family) else 1e-20)
     tolerance = np.minimum(tolerance, unit * _SEPARATED_DECREMENT)
     request = Request(negligible=unit * _SATURATED_ROW)
     for iteration in track(range(maxiter), "Fitting groups", progress):
         trial = source.linearize(replace(request, params=params + step, active=active))
-        slack = 1e-8 * unit * totals.sizes
+        slack = 1e-8 * unit * totals.nobs
         accepted = np.flatnonzero(active & (trial.deviance <= deviance + slack))
         params[accepted] += step[accepted]
         step /= 2
@@ -103,7 +103,7 @@ def fisher_scoring(
         active[accepted[done]] = False
         if not active.any():
             break
-    active &= ~(decrement < 1e-16 * unit * totals.sizes)  # slow, but as good as there
+    active &= ~(decrement < 1e-16 * unit * totals.nobs)  # slow, but as good as there
 
     separated = np.zeros(n_groups, dtype=bool)
     if saturated.any():

@@ -18,7 +18,7 @@ _PARALLEL = 1e-18
 class Coordinates:
     """The user's coefficients are `basis` (d, d) times the working ones.
 
-    Working columns are centred and have unit spread, so the intercept's place holds the level.
+    Working columns are centred and have unit variance, so the intercept's place holds the level.
     `varying` (d,) marks those in which groups may differ.
     """
 
@@ -33,11 +33,9 @@ class Coordinates:
 
         Moving the origin of age adds a multiple of age to its square, which this takes out again.
         """
-        basis = np.eye(fits.n_terms)
-        if fits.intercept is not None:
-            basis[fits.intercept] -= fits.center
+        basis = centering(fits)
         flat = root.reshape(-1, fits.n_terms)
-        raw, centred = column_norms(flat), flat @ basis
+        centred = flat @ basis
         if parents is not None and (parents & varying).any():
             pooled = stacked_root(centred)
             change = np.eye(fits.n_terms)
@@ -46,16 +44,43 @@ class Coordinates:
                 sizes = np.maximum(column_norms(given), TINY)
                 slopes = np.linalg.lstsq(given / sizes, pooled[:, child], rcond=None)[0] / sizes
                 change[:, child] -= change[:, parents[child] & varying] @ slopes
-            basis, centred = basis @ change, pooled @ change
-        spreads = column_norms(centred)
-        spreads = np.where(spreads > RANK_TOLERANCE * raw, spreads, raw) / np.sqrt(fits.nobs.sum())
-        return cls(basis / np.where(spreads > 0, spreads, 1.0), varying)
+            basis = basis @ change
+            centred = pooled @ change
+        return cls(basis / _scales(flat, centred, fits), varying)
 
     @property
     def inverse(self) -> Floats:
         """The matrix from the user's coefficients to the working ones."""
         sizes = np.diag(self.basis)
         return np.linalg.inv(self.basis / sizes) / sizes[:, None]
+
+
+def is_level(fits: GroupFits) -> Bools:
+    """Flag (d,) the intercept's place."""
+    return np.asarray(np.arange(fits.n_terms) == fits.intercept)
+
+
+def centering(fits: GroupFits) -> Floats:
+    """The matrix (d, d) from coefficients of centred columns to the user's."""
+    return np.eye(fits.n_terms) - np.outer(is_level(fits), fits.center)
+
+
+def centered_root(root: Floats, fits: GroupFits) -> Floats:
+    """`root` (M, d, d) times the `centering`, without the matrix product."""
+    return root - root[:, :, fits.intercept or 0, None] * fits.center
+
+
+def column_scales(root: Floats, fits: GroupFits) -> Floats:
+    """Root mean squares (d,) of the centred columns; for a constant column its size, or 1."""
+    flat = root.reshape(-1, fits.n_terms)
+    return _scales(flat, centered_root(root, fits).reshape(flat.shape), fits)
+
+
+def _scales(raw: Floats, centred: Floats, fits: GroupFits) -> Floats:
+    lengths = column_norms(centred)
+    raw_lengths = column_norms(raw)
+    lengths = np.where(lengths > RANK_TOLERANCE * raw_lengths, lengths, raw_lengths)
+    return np.where(lengths > 0, lengths / np.sqrt(fits.nobs.sum()), 1.0)
 
 
 def between_terms(fits: GroupFits, root: Floats) -> Bools:
@@ -73,7 +98,7 @@ def between_terms(fits: GroupFits, root: Floats) -> Bools:
     present = squares > RANK_TOLERANCE**2 * squares.max(axis=0)
     has_pairs = fits.sizes.max() > 1  # in a single row all columns are parallel
     # The intercept is kept first, and then the columns that the most groups have.
-    order = np.lexsort((-present.sum(axis=0), np.arange(fits.n_terms) != fits.intercept))
+    order = np.lexsort((-present.sum(axis=0), ~is_level(fits)))
     for position, term in enumerate(order):
         others = [
             k for k in order[:position] if not between[k] and (has_pairs or k == fits.intercept)

@@ -1,4 +1,4 @@
-"""Each group's least-squares equations with unit noise, and what is left without its free cells."""
+"""Each group's least-squares equations with unit noise, with and without its outlying cells."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,16 +6,19 @@ from functools import cached_property
 
 import numpy as np
 
-from molarstats.arrays import Bools, Floats, Ints
+from molarstats.arrays import VALUES_IN_CACHE, Bools, Floats, Ints
 from molarstats.linalg import stacks
-from molarstats.linalg.roots import add_diagonal, invert_triangular, row_squares, stacked_root
-from molarstats.linalg.solve import generalized_inverse
+from molarstats.linalg.roots import (
+    add_diagonal,
+    column_norms,
+    invert_triangular,
+    row_squares,
+    stacked_root,
+)
+from molarstats.linalg.solve import RANK_TOLERANCE, generalized_inverse
 
-# A direction that keeps less of its pooled information than this has lost all of it to free cells.
-_LEAST_INFORMATION_KEPT = 1e-11
 # Up to this inflation, columns need not be made orthogonal before their products are taken.
 _MOST_INFLATION = 1e3
-_MOST_VALUES_AT_ONCE = 2**17
 
 
 @dataclass(frozen=True)
@@ -82,22 +85,22 @@ class Equations:
 
 @dataclass(frozen=True)
 class Pattern:
-    """Equations with the `free` cells (M, d) projected out: a Schur complement, as a root.
+    """Equations with the `outlying` cells (M, d) projected out: a Schur complement, as a root.
 
     Attributes
     ----------
     table : as in Equations
     blocks : list
-        Batches of groups with equally many free cells: the groups, their columns (G, k), and
+        Batches of groups with equally many outlying cells: the groups, their columns (G, k), and
         matrices (G, k, d) from a residual to those cells.
     information : (M, d)
-        On each free cell, given those before it; zero for the others.
+        On each outlying cell, given those before it; zero for the others.
     estimated : (p,) or None
         The shared coefficients that may move from their start; all by default.
     """
 
     equations: Equations
-    free: Bools
+    outlying: Bools
     table: Floats
     blocks: list[tuple[Ints, Ints, Floats]]
     information: Floats
@@ -105,30 +108,32 @@ class Pattern:
 
     @classmethod
     def of(
-        cls, equations: Equations, free: Bools | None = None, estimated: Bools | None = None
+        cls, equations: Equations, outlying: Bools | None = None, estimated: Bools | None = None
     ) -> "Pattern":
         table = equations.table
         information = np.zeros(table.shape[:2])
-        if free is None or not free.any():
+        if outlying is None or not outlying.any():
             return cls(equations, information > 0, table, [], information, estimated)
-        table, blocks = table.copy(order="K"), []
-        for groups, columns in _batches(free):
+        table = table.copy(order="K")
+        blocks = []
+        for groups, columns in _batches(outlying):
             part = np.ascontiguousarray(table[groups])
             block = np.take_along_axis(part, columns[:, None, :], axis=2)
             basis = np.ascontiguousarray(stacks.orthonormal(block))
             along = basis.swapaxes(1, 2) @ part
             triangle = np.triu(np.take_along_axis(along, columns[:, None, :], axis=2))
+            lengths = column_norms(part)
             part -= basis @ along
-            np.put_along_axis(part, columns[:, None, :], 0.0, axis=2)
-            table[groups] = part
+            # What is left of a column within the outlying cells' span is rounding.
+            table[groups] = part * (column_norms(part) > RANK_TOLERANCE * lengths)[:, None]
             information[groups[:, None], columns] = np.diagonal(triangle, axis1=1, axis2=2) ** 2
             inverse = invert_triangular(add_diagonal(triangle, 1e-150))
             blocks.append((groups, columns, inverse @ basis.swapaxes(1, 2)))
-        return cls(equations, free, table, blocks, information, estimated)
+        return cls(equations, outlying, table, blocks, information, estimated)
 
     @cached_property
-    def n_free(self) -> int:
-        return int(self.free.sum())
+    def n_outlying(self) -> int:
+        return int(self.outlying.sum())
 
     @cached_property
     def directions(self) -> Floats:
@@ -139,15 +144,22 @@ class Pattern:
         prior = self.equations.prior[:, : len(directions)] @ directions
         columns = stacks.times(self.table[:, :, : len(directions)], directions)
         kept, vectors = np.linalg.eigh(stacks.gram(columns) + prior.T @ prior)
-        is_kept = kept >= _LEAST_INFORMATION_KEPT
+        is_kept = kept >= RANK_TOLERANCE  # or the outlying cells took all of its information
         return directions if is_kept.all() else directions @ vectors[:, is_kept]
+
+    @property
+    def is_identified(self) -> bool:
+        """Whether the other cells still determine every direction of the shared vector."""
+        return bool(self.directions.shape[1] == self.equations.whole.shape[1])
 
     def reduced(self, varying: Bools, keeps_all: bool = False) -> "Reduced":
         """Keep for each group only the equations that involve its `varying` (d,) terms."""
-        directions, (n_terms, width) = self.directions, self.table.shape[1:]
+        directions = self.directions
+        n_terms, width = self.table.shape[1:]
         change = _with_targets(directions, width)
         prior = self.equations.prior @ change
-        within, n_varying = prior.T @ prior, int(varying.sum())
+        within = prior.T @ prior
+        n_varying = int(varying.sum())
         is_short = 2 * n_varying <= n_terms and not keeps_all
         if not is_short and self.equations.inflation < _MOST_INFLATION:
             if varying.all():
@@ -201,10 +213,10 @@ def _with_targets(directions: Floats, width: int) -> Floats:
     return change
 
 
-def _batches(free: Bools) -> Iterator[tuple[Ints, Ints]]:
-    counts = free.sum(axis=1)
-    step = max(_MOST_VALUES_AT_ONCE // free.shape[1] ** 2, 1)
-    for n_free in np.unique(counts[counts > 0]):
-        members = np.flatnonzero(counts == n_free)
+def _batches(outlying: Bools) -> Iterator[tuple[Ints, Ints]]:
+    counts = outlying.sum(axis=1)
+    step = max(VALUES_IN_CACHE // outlying.shape[1] ** 2, 1)
+    for n_outlying in np.unique(counts[counts > 0]):
+        members = np.flatnonzero(counts == n_outlying)
         for groups in np.split(members, range(step, len(members), step)):
-            yield groups, np.nonzero(free[groups])[1].reshape(len(groups), n_free)
+            yield groups, np.nonzero(outlying[groups])[1].reshape(len(groups), n_outlying)

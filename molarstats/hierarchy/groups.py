@@ -5,23 +5,23 @@ from functools import cached_property
 
 import numpy as np
 
-from molarstats.arrays import Floats
+from molarstats.arrays import TINY, Floats
 from molarstats.groupfit.effects import Noise, shape_at
 from molarstats.groupfit.fits import GroupFits, Quadratic
 from molarstats.hierarchy.coordinates import Coordinates
-from molarstats.hierarchy.dispersions import LEAST_PRIOR_DF, Dispersions
+from molarstats.hierarchy.dispersions import Dispersions
 from molarstats.hierarchy.equations import Equations
-from molarstats.hierarchy.moderators import column_means
 from molarstats.linalg import stacks
-from molarstats.linalg.roots import apply, stacked_root
+from molarstats.linalg.roots import apply, row_squares, stacked_root
 from molarstats.linalg.solve import solve_roots
 
+TAIL_PRIOR_DF = 4.0  # the least with which the prior on dispersions has a variance
 _SLIGHTEST = 1e-5  # a direction with a smaller root of information takes no part in the tilt
 
 
 @dataclass(frozen=True)
 class Groups:
-    """All that a fit of the normal model starts from.
+    """All that a fit of the mixed model starts from.
 
     Attributes
     ----------
@@ -31,8 +31,6 @@ class Groups:
         Combinations of a group's column means that its level follows.
     shared_precision : float
         Of a normal prior around zero on each shared slope; the level's is as wide as all of theirs.
-    given_noise : Noise or None
-        Takes the place of `dispersions`. Its robust shape enters errors, and weights nothing.
     """
 
     fits: GroupFits
@@ -42,7 +40,6 @@ class Groups:
     start: Floats
     moderators: Floats | None = None
     shared_precision: float = 0.0
-    given_noise: Noise | None = None
 
     @classmethod
     def from_pooled(
@@ -60,7 +57,7 @@ class Groups:
 
     @cached_property
     def noise(self) -> Noise:
-        return self.given_noise or self.dispersions.noise(self.fits)
+        return self.dispersions.noise(self.fits)
 
     @cached_property
     def tail_df(self) -> Floats:
@@ -68,14 +65,11 @@ class Groups:
 
         One odd row is noise that the other groups say nothing about, so they count for the least.
         """
-        df, (_, borrowed) = self.dispersions.df, self.dispersions.prior
-        own = (
-            self.fits.df_resid
-            if np.isinf(borrowed)
-            else np.maximum(self.fits.df_resid, df - borrowed)
-        )
-        own = np.where(np.isinf(df), np.inf, own + LEAST_PRIOR_DF)
-        return np.minimum(np.minimum(self.noise.df, own), 1e12)
+        df = self.dispersions.df
+        own = np.where(np.isinf(df), np.inf, self.fits.df_resid)
+        if np.isfinite(borrowed := self.dispersions.prior[1]):
+            own = np.maximum(own, df - borrowed)
+        return np.minimum(self.noise.df, own + TAIL_PRIOR_DF).clip(None, 1e12)
 
     @cached_property
     def shape(self) -> Floats | None:
@@ -95,21 +89,22 @@ class Groups:
 
     @cached_property
     def equations(self) -> Equations:
-        fits, quadratic, deviation = self.fits, self.quadratic, np.sqrt(self.noise.dispersion)
-        n_terms, n_shared = fits.n_terms, len(self.start)
-        table = stacks.empty_stack(
-            fits.n_groups, n_terms, n_shared + 1 + (quadratic.tilt is not None)
-        )
+        """Each group's equations in working coordinates, divided by a root of their noise."""
+        fits = self.fits
+        quadratic = self.quadratic
+        n_terms = fits.n_terms
+        n_shared = len(self.start)
+        width = n_shared + 1 + (quadratic.tilt is not None)
+        table = stacks.empty_stack(fits.n_groups, n_terms, width)
         table[:, :, :n_terms] = stacks.times(quadratic.root, self.coordinates.basis)
         if self.moderators is not None:
-            table[:, :, n_terms:n_shared] = (
-                table[:, :, fits.intercept, None] * self.features[:, None]
-            )
+            level = table[:, :, fits.intercept, None]
+            table[:, :, n_terms:n_shared] = level * self.features[:, None]
         table[:, :, n_shared] = quadratic.target - apply(table[:, :, :n_shared], self.start)
         if quadratic.tilt is not None:
             table[:, :, -1] = _skew(table[:, :, :n_terms], quadratic.tilt @ self.coordinates.basis)
-        table /= deviation[:, None, None]
-        if self.shape is not None and self.given_noise is None:
+        table /= np.sqrt(self.noise.dispersion)[:, None, None]
+        if self.shape is not None and not self.dispersions.working_independence:
             table = stacks.joined(_whitener(self.shape, self.noise.df) @ table)
         floor = float((quadratic.floor / self.noise.dispersion).sum())
         prior = np.zeros((0, table.shape[2]))
@@ -123,14 +118,20 @@ class Groups:
     def at(self, quadratic: Quadratic) -> "Groups":
         return replace(self, quadratic=quadratic)
 
-    def params(self, shared: Floats, deviations: Floats) -> tuple[Floats, Floats]:
-        """The user's shared vector (d,) and coefficients (M, d), from the working ones."""
-        n_terms, basis = self.fits.n_terms, self.coordinates.basis
-        common = basis @ shared[:n_terms]
-        params = common + deviations @ basis.T
+    def params(self, shared: Floats, deviations: Floats) -> Floats:
+        """The user's coefficients (M, d), from the working shared vector and deviations."""
+        n_terms = self.fits.n_terms
+        basis = self.coordinates.basis
+        params = basis @ shared[:n_terms] + deviations @ basis.T
         if self.moderators is not None:
             params += np.outer(self.features @ shared[n_terms:], basis[:, self.fits.intercept])
-        return common, params
+        return params
+
+
+def column_means(columns: Floats, level: int) -> Floats:
+    """Each group's means (M, d) of its working `columns` (M, d, d), relative to the level's."""
+    ones = columns[:, :, level]
+    return np.einsum("gi,gij->gj", ones, columns) / row_squares(ones).clip(TINY)[:, None]
 
 
 def _skew(columns: Floats, tilt: Floats) -> Floats:
@@ -143,7 +144,11 @@ def _skew(columns: Floats, tilt: Floats) -> Floats:
 
 
 def _whitener(shape: Floats, df: Floats) -> Floats:
-    """A sandwich from few rows or clusters has directions that look falsely precise."""
+    """An inverse root of a robust covariance, whose eigenvalues below 1 shrink toward 1.
+
+    A sandwich on few df has directions that look falsely precise (Ledoit and Wolf 2004). Its own
+    weight is df / (df + 2 d).
+    """
     values, vectors = np.linalg.eigh(shape)
     trust = (1 / (1 + 2 * shape.shape[1] / df))[:, None]
     values = trust * values + (1 - trust) * np.maximum(values, 1.0)

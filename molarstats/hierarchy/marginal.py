@@ -1,4 +1,4 @@
-"""The marginal likelihood of the normal model of groups, and its derivatives.
+"""The marginal likelihood of the mixed model, and its derivatives.
 
 With V = I + Z Sigma Z' for each group, and r its residual at the best shared vector, the deviance
 is sum(log det V) + sum(r' V^-1 r) / scale + n log(2 pi scale), plus log det(X' V^-1 X) under REML.
@@ -13,6 +13,7 @@ import numpy as np
 
 from molarstats.arrays import TINY, Floats
 from molarstats.hierarchy.equations import Reduced
+from molarstats.hierarchy.solve import whiten
 from molarstats.linalg import stacks
 from molarstats.linalg.roots import add_diagonal, square_root
 
@@ -24,15 +25,13 @@ _RESOLUTION = 1e-15
 class Objective:
     """Whether the shared vector is integrated out, and whether the noise has an unknown scale.
 
-    Where groups can be fitted exactly, the likelihood cannot tell noise from variation, and may
-    drift to none at all. Degrees of freedom `withheld` from the scale are a prior against that.
-    `price` times the variances' sum is added to the deviance: a half-normal prior on each spread.
+    `penalty` times the variances' sum is added to the deviance: a half-normal prior on each
+    standard deviation (Gelman 2006).
     """
 
     reml: bool = True
     estimates_scale: bool = False
-    withheld: float = 0.0
-    price: float = 0.0
+    penalty: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -64,27 +63,26 @@ class Marginal:
         cls, reduced: Reduced, objective: Objective, covariance: Floats, cells: Floats | None = None
     ) -> "Marginal":
         """`cells` (M, q) are further, independent variances of each group's own."""
-        q, rank, pattern = reduced.n_varying, reduced.directions.shape[1], reduced.pattern
-        whitened, log_det = reduced.table, 0.0
-        if covariance.any() or cells is not None:
-            root = square_root(covariance)
-            spread = stacks.times(reduced.table[:, :, :q], root[:, root.any(axis=0)])
-            if cells is not None:
-                spread = stacks.joined(spread, reduced.table[:, :, :q] * np.sqrt(cells)[:, None])
-            whitened, log_det = stacks.whiten(spread, reduced.table)
+        rank = reduced.directions.shape[1]
+        pattern = reduced.pattern
+        effects = reduced.table[:, :, : reduced.n_varying]
+        whitened, log_det = whiten(reduced.table, effects, square_root(covariance), cells)
         products = reduced.fixed.T @ stacks.gram(whitened) @ reduced.fixed + reduced.within
-        inverse, log_information = _inverse_root(products[:rank, :rank])
+        inverse, log_information = inverse_root(products[:rank, :rank])
         solution = inverse @ (products[:rank, rank] @ inverse)
         misfit = products[rank, rank] - solution @ products[:rank, rank] + pattern.equations.floor
         misfit -= products[rank + 1 :, rank + 1 :].sum()
         nobs = pattern.equations.nobs - rank * objective.reml
-        df = max(nobs - pattern.n_free - objective.withheld, 1.0)
+        df = max(nobs - pattern.n_outlying, 1.0)
         scale = max(misfit / df, _RESOLUTION) if objective.estimates_scale else 1.0
         deviance = log_det + misfit / scale + df * np.log(scale) + nobs * np.log(2 * np.pi)
-        deviance += objective.reml * log_information + objective.price * covariance.trace()
+        deviance += objective.reml * log_information + objective.penalty * covariance.trace()
         return cls(
             reduced, objective, covariance, whitened, solution, inverse, scale, df, float(deviance)
         )
+
+    def moved(self, covariance: Floats) -> "Marginal":
+        return Marginal.at(self.reduced, self.objective, covariance)
 
     @property
     def step(self) -> Floats:
@@ -104,7 +102,8 @@ class Marginal:
     @property
     def to_residuals(self) -> Floats:
         """Takes the table (k, targets) to the residual, and to the skew."""
-        fixed, rank = self.reduced.fixed, len(self.solution)
+        fixed = self.reduced.fixed
+        rank = len(self.solution)
         change = fixed[:, rank:].copy()
         change[:, 0] -= fixed[:, :rank] @ self.solution
         return change
@@ -145,24 +144,17 @@ class Marginal:
         left = total - np.einsum("gij,gij->gj", self.overlap, self.overlap)
         return np.where(left > np.sqrt(_RESOLUTION) * total, left, 0.0)
 
-    def falls(self) -> Floats:
-        """How much (q,) the deviance owes to each variance of a diagonal covariance."""
-        variances, scores = np.diag(self.covariance), self.scores
-        left = (1 - variances * self.cell_information).clip(_RESOLUTION)
-        squares = scores[:, :, 0] ** 2 / self.scale - (scores[:, :, 1:] ** 2).sum(axis=2)
-        return (np.log(left) + variances * squares / left).sum(axis=0)
-
     @cached_property
     def gradient(self) -> Floats:
-        """Of the deviance in the covariance: (q, q)."""
+        """Of the deviance in the covariance (q, q): sum Z'PZ - s s' / scale, for scores s."""
         scores = self.scores
         gradient = self.information.sum(axis=0) - scores[:, :, 0].T @ scores[:, :, 0] / self.scale
         if scores.shape[2] > 1:
             gradient += scores[:, :, 1].T @ scores[:, :, 1]
-        return add_diagonal(gradient, self.objective.price)
+        return add_diagonal(gradient, self.objective.penalty)
 
 
-def _inverse_root(information: Floats) -> tuple[Floats, float]:
+def inverse_root(information: Floats) -> tuple[Floats, float]:
     """A root of the inverse, and the log determinant."""
     sizes = np.sqrt(np.maximum(np.diag(information), TINY))
     scaled = information / np.outer(sizes, sizes)

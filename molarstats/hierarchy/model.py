@@ -1,18 +1,19 @@
-"""Fit the normal model of groups: shared + normal part + free cells."""
+"""Fit the mixed model of groups: shared coefficients + random effects + outlying cells."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from molarstats.arrays import Bools, Floats
+from molarstats.arrays import Bools, Floats, Ints
 from molarstats.groupfit.fits import Quadratic
 from molarstats.hierarchy import posterior
+from molarstats.hierarchy.curvature import expected_curvature, step_curvature
 from molarstats.hierarchy.dispersions import Dispersions
 from molarstats.hierarchy.equations import Pattern, Reduced
 from molarstats.hierarchy.groups import Groups
 from molarstats.hierarchy.marginal import Marginal, Objective
-from molarstats.hierarchy.optimizer import Record, minimize, moment_estimate
+from molarstats.hierarchy.optimizer import OptimizerSettings, Record, minimize
 from molarstats.hierarchy.structures import Correlated, Diagonal, Structure
 
 
@@ -22,40 +23,37 @@ class Model:
 
     Attributes
     ----------
-    normal : (d,)
-        The terms of the normal part.
-    free : (M, d) or None
-    pull : float or None
-        None for independent terms; otherwise the weight, in groups, that pulls their
+    random : (d,)
+        The terms that have random effects.
+    outlying : (M, d) or None
+        The cells that are fixed effects.
+    correlation_penalty : float or None
+        None for independent terms; otherwise the weight, in groups, that shrinks their
         correlations toward zero.
     estimated : (d,) or None
         The shared coefficients that may move from their start; all by default.
     covariance : (d, d) or None
-        The normal part's working covariance, if it is given and not estimated.
+        The random effects' working covariance, if it is given and not estimated.
     """
 
-    normal: Bools
+    random: Bools
     objective: Objective
-    free: Bools | None = None
-    pull: float | None = None
+    outlying: Bools | None = None
+    correlation_penalty: float | None = None
     estimated: Bools | None = None
     covariance: Floats | None = None
 
+    @property
+    def blocks(self) -> Ints:
+        """For each random term, a number that it shares with those it is correlated with."""
+        return np.arange(self.random.sum()) * (self.correlation_penalty is None)
+
     def structure(self, reduced: Reduced) -> Structure:
-        if self.pull is None or reduced.n_varying < 2:
+        if self.correlation_penalty is None or reduced.n_varying < 2:
             return Diagonal()
         effects = reduced.table[:, :, : reduced.n_varying]
         information = np.einsum("gij,gij->j", effects, effects)
-        return Correlated(1 / np.where(information > 0, information, 1.0), self.pull)
-
-
-@dataclass(frozen=True)
-class Effort:
-    """The fall in deviance at which to stop, and the most steps or passes over the rows."""
-
-    tolerance: float
-    maxiter: int = 100
-    progress: bool | None = False
+        return Correlated(1 / np.where(information > 0, information, 1.0), self.correlation_penalty)
 
 
 @dataclass(frozen=True)
@@ -72,55 +70,44 @@ class Fit:
         cls,
         groups: Groups,
         model: Model,
-        effort: Effort,
+        control: OptimizerSettings,
         start: Floats | None = None,
         pattern: Pattern | None = None,
     ) -> "Fit":
         """Fit from a covariance `start` (d, d). `pattern` saves projecting out the same cells."""
-        pattern = pattern or Pattern.of(groups.equations, model.free, model.estimated)
-        reduced, block = pattern.reduced(model.normal), np.ix_(model.normal, model.normal)
+        pattern = pattern or Pattern.of(groups.equations, model.outlying, model.estimated)
+        reduced = pattern.reduced(model.random)
+        block = np.ix_(model.random, model.random)
         if model.covariance is not None:
             at = Marginal.at(reduced, model.objective, model.covariance[block])
-            return cls(groups, model, at, Record(effort.tolerance, 0.0, 0, 1, True))
+            return cls(groups, model, at, Record(control.tolerance, 0.0, 0, 1, True))
         structure = model.structure(reduced)
-        first = moment_estimate(reduced, structure) if start is None else start[block]
+        first = _moment_estimate(reduced, structure) if start is None else start[block]
         at = Marginal.at(reduced, model.objective, first)
-        return cls(groups, model, *minimize(at, structure, effort.tolerance, effort.maxiter))
+        return cls(groups, model, *minimize(at, structure, step_curvature, control))
 
     @property
     def covariance(self) -> Floats:
-        """Of the normal part (d, d), in working coordinates and relative to the scale."""
-        covariance = np.zeros((len(self.model.normal),) * 2)
-        covariance[np.ix_(self.model.normal, self.model.normal)] = self.at.covariance
+        """Of the random effects (d, d), in working coordinates and relative to the scale."""
+        covariance = np.zeros((len(self.model.random),) * 2)
+        covariance[np.ix_(self.model.random, self.model.random)] = self.at.covariance
         return covariance
+
+    @property
+    def pattern(self) -> Pattern:
+        return self.at.reduced.pattern
 
     @cached_property
     def deviations(self) -> Floats:
         return posterior.deviations(self.at)
 
+    @property
+    def working_shared(self) -> Floats:
+        return self.groups.start + self.at.step
+
     @cached_property
-    def _user_scale(self) -> tuple[Floats, Floats]:
-        return self.groups.params(self.groups.start + self.at.step, self.deviations)
-
-    @property
-    def shared(self) -> Floats:
-        return self._user_scale[0]
-
-    @property
     def params(self) -> Floats:
-        return self._user_scale[1]
-
-    def correlations_spent(self) -> float:
-        """The effective number of correlations: each counts as the data outweigh the pull."""
-        structure = self.model.structure(self.at.reduced)
-        if not isinstance(structure, Correlated):
-            return 0.0
-        information = self.at.information
-        own = np.diagonal(information, axis1=1, axis2=2)
-        data = own.T @ own + np.einsum("gij,gij->ij", information, information)
-        variances = np.diag(self.at.covariance) + structure.resolution
-        shares = data / (data + structure.pull / np.outer(variances, variances))
-        return float(np.tril(shares, -1).sum())
+        return self.groups.params(self.working_shared, self.deviations)
 
     def joint_dispersions(self, quadratic: Quadratic, is_single: bool = False) -> Dispersions:
         """The noise that this fit's residuals show."""
@@ -130,30 +117,34 @@ class Fit:
 
     def held(self, move: Floats | float = 0.0, covariance: Floats | None = None) -> "Fit":
         """The groups' fit alone, given a `move` (p,) of the shared vector and a covariance."""
-        groups = replace(self.groups, start=self.groups.start + self.at.step + move)
+        groups = replace(self.groups, start=self.working_shared + move)
         model = replace(
             self.model,
             estimated=np.zeros(len(groups.start), dtype=bool),
             covariance=self.covariance if covariance is None else covariance,
         )
-        return Fit.of(groups, model, Effort(0.0))
+        return Fit.of(groups, model, OptimizerSettings(0.0))
 
-    def changed(self, effort: Effort, **changes: object) -> "Fit":
-        """Fit another model to the same groups, starting from this covariance."""
-        model = replace(self.model, **changes)  # type: ignore[arg-type]
-        if set(changes) <= {"pull"} and (model.pull is not None or self.model.pull is None):
-            structure = model.structure(self.at.reduced)
-            found = minimize(self.at, structure, effort.tolerance, effort.maxiter)
-            return Fit(self.groups, model, *found)
-        pattern = self.at.reduced.pattern
-        is_same = model.free is None or np.array_equal(model.free, pattern.free)
-        start = self.covariance if model.pull is not None else np.diag(np.diag(self.covariance))
-        return Fit.of(self.groups, model, effort, start, pattern if is_same else None)
+    def continued(self, control: OptimizerSettings, penalty: float | None) -> "Fit":
+        """Go on from here, with this correlation `penalty`."""
+        model = replace(self.model, correlation_penalty=penalty)
+        structure = model.structure(self.at.reduced)
+        return Fit(self.groups, model, *minimize(self.at, structure, step_curvature, control))
+
+
+def _moment_estimate(reduced: Reduced, structure: Structure) -> Floats:
+    """One scoring step from no variation at all, which is Rao's (1971) MINQUE(0)."""
+    zero = np.zeros((reduced.n_varying,) * 2)
+    if not zero.size:
+        return zero
+    at = Marginal.at(reduced, Objective(), zero)
+    curvature = expected_curvature(at, structure)
+    return structure.best(zero, structure.sums(at.gradient), curvature, 1.0)[0]
 
 
 @dataclass(frozen=True)
-class NormalPart:
-    """What is kept of a fitted normal part.
+class RandomEffects:
+    """What is kept of the main grouping's fitted random effects.
 
     Attributes
     ----------
@@ -182,7 +173,7 @@ class NormalPart:
 
 
 def shape_of(covariance: Floats, level: int | None) -> str:
-    """Name the shape that a normal part's covariance (d, d) came out with."""
+    """Name the shape that the random effects' covariance (d, d) came out with."""
     varies = np.diag(covariance) > 0
     if not (varies & (np.arange(len(varies)) != level)).any():
         return "level"

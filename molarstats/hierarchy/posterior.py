@@ -1,19 +1,25 @@
-"""Each group's deviation from the shared vector, given the covariance of the normal part."""
+"""Each group's deviation from the shared vector, given the covariance of the random effects."""
 
 import numpy as np
+from scipy import special
 
-from molarstats.arrays import Bools, Floats
+from molarstats.arrays import TINY, Bools, Floats
+from molarstats.hierarchy import solve
 from molarstats.hierarchy.equations import Pattern
 from molarstats.hierarchy.marginal import Marginal
 from molarstats.linalg import stacks
-from molarstats.linalg.roots import apply, square_root
+from molarstats.linalg.roots import add_diagonal, apply, square_root
+
+_NEAR_ZERO = 3.0  # standard errors within which a variance may be zero
+_FLAT_TERMS = 2.0  # the terms that a flat prior on such a standard deviation counts for
+_GRID = (np.arange(8) + 0.5) / 8  # standard deviations, over the largest
 
 
 def deviations(at: Marginal) -> Floats:
-    """The posterior modes (M, d), which include the free cells."""
-    pattern, scores = at.reduced.pattern, at.scores
-    modes = np.zeros(pattern.free.shape)
-    modes[:, at.reduced.varying] = (scores[:, :, 0] - scores[:, :, 1:].sum(axis=2)) @ at.covariance
+    """The posterior modes (M, d), Sigma Z' V^-1 r, and the least-squares outlying cells."""
+    pattern = at.reduced.pattern
+    modes = np.zeros(pattern.outlying.shape)
+    modes[:, at.reduced.varying] = mode_scores(at) @ at.covariance
     if pattern.blocks:
         equations = pattern.equations
         left = equations.residual(at.step)[:, :, 0] - apply(equations.columns, modes)
@@ -22,51 +28,101 @@ def deviations(at: Marginal) -> Floats:
     return modes
 
 
+def mode_scores(at: Marginal) -> Floats:
+    """Z' V^-1 r (M, q), without Laplace's skew, which moves the shared vector but not the modes."""
+    return at.scores[:, :, 0] - at.scores[:, :, 1:].sum(axis=2)
+
+
 def shared_score(at: Marginal) -> Floats:
-    """Minus half the deviance's gradient (p,) in the shared vector, with the modes following it."""
-    table, n_shared = at.reduced.pattern.table, len(at.step)
+    """X' V^-1 r (p,): minus half the deviance's gradient in the shared vector."""
+    table = at.reduced.pattern.table
+    n_shared = len(at.step)
     residual = stacks.times(table, np.append(-at.step, np.ones(table.shape[2] - n_shared))[:, None])
-    pulls = at.scores[:, :, 0] @ at.covariance
-    residual[:, :, 0] -= apply(table[:, :, np.flatnonzero(at.reduced.varying)], pulls)
+    modes = at.scores[:, :, 0] @ at.covariance
+    residual[:, :, 0] -= apply(table[:, :, np.flatnonzero(at.reduced.varying)], modes)
     return stacks.cross(table[:, :, :n_shared], residual).sum(axis=0)[:, 0]
 
 
-def gains(pattern: Pattern, root: Floats) -> Floats:
-    """Matrices (M, d, d) from a group's residual to its deviation, for a `root` (d, q) of Sigma."""
-    spread = stacks.times(pattern.table[:, :, : len(root)], root)
-    inverse = _inverse_root(spread)
-    gain = stacks.product(stacks.product(spread, inverse.swapaxes(1, 2)), inverse)
-    gain = stacks.times(gain, root.T).swapaxes(1, 2)
+def gains(pattern: Pattern, root: Floats, cells: Floats | None = None) -> tuple[Floats, Floats]:
+    """G and I - G X (M, d, d), for a `root` (d, q) of Sigma and any variances `cells` (M, d).
+
+    G takes a group's residual to its deviation. I - G X takes an error in its prior mean to the
+    error of its estimate.
+    """
+    gain = solve.gain(pattern.table[:, :, : len(root)], root, cells)
     for groups, columns, own in pattern.blocks:
         taken = own @ pattern.equations.columns[groups] @ gain[groups]
         gain[groups[:, None], columns] += own - taken
-    return gain
+    return gain, add_diagonal(-stacks.product(gain, pattern.equations.columns), 1.0)
 
 
-def normal_spread(at: Marginal) -> Floats:
-    """Roots (M, d, q) of the normal part's posterior covariance, with all else held."""
+def carried(loading: Floats, covariance: Floats, cells: Floats) -> Floats:
+    """L (Sigma + diag cells) L' (M, d, d): what a group's estimate misses of its deviation."""
+    passed = stacks.times(loading, covariance) + loading * cells[:, None, :]
+    return stacks.product(passed, loading.swapaxes(1, 2))
+
+
+def posterior_root(at: Marginal) -> Floats:
+    """Roots (M, d, q) of the random effects' posterior covariance, with all else held."""
     root = embedded(at.covariance, at.reduced.varying)
-    inverse = _inverse_root(stacks.times(at.reduced.pattern.equations.columns, root))
-    return stacks.times(inverse, root.T).swapaxes(1, 2) * np.sqrt(at.scale)
+    return solve.posterior_root(at.reduced.pattern.equations.columns, root) * np.sqrt(at.scale)
 
 
 def spent_df(at: Marginal, sizes: Floats) -> Floats:
-    """The degrees of freedom (M,) that each group's fit uses, with its share of the shared ones."""
-    normal = np.einsum("gij,ij->g", at.information, at.covariance)
+    """The trace (M,) of each group's hat matrix; the shared terms' part is split by size."""
+    random = np.einsum("gij,ij->g", at.information, at.covariance)
     shared = len(at.solution) * sizes / sizes.sum()
-    return at.reduced.pattern.free.sum(axis=1) + normal + shared
+    return at.reduced.pattern.outlying.sum(axis=1) + random + shared
 
 
-def embedded(covariance: Floats, varying: Bools) -> Floats:
-    """A root (d, at most q) of a `covariance` of the varying terms, over all terms."""
-    root = np.zeros((len(varying), len(covariance)))
+def embedded(covariance: Floats, varying: Bools | slice = slice(None)) -> Floats:
+    """A root (d, at most q) of a `covariance` of the `varying` terms, over all terms."""
+    root = np.zeros((len(covariance if isinstance(varying, slice) else varying), len(covariance)))
     root[varying] = square_root(covariance)
     return root[:, root.any(axis=0)]
 
 
-def _inverse_root(spread: Floats) -> Floats:
-    """W (M, q, q) with W'W the inverse of I + spread' spread."""
-    size = spread.shape[2]
-    identity = stacks.empty_stack(len(spread), size, size)
-    identity[:] = np.eye(size)
-    return stacks.whiten(stacks.joined(spread.swapaxes(1, 2)), identity)[0]
+def kackar_harville(
+    scores: Floats, information: Floats, variances: Floats, slopes: Bools
+) -> Floats:
+    """What estimating the `variances` (q,) adds to each cell's (M, q) (Kackar and Harville 1984).
+
+    For a cell with this `information` i on its prior mean, that is 4 i / sum(i²). The expansion
+    fails for a slope's variance near zero, where the error is averaged over the variance instead.
+    """
+    curvature = np.maximum((information**2).sum(axis=0), TINY)
+    added = 4 * information / curvature
+    reach = _NEAR_ZERO * np.sqrt(2 / curvature)
+    near = slopes & (variances < reach) & information.any(axis=0)
+    if near.any():
+        changes = np.outer(_GRID**2, 3 * reach[near]) - variances[near]
+        n_others = int((slopes & ~near).sum())
+        added[:, near] = _averaged(scores[:, near].T, information[:, near].T, changes, n_others).T
+    return added
+
+
+def _averaged(scores: Floats, information: Floats, changes: Floats, n_others: int) -> Floats:
+    """The posterior mean (k, M) of the squared error, over `changes` (J, k) in each variance.
+
+    Each term's prior on the grid is the other terms' mean posterior, which starts flat.
+    """
+    inflation = np.maximum(1 + changes[:, :, None] * information, 1e-6)
+    posterior = changes[:, :, None] / inflation
+    deviance = (np.log(inflation) - scores**2 * posterior).sum(axis=2)
+    weights = likelihood = special.softmax(-deviance / 2, axis=0)
+    flat = (_FLAT_TERMS + n_others) / len(_GRID)
+    for _ in range(min(len(scores) - 1, 10)):
+        weights = likelihood * (weights.sum(axis=1, keepdims=True) - weights + flat)
+        weights /= weights.sum(axis=0)
+    errors = np.einsum("jk,jkg->kg", weights, posterior + (posterior * scores) ** 2)
+    return errors.clip(0) * (information > 0)
+
+
+def kackar_harville_cells(at: Marginal, slopes: Bools) -> Floats:
+    """The Kackar-Harville term (M, d) of every cell, for these `slopes` (d,)."""
+    varying = at.reduced.varying
+    added = np.zeros(at.reduced.pattern.outlying.shape)
+    added[:, varying] = kackar_harville(
+        at.scores[:, :, 0], at.cell_information, np.diag(at.covariance), slopes[varying]
+    )
+    return added

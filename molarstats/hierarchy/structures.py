@@ -12,10 +12,10 @@ import numpy as np
 from scipy import optimize
 
 from molarstats.arrays import TINY, Floats, Ints
+from molarstats.linalg.solve import RANK_TOLERANCE
 
 _MOST_INNER_STEPS = 50
 _NO_VARIANCE = 1e-6  # in units of its own error
-_FLATTEST = 1e-12  # the least curvature that Newton's step trusts, beside a diagonal of ones
 
 
 class Structure(Protocol):
@@ -54,11 +54,12 @@ class Diagonal:
     def best(
         self, covariance: Floats, gradient: Floats, curvature: Floats, tolerance: float
     ) -> tuple[Floats, float]:
-        sizes, current = np.sqrt(np.diag(curvature)), np.diag(covariance)
-        scaled = curvature / np.outer(sizes, sizes)
-        wanted = current * sizes - np.linalg.solve(scaled, gradient / sizes)
+        """Non-negative least squares, if Newton's step would make a variance negative."""
+        sizes = np.sqrt(np.diag(curvature))
+        current = np.diag(covariance)
+        wanted = (current - solve_scaled(curvature, gradient)) * sizes
         if (wanted < 0).any():
-            root = np.linalg.cholesky(scaled).T
+            root = np.linalg.cholesky(curvature / np.outer(sizes, sizes)).T
             wanted = optimize.nnls(root, root @ wanted, maxiter=_MOST_INNER_STEPS * len(sizes))[0]
         step = wanted / sizes - current
         return np.diag(wanted / sizes), -float(step @ (gradient + curvature @ step / 2))
@@ -68,13 +69,14 @@ class Diagonal:
 class Correlated:
     """Any covariance. The parameters are its lower triangle.
 
-    The penalty is -`pull` log det of the correlations: what that many more groups with
-    uncorrelated terms would add. `resolution` (q,), the least variances that the data could show,
+    The penalty is -`weight` log det of the correlations: what that many more groups with
+    uncorrelated terms would add (Lewandowski, Kurowicka and Joe 2009).
+    `resolution` (q,), the least variances that the data could show,
     is added to the diagonal first, since a term that does not vary has no correlations.
     """
 
     resolution: Floats
-    pull: float = 0.0
+    weight: float = 0.0
 
     @cached_property
     def _entries(self) -> tuple[Ints, Ints, Floats]:
@@ -106,14 +108,14 @@ class Correlated:
         return matrix
 
     def penalty(self, covariance: Floats) -> float:
-        if not self.pull:
+        if not self.weight:
             return 0.0
         padded = covariance + np.diag(self.resolution)
-        return self.pull * float(np.log(padded.diagonal()).sum() - np.linalg.slogdet(padded)[1])
+        return self.weight * float(np.log(padded.diagonal()).sum() - np.linalg.slogdet(padded)[1])
 
     def penalty_slope(self, covariance: Floats) -> Floats:
         padded = covariance + np.diag(self.resolution)
-        return self.pull * (np.diag(1 / np.diag(padded)) - np.linalg.inv(padded))
+        return self.weight * (np.diag(1 / np.diag(padded)) - np.linalg.inv(padded))
 
     def _penalty_derivatives(self, covariance: Floats) -> tuple[Floats, Floats]:
         rows, columns, _ = self._entries
@@ -121,7 +123,7 @@ class Correlated:
         inverse, reciprocal = np.linalg.inv(padded), 1 / np.diag(padded)
         curvature = self.curvature(inverse[None], inverse[None])
         curvature -= np.diag((rows == columns) * reciprocal[rows] ** 2)
-        return self.pull * self.sums(np.diag(reciprocal) - inverse), self.pull * curvature
+        return self.weight * self.sums(np.diag(reciprocal) - inverse), self.weight * curvature
 
     def best(
         self, covariance: Floats, gradient: Floats, curvature: Floats, tolerance: float
@@ -137,13 +139,11 @@ class Correlated:
         sizes = np.sqrt(np.diag(curvature))
         units = np.sqrt(1 / sizes[rows == columns])
         areas = units[:, None] * units
-        free = (
-            current - np.linalg.solve(curvature / np.outer(sizes, sizes), gradient / sizes) / sizes
-        )
-        values, vectors = np.linalg.eigh(self._matrix(free) / areas)
+        unconstrained = current - solve_scaled(curvature, gradient)
+        values, vectors = np.linalg.eigh(self._matrix(unconstrained) / areas)
         before = self.penalty(covariance)
-        if values[0] >= 0 and not self.pull:
-            return self._matrix(free), -model(self._matrix(free))
+        if values[0] >= 0 and not self.weight:
+            return self._matrix(unconstrained), -model(self._matrix(unconstrained))
         clipped = (
             vectors * np.abs(values).clip(None, np.where(values < 0, 1.0, np.inf))
         ) @ vectors.T
@@ -153,10 +153,10 @@ class Correlated:
         # Newton's method on a triangular root, which has no boundary, in the eigenvectors' basis.
         same_column = columns[:, None] == columns
         for _ in range(_MOST_INNER_STEPS):
-            slope, bend = gradient + curvature @ (found[rows, columns] - current), curvature
-            if self.pull:
-                more_slope, more_bend = self._penalty_derivatives(found)
-                slope, bend = slope + more_slope, bend + more_bend
+            slope, curved = gradient + curvature @ (found[rows, columns] - current), curvature
+            if self.weight:
+                more_slope, more_curved = self._penalty_derivatives(found)
+                slope, curved = slope + more_slope, curved + more_curved
             values, vectors = np.linalg.eigh(found / areas)
             axes, values = units[:, None] * vectors[:, ::-1], values[::-1]
             # A zero root is a saddle if the deviance falls in any direction, so step off it.
@@ -168,7 +168,7 @@ class Correlated:
             root = axes * np.sqrt(np.maximum(values, -0.5 * np.diag(turned) * is_zero).clip(0))
             left, right = axes[:, rows], root[:, columns]
             jacobian = left[rows] * right[columns] + left[columns] * right[rows]
-            hessian = jacobian.T @ bend @ jacobian + 2 * turned[rows][:, rows] * same_column
+            hessian = jacobian.T @ curved @ jacobian + 2 * turned[rows][:, rows] * same_column
             step = _descent(hessian, slope @ jacobian)
             move = axes @ np.tril(self._matrix(step))
             for _ in range(_MOST_INNER_STEPS):
@@ -190,7 +190,14 @@ def _descent(hessian: Floats, gradient: Floats) -> Floats:
     if is_positive(scaled):
         return -np.linalg.solve(scaled, gradient) / sizes
     values, vectors = np.linalg.eigh(scaled)
-    return -(vectors @ (gradient @ vectors / np.maximum(np.abs(values), _FLATTEST))) / sizes
+    return -(vectors @ (gradient @ vectors / np.maximum(np.abs(values), RANK_TOLERANCE))) / sizes
+
+
+def solve_scaled(curvature: Floats, right: Floats) -> Floats:
+    """The inverse of `curvature` (n, n) times `right` (n,) or (n, k), whatever the units."""
+    sizes = np.sqrt(np.diag(curvature))
+    solved = np.linalg.solve(curvature / np.outer(sizes, sizes), (right.T / sizes).T)
+    return (solved.T / sizes).T
 
 
 def is_positive(matrix: Floats) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special, stats
 
 from molarstats.arrays import TINY, Bools, Floats
-from molarstats.fusion.median import votes, weighted_median
+from molarstats.fusion.median import own_votes, weighted_median
 from molarstats.groupfit.fits import GroupFits
 from molarstats.groupfit.noise import unmoderated
 
@@ -37,7 +37,7 @@ def paper_intervals(
 ) -> PaperIntervals:
     """Half of `alpha` goes to the switch between the cases, and half to the interval."""
     noise = unmoderated(fits)
-    ballots = votes(fits, noise, weights, fits.nobs)
+    ballots = own_votes(fits, noise, weights, fits.nobs)
     median = weighted_median(fits.solution, ballots)
     ballots = ballots / np.maximum(ballots.sum(axis=0), TINY)
     errors = np.sqrt(noise.variance)
@@ -65,8 +65,8 @@ def _median_reach(weights: Floats, errors: Floats, far_weight: Floats, quantile:
 
     def holds_half(reach: Floats) -> Bools:
         below = special.ndtr(reach / errors)
-        doubt = np.sqrt((weights**2 * below * (1 - below)).sum(axis=0))
-        return np.asarray((weights * below).sum(axis=0) - quantile * doubt >= 0.5)
+        error = np.sqrt((weights**2 * below * (1 - below)).sum(axis=0))
+        return np.asarray((weights * below).sum(axis=0) - quantile * error >= 0.5)
 
     lower, upper = np.zeros(len(far_weight)), 10 * np.where(weights > 0, errors, 0.0).max(axis=0)
     bounded = holds_half(upper)

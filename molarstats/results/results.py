@@ -126,7 +126,9 @@ class MOLARResults(TestingViews, EffectViews, GroupViews, PlotViews, PredictionV
         """Two-sided p-values for a zero coefficient, which agree with the default intervals."""
         uncertainty = self._estimation.uncertainty
         return self._table(
-            intervals.t_pvalues(self._estimation.fusion.params, uncertainty.errors, uncertainty.df)
+            intervals.t_pvalues(
+                self._estimation.fusion.params, uncertainty.errors, uncertainty.cell_df
+            )
         )
 
     @cached_property
@@ -531,4 +533,6 @@ def load(
     >>> loaded.params.equals(result.params)
     True
     """
-    return MOLARResults(fitted.load(path, trust, functions or {}))
+    estimation, name = fitted.load(path, trust, functions or {})
+    kind = next((each for each in MOLARResults.__subclasses__() if each.__name__ == name), None)
+    return (kind or MOLARResults)(estimation)

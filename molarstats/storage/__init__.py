@@ -1,1 +1,1 @@
-"""Versioned files of JSON and arrays. Nothing in them is pickled or run unchecked."""
+"""Versioned files of JSON and arrays, in which nothing is run unchecked; and trusted pickles."""

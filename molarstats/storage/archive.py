@@ -21,7 +21,7 @@ from molarstats.design import limits
 from molarstats.errors import MolarError
 from molarstats.storage import shapes, values
 
-VERSION = 2
+VERSION = 3
 _MANIFEST = "manifest.json"
 _ALWAYS_PLAUSIBLE = 2**24  # bytes
 _USUAL_INFLATION = 50  # times the file's size; only arrays that are nearly all zero go beyond it

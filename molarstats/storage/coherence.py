@@ -11,8 +11,8 @@ import pandas as pd
 from molarstats.design.formula.encoder import Block, Encoder
 from molarstats.design.formula.factors import Factor
 from molarstats.design.schema import Schema
+from molarstats.estimation.methods import METHODS
 from molarstats.estimation.pipeline import Estimation
-from molarstats.fusion.methods import METHODS
 from molarstats.groupfit.fits import GroupFits
 
 _ROW_ARGUMENTS = {
@@ -31,8 +31,6 @@ def check_estimation(estimation: Estimation) -> None:
     _require(options.method in METHODS, "its method is not known")
     _require(fits.intercept == schema.intercept_position, "its intercept is in two places")
     _check_fits(fits)
-    for name in METHODS[options.method].keeps:
-        _require(getattr(estimation.fusion, name) is not None, f"its method needs a {name}")
     _require_together(estimation.fusion, "prior_variances", "prior_weights")
     for choice, known in (
         (options.settings.weights, ("size", "precision", "equal")),
@@ -40,6 +38,15 @@ def check_estimation(estimation: Estimation) -> None:
         (options.cross_validated, ("threshold", "penalty")),
     ):
         _require(not isinstance(choice, str) or choice in known, "one of its options is not known")
+
+
+def check_method(estimation: Estimation) -> None:
+    """After any migration, a fit must hold all that its method keeps."""
+    for name in estimation.method.keeps:
+        _require(getattr(estimation.fusion, name) is not None, f"its method needs a {name}")
+    fusion = estimation.fusion
+    has_errors = fusion.sites is not None or fusion.shared_df is not None
+    _require(fusion.probability is None or has_errors, "it lacks its shared errors")
 
 
 def _check_fits(fits: GroupFits) -> None:
@@ -63,6 +70,7 @@ def check_schema(schema: Schema) -> None:
         texts = getattr(schema, name)
         _require(isinstance(texts, tuple) and _are(str, texts), f"its {name} are not text")
     _require(_are(str, [schema.response_name, schema.formula or ""]), "its formula is not text")
+    _require(_are(bool, [schema.is_from_sites, schema.is_extended]), "its origin is not known")
     _require(len(set(schema.columns)) == len(schema.columns), "its columns repeat")
     n_aliased = len(set(schema.aliased) & set(schema.columns))
     _require(n_aliased == len(schema.aliased), "its aliased terms are not among its columns")

@@ -10,7 +10,8 @@ from molarstats.estimation.pipeline import Estimation
 from molarstats.fusion.base import Fusion
 from molarstats.groupfit.fits import GroupFits
 from molarstats.storage import archive, pickles
-from molarstats.storage.coherence import check_estimation
+from molarstats.storage.coherence import check_estimation, check_method
+from molarstats.storage.migration import migrated
 from molarstats.storage.schemas import SchemaReader, pack_schema
 
 
@@ -25,14 +26,17 @@ def save(estimation: Estimation, path: str | os.PathLike[str]) -> None:
     archive.write(path, "results", content)
 
 
-def load(path: str | os.PathLike[str], trust: bool, functions: Mapping[str, Any]) -> Estimation:
+def load(
+    path: str | os.PathLike[str], trust: bool, functions: Mapping[str, Any]
+) -> tuple[Estimation, str | None]:
+    """Return a file's estimation, and for a pickle the name of the class that held it."""
     if pickles.is_pickle(path):
         with pickles.read(path, "results", trust, functions) as (content, version):
             estimation = from_content(content, version, pickles.Reader(trust, functions))
-            return pickles.with_rows(estimation, content["design"])
+            return pickles.with_rows(estimation, content["design"]), content["class"]
     reader = SchemaReader(trust, functions)
     with archive.read(path, "results") as (content, version):
-        return from_content(content, version, reader)
+        return from_content(content, version, reader), None
 
 
 def from_content(content: dict[str, Any], version: int, reader: SchemaReader) -> Estimation:
@@ -44,6 +48,8 @@ def from_content(content: dict[str, Any], version: int, reader: SchemaReader) ->
         unpack(Fusion, content["fusion"]),
     )
     check_estimation(estimation)
+    estimation = migrated(estimation, version)
+    check_method(estimation)
     return estimation
 
 

@@ -85,9 +85,11 @@ RECORDS: dict[str, dict[str, str]] = {
         "prior_variances": "none | float[terms, components]",
         "prior_weights": "none | float[terms, components]",
         "prior_root": "none | float[terms, directions]",
-        "normal": "none | NormalPart",
+        "normal": "none | RandomEffects",
         "shared_root": "none | float[terms, errors]",
         "shared_df": "none | float[terms]",
+        "cutoff": "none | unsigned",
+        "sites": "none | finite[groups, terms, 2]",
     },
     "Quadratic": {
         "root": "finite[groups, terms, terms]",
@@ -103,7 +105,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "own": "float[groups, terms, terms]",
         "basis": "none | finite[terms, terms]",
     },
-    "NormalPart": {
+    "RandomEffects": {
         "basis": "finite[terms, terms]",
         "varying": "bool[terms]",
         "covariance": "finite[terms, terms]",
@@ -114,7 +116,12 @@ RECORDS: dict[str, dict[str, str]] = {
         "record": "Record",
         "level_slopes": "none | finite[terms]",
     },
-    "Dispersions": {"variances": "positive[groups]", "df": "unsigned[groups]", "prior": "float[2]"},
+    "Dispersions": {
+        "variances": "positive[groups]",
+        "df": "unsigned[groups]",
+        "prior": "float[2]",
+        "working_independence": "bool",
+    },
     "Record": {
         "tolerance": "float",
         "remaining": "float",

@@ -80,7 +80,7 @@ def read(
         found = getattr(found, "result_", found)  # of a scikit-learn estimator
         if hasattr(found, "_estimation"):
             archive.check_kind(path, "results", kind)
-            content = _results_content(found._estimation)
+            content = _results_content(found._estimation) | {"class": type(found).__name__}
         elif hasattr(found, "_learner"):
             archive.check_kind(path, "bandit", kind)
             content = _bandit_content(found)

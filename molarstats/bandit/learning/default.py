@@ -14,8 +14,8 @@ from molarstats.bandit.learning.learners import Learner
 from molarstats.bandit.learning.priors import Scales, learned_joint, starting_joint
 from molarstats.bandit.persistence.state import Refit, State
 from molarstats.errors import ConvergenceWarning, MolarError, warn
+from molarstats.estimation.methods import finitely_fused
 from molarstats.fusion.base import Settings
-from molarstats.fusion.methods import finitely_fused
 from molarstats.linalg.roots import group_roots
 
 # docs/bandits.md gives the reason for each of these.

@@ -13,8 +13,8 @@ from molarstats.bandit.learning.tracenorm import trace_norm
 from molarstats.bandit.persistence.state import State
 from molarstats.design.response import Family
 from molarstats.errors import ConvergenceWarning, warn
+from molarstats.estimation.methods import finitely_fused
 from molarstats.fusion.base import Settings
-from molarstats.fusion.methods import finitely_fused
 from molarstats.groupfit.fits import GroupFits, Relinearize
 from molarstats.groupfit.fitting import fit_groups, relinearizer
 from molarstats.groupfit.noise import unmoderated

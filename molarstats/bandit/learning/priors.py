@@ -9,10 +9,11 @@ from molarstats.bandit.learning.history import History
 from molarstats.bandit.learning.joint import Joint
 from molarstats.design.response import Family
 from molarstats.fusion.base import Fusion
-from molarstats.fusion.centering import to_user_matrix
 from molarstats.groupfit.fits import GroupFits, Quadratic
 from molarstats.groupfit.fitting import relinearizer
-from molarstats.hierarchy.relinearizing import Followed, follow
+from molarstats.hierarchy.coordinates import centering
+from molarstats.hierarchy.glm.iteration import IterationState, follow
+from molarstats.hierarchy.optimizer import OptimizerSettings
 from molarstats.linalg.roots import add_diagonal
 
 # docs/bandits.md gives the reason for each of these.
@@ -98,7 +99,7 @@ def _prior_covariance(fits: GroupFits, fusion: Fusion) -> Floats:
     """The covariance (d, d) of a new instance's deviation, under the prior that was learned."""
     assert fusion.prior_weights is not None and fusion.prior_root is not None
     variances = (fusion.prior_weights * fusion.prior_variances).sum(axis=1)
-    to_user = to_user_matrix(fits)
+    to_user = centering(fits)
     return (to_user * variances) @ to_user.T + fusion.prior_root @ fusion.prior_root.T
 
 
@@ -131,6 +132,6 @@ def starting_joint(
         return given(history.roots[instances, vector]).joint
     prior = given(np.zeros((len(instances), size + 1, size + 1)))
     return follow(
-        solve, lambda params, _: relinearize(params), Followed(prior, prior.params),
-        np.full(len(instances), scales.noise), _TOLERANCE, _MOST_STEPS, False,
+        solve, lambda params, _: relinearize(params), IterationState(prior, prior.params),
+        np.full(len(instances), scales.noise), OptimizerSettings(_TOLERANCE, _MOST_STEPS),
     ).answer.joint  # fmt: skip

@@ -24,7 +24,7 @@ from molarstats.bandit.policies.instances import Slots
 from molarstats.design.formula.encoder import Encoder
 from molarstats.errors import MolarError, check_choice
 from molarstats.estimation.arguments import whole_number
-from molarstats.fusion.methods import MethodName
+from molarstats.estimation.methods import MethodName
 from molarstats.results.results import MOLARResults
 
 

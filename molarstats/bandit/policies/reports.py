@@ -12,9 +12,9 @@ from molarstats.bandit.policies.instances import Slots, by_instance, in_order
 from molarstats.design.response import Family
 from molarstats.design.schema import Schema
 from molarstats.errors import MolarError
+from molarstats.estimation.methods import MethodName
 from molarstats.estimation.options import check_options
 from molarstats.estimation.pipeline import estimate
-from molarstats.fusion.methods import MethodName
 from molarstats.groupfit.families import mean_of
 from molarstats.results.results import MOLARResults
 

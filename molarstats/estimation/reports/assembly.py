@@ -20,7 +20,6 @@ from molarstats.groupfit.reported import Report, aliased_at_all_sites, fits_from
 from molarstats.linalg.roots import column_norms
 
 INTERCEPT_NAMES = ("Intercept", "const", "(Intercept)")
-FUSED = "Fused from estimates made elsewhere"  # begins a note of every such result
 
 
 @dataclass(frozen=True)
@@ -39,11 +38,17 @@ def site_schema(
     intercepts = [name for name in INTERCEPT_NAMES if name in terms]
     if len(intercepts) > 1:
         raise MolarError(f"The intercept is named both {name_some(intercepts)}. Use one name.")
-    note = FUSED + (
+    note = "Fused from estimates made elsewhere" + (
         "." if is_linear(family) else ", with a normal approximation to each group's likelihood."
     )
     schema = Schema(
-        labels, tuple(terms), next(iter(intercepts), None), response, family, notes=(note,)
+        labels,
+        tuple(terms),
+        next(iter(intercepts), None),
+        response,
+        family,
+        notes=(note,),
+        is_from_sites=True,
     )
     warn_about_groups(schema)
     return schema

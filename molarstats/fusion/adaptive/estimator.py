@@ -1,112 +1,119 @@
-"""Posterior means under a normal part plus a learned mixture for the cells."""
+"""Posterior means under the default's random effects, plus an estimated mixture for the cells.
+
+The mixture is estimated at the default's fit. A GLM's likelihood is then followed from there.
+"""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from molarstats.arrays import TINY, Bools, Floats
-from molarstats.fusion import normal
-from molarstats.fusion.adaptive import errors
-from molarstats.fusion.adaptive.learning import Prior, learn
-from molarstats.fusion.adaptive.propagation import Sites, Sweep, settle
-from molarstats.fusion.base import Fusion, Settings
+from molarstats.fusion import random_effects
+from molarstats.fusion.adaptive.moderation import moderated_slopes
+from molarstats.fusion.adaptive.propagation import Sites, Sweep, estimate_mixture, propagate
+from molarstats.fusion.base import Covariance, Fusion, Settings
 from molarstats.fusion.mixture import Mixture
-from molarstats.fusion.molar.search import Search, search
-from molarstats.fusion.uncertainty import scaled_like
+from molarstats.fusion.molar.estimator import FINE, chosen_fit
 from molarstats.groupfit.fits import GroupFits, Quadratic, Relinearize
-from molarstats.hierarchy.equations import Pattern, Reduced
+from molarstats.hierarchy import posterior
+from molarstats.hierarchy.coordinates import is_level
+from molarstats.hierarchy.equations import Pattern
+from molarstats.hierarchy.glm.driver import Maximum
+from molarstats.hierarchy.glm.iteration import follow
 from molarstats.hierarchy.groups import Groups
-from molarstats.hierarchy.laplace import MOST_TILTED_PASSES, blur, settled
-from molarstats.hierarchy.model import Effort, NormalPart, shape_of
-from molarstats.hierarchy.posterior import embedded, normal_spread
-from molarstats.hierarchy.quadrature import BLURRED, Integrated, integrate
-from molarstats.hierarchy.relinearizing import Followed, follow
+from molarstats.hierarchy.marginal import Marginal
+from molarstats.hierarchy.optimizer import OptimizerSettings
+from molarstats.linalg import stacks
 from molarstats.linalg.roots import apply, row_squares
 
-_SWEEPS_PER_ITERATION = 5
 # In deviance. Any quadratic errs a little, and curvature added for that would shrink the errors.
 _SLACK = 3.0
-_TOLERANCE = 1e-3  # of a GLM's last step, in squared standard errors
 
 
 @dataclass(frozen=True)
 class Answer:
-    """The sites after settling on one quadratic likelihood."""
+    """The last sweep on one quadratic likelihood."""
 
     groups: Groups
     sweep: Sweep
     cautious: Bools
     converged: bool
 
-    @cached_property
-    def user_scale(self) -> tuple[Floats, Floats]:
-        """The shared vector (d,) and the coefficients (M, d)."""
-        posterior, groups = self.sweep.posterior, self.groups
-        deviations = np.zeros(groups.fits.target.shape)
-        deviations[:, groups.coordinates.varying] = posterior.deviations
-        return groups.params(groups.start + posterior.at.step, deviations)
-
     @property
+    def shared(self) -> Floats:
+        return self.groups.start + self.sweep.posterior.at.step
+
+    @cached_property
     def params(self) -> Floats:
-        return self.user_scale[1]
+        deviations = np.zeros(self.groups.fits.target.shape)
+        deviations[:, self.groups.coordinates.varying] = self.sweep.posterior.deviations
+        return self.groups.params(self.shared, deviations)
 
 
 def adaptive(fits: GroupFits, settings: Settings, relinearize: Relinearize | None) -> Fusion:
-    is_held, exact = settings.held is not None, None
-    if is_held:
-        start, prior, sites, part = _from_held(fits, settings, relinearize)
+    if settings.held is None:
+        maximum = chosen_fit(fits, settings, relinearize, with_means=True)[0]
+        effects = random_effects.finished(maximum.state).normal
+        effects = effects and moderated_slopes(maximum.state.answer, effects)
+        mixture = None
     else:
-        best, exact = _searched(fits, settings, relinearize)
-        start, prior, sites, part = _from_search(best, settings, exact is not None)
+        maximum, mixture = _for_new_groups(fits, settings, relinearize)
+        effects = settings.held.normal
+    assert effects is not None
+    fit = maximum.state.answer
+    varying = effects.varying
+    groups = replace(fit.groups, dispersions=effects.dispersions)
+    is_followed = relinearize is not None and not maximum.by_quadrature
+    if is_followed:
+        groups = groups.at(_within_reach(groups, groups.quadratic, maximum.state.point))
+    estimated = None if mixture is None else fit.model.estimated
+    reduced = Pattern.of(groups.equations, None, estimated).reduced(varying, keeps_all=True)
+    covariance = effects.covariance[np.ix_(varying, varying)]
+    if mixture is None:
+        outlying = (fit.deviations * fit.pattern.outlying)[:, varying]
+        mixture, sites = estimate_mixture(groups, reduced, covariance, outlying)
+    else:  # wide sites leave each cell to its own data at first
+        variances = np.tile(mixture.total_variances, (fits.n_groups, 1))
+        sites = Sites(0 * variances, variances)
 
     def solve(groups: Groups, sites: Sites, cautious: Bools) -> Answer:
-        most = _SWEEPS_PER_ITERATION * settings.maxiter
-        found = settle(
-            _reduced(groups, is_held),
-            prior.covariance,
-            prior.mixture,
-            sites,
-            groups.tail_df,
-            cautious,
-            most,
+        reduced = Pattern.of(groups.equations, None, estimated).reduced(varying, keeps_all=True)
+        return Answer(
+            groups,
+            *propagate(reduced, covariance, mixture, sites, groups.tail_df, cautious, settings),
         )
-        return Answer(groups, *found)
 
-    def linearize(params: Floats, last: Answer, is_tilted: bool) -> Quadratic:
-        assert relinearize is not None
-        spread = None
-        if is_tilted:
-            spread = last.groups.coordinates.basis @ normal_spread(last.sweep.posterior.at)
-        return within_reach(last.groups, relinearize(params, spread), params)
-
-    answer = solve(start.answer, sites, np.zeros(fits.n_groups, dtype=bool))
-    found = Followed(answer, start.point, start.quadratic, True, start.passes)
-    if exact is not None and relinearize is not None:
-        fusion = _fusion(found, prior, part)
-        return _as_integrated(fusion, exact, relinearize)
-    if relinearize is None:
-        return _fusion(found, prior, part)
-
-    def followed(is_tilted: bool, maxiter: int) -> Followed[Answer]:
-        return follow(
-            lambda at, last: solve(last.groups.at(at), last.sweep.posterior.sites, last.cautious),
-            partial(linearize, is_tilted=is_tilted), found, answer.groups.noise.dispersion,
-            _TOLERANCE, maxiter, settings.progress,
-        )  # fmt: skip
-
-    if prior.covariance.any() and not (is_held or settings.shared_precision):
-        tilted = followed(True, min(settings.maxiter, MOST_TILTED_PASSES))
-        if tilted.converged:
-            return _fusion(tilted, prior, part)
-    return _fusion(followed(False, settings.maxiter), prior, part)
+    state = maximum.state.at(solve(groups, sites, np.zeros((fits.n_groups, 1), dtype=bool)))
+    if relinearize is not None and is_followed:
+        state = follow(
+            lambda quadratic, last: solve(
+                groups.at(quadratic), last.sweep.posterior.sites, last.cautious
+            ),
+            lambda params, _: _within_reach(groups, relinearize(params), params),
+            replace(state, quadratic=groups.quadratic),
+            groups.noise.dispersion,
+            OptimizerSettings(FINE, settings.maxiter, settings.progress),
+        )
+    answer = state.answer
+    converged = state.converged and answer.converged
+    record = replace(effects.record, converged=converged, linearizations=state.passes)
+    effects = replace(effects, record=record, level_slopes=groups.level_slopes(answer.shared))
+    fusion = replace(
+        _fusion(answer, mixture),
+        params=answer.params + maximum.modes - fit.params,
+        quadratic=state.quadratic,
+        shared_root=maximum.shared_root,
+    )
+    return random_effects.with_effects(fusion, fits, effects)
 
 
-def within_reach(groups: Groups, at: Quadratic, params: Floats) -> Quadratic:
+def _within_reach(groups: Groups, at: Quadratic, params: Floats) -> Quadratic:
     """Keep a quadratic at `params` from promising far more than the group's own fit.
 
     One event that was all but ruled out makes the usual approximation promise a huge gain from a
-    huge step. Such a group gets more curvature in that direction, and keeps its slope.
+    huge step. Such a group keeps its score s, and the curvature along it grows by the factor
+    |s|² / (deviance - own deviance + 3): a trust region. The tilt stays that of the default's fit.
     """
     fits = groups.fits
     score = at.target - apply(at.root, params)
@@ -117,106 +124,70 @@ def within_reach(groups: Groups, at: Quadratic, params: Floats) -> Quadratic:
     stretch = (np.sqrt(excess) - 1) / np.maximum(promised, TINY)
     root = at.root + (stretch[:, None] * score)[:, :, None] * (score[:, None, :] @ at.root)
     target = score / np.sqrt(excess)[:, None] + apply(root, params)
-    return replace(at, root=root, target=target, floor=at.floor + promised * (1 - 1 / excess))
+    floor = at.floor + promised * (1 - 1 / excess)
+    return replace(at, root=root, target=target, floor=floor, tilt=groups.quadratic.tilt)
 
 
-def _reduced(groups: Groups, is_held: bool) -> Reduced:
-    estimated = np.zeros(len(groups.start), dtype=bool) if is_held else None
-    pattern = Pattern.of(groups.equations, None, estimated)
-    return pattern.reduced(groups.coordinates.varying, keeps_all=True)
-
-
-def _searched(
+def _for_new_groups(
     fits: GroupFits, settings: Settings, relinearize: Relinearize | None
-) -> tuple[Search, Integrated | None]:
-    """The default method's search, and its fit by quadrature where Laplace's would be rough."""
-    best = search(fits, settings, relinearize, with_means=True)
-    if relinearize is None or settings.shared_precision or blur(best.chosen) <= BLURRED:
-        return best, None
-    effort = Effort(_TOLERANCE, settings.maxiter, settings.progress)
-    found = settled(replace(best.start, answer=best.chosen), relinearize, effort)
-    exact = None if best.chosen.at.reduced.pattern.blocks else integrate(found, relinearize, effort)
-    if exact is not None:
-        # On so few rows a group, the other fit's spread in the slopes is the approximation's doing.
-        return Search(exact.found, best.cells, None, exact.found.answer), exact
-    if best.chosen is best.spread:
-        return replace(best, start=found, spread=found.answer), None
-    return best, None
-
-
-def _as_integrated(fusion: Fusion, exact: Integrated, relinearize: Relinearize) -> Fusion:
-    """Move the levels from their means to their modes, and allow for their unknown variance."""
-    fit, shared = exact.found.answer, fusion.shared_root
-    if (observed := exact.shared_root(relinearize)) is not None and shared is not None:
-        shared = scaled_like(shared, fit.groups.coordinates.basis @ fit.at.shared_root, observed)
-    return replace(fusion, params=fusion.params + exact.modes - fit.params, shared_root=shared)
-
-
-def _from_search(
-    found: Search, settings: Settings, is_integrated: bool
-) -> tuple[Followed[Groups], Prior, Sites, NormalPart]:
-    groups, best = found.spread.groups, found.chosen
-    groups = replace(groups, dispersions=groups.dispersions.scaled(best.at.scale))
-    quadratic = found.start.quadratic
-    if quadratic is not None and not is_integrated:
-        quadratic = within_reach(groups, quadratic, found.start.point)
-        groups = groups.at(quadratic)
-    learned = learn(found, _reduced(groups, False), settings.variation in (None, "auto"))
-    part = normal.finished(Followed(best, best.params, converged=True)).normal
-    assert part is not None
-    start = Followed(groups, found.start.point, quadratic, passes=found.start.passes)
-    return start, learned.prior, learned.sites, part
-
-
-def _from_held(
-    fits: GroupFits, settings: Settings, relinearize: Relinearize | None
-) -> tuple[Followed[Groups], Prior, Sites, NormalPart]:
+) -> tuple[Maximum, Mixture]:
+    """The held mixture, and the fit in which a normal of its variance stands in for it."""
     held = settings.held
-    assert held is not None and held.prior_variances is not None and held.prior_weights is not None
-    part = errors.normal_part(fits, held)
-    groups, point = normal.held_groups(fits, replace(held, normal=part), relinearize)
-    varying, sizes = part.varying, np.diag(part.basis)
-    mixture = Mixture(
-        (held.prior_variances / sizes[:, None] ** 2)[varying], held.prior_weights[varying]
-    )
-    # Wide sites leave each cell to its own data at first.
-    variances = np.tile((mixture.variances * mixture.weights).sum(axis=1), (fits.n_groups, 1))
-    prior = Prior(part.covariance[np.ix_(varying, varying)], mixture)
-    return Followed(groups, point), prior, Sites(0 * variances, variances), part
+    assert held is not None and held.normal is not None
+    assert held.prior_variances is not None and held.prior_weights is not None
+    variances = held.prior_variances / np.diag(held.normal.basis)[:, None] ** 2
+    added = Mixture(variances, held.prior_weights).total_variances
+    state = random_effects.for_new_groups(fits, settings, relinearize, None, added)
+    varying = held.normal.varying
+    mixture = Mixture(variances[varying], held.prior_weights[varying])
+    return Maximum(state, state.answer.params), mixture
 
 
-def _fusion(found: Followed[Answer], prior: Prior, part: NormalPart) -> Fusion:
-    answer, groups = found.answer, found.answer.groups
-    fits, varying, basis = groups.fits, part.varying, part.basis
-    root = embedded(prior.covariance, varying)
-    converged = found.converged and answer.converged
-    at = answer.sweep.posterior.at
-    variation = shape_of(root @ root.T, fits.intercept)
-    part = replace(
-        part, covariance=root @ root.T, variation=variation, dispersions=groups.dispersions,
-        record=replace(part.record, converged=converged, linearizations=found.passes),
-        level_slopes=groups.level_slopes(groups.start + at.step),
-    )  # fmt: skip
-    variances, weights = np.zeros((2, fits.n_terms, prior.mixture.weights.shape[1]))
+def _fusion(answer: Answer, mixture: Mixture) -> Fusion:
+    groups = answer.groups
+    sweep = answer.sweep
+    fits = groups.fits
+    basis = groups.coordinates.basis
+    varying = groups.coordinates.varying
+    variances, weights = np.zeros((2, fits.n_terms, mixture.weights.shape[1]))
     weights[:, 0] = 1.0
-    variances[varying], weights[varying] = prior.mixture.variances, prior.mixture.weights
+    weights[varying] = mixture.weights
+    variances[varying] = mixture.variances
+    mean, precision = sweep.posterior.cavity
     probability = np.zeros(fits.target.shape)
-    probability[:, varying] = answer.sweep.probability * prior.mixture.variances.any(axis=1)
-    shared, shared_df = errors.of_shared(groups, answer.sweep)
+    probability[:, varying] = mixture.exceptional(mean, precision, groups.tail_df)
+    sites = np.zeros((*probability.shape, 2))
+    sites[:, varying] = np.dstack([sweep.posterior.sites.mean, sweep.posterior.sites.variance])
     return Fusion(
         answer.params,
-        answer.user_scale[0],
+        basis @ answer.shared[: fits.n_terms],
         probability > 0.5,
-        converged,
-        noise_factor=normal.excess_noise(fits, groups.dispersions),
-        level_variance=normal.level_variance(fits, part),
-        quadratic=found.quadratic,
-        covariance=errors.of_cells(groups, answer.sweep),
+        sites=sites,
+        covariance=_covariance(groups, sweep.posterior.at, sites[:, :, 1]),
         probability=probability,
         prior_variances=variances * np.diag(basis)[:, None] ** 2,
         prior_weights=weights,
-        prior_root=basis @ root,
-        normal=part,
-        shared_root=shared,
-        shared_df=shared_df,
+        prior_root=basis @ posterior.embedded(sweep.posterior.at.covariance, varying),
     )
+
+
+def _covariance(groups: Groups, at: Marginal, cells: Floats) -> Covariance:
+    """G G' + L S L' under the sites' variances `cells`, plus Kackar and Harville's term."""
+    fits = groups.fits
+    n_terms = fits.n_terms
+    missed = posterior.kackar_harville_cells(at, ~is_level(fits))
+    if groups.shared_precision:  # a bandit, which allows for unknown slopes in its own way
+        missed *= is_level(fits)
+    root = posterior.embedded(at.covariance, at.reduced.varying)
+    gain, loading = posterior.gains(at.reduced.pattern, root, cells)
+    own = stacks.product(gain, gain.swapaxes(1, 2))
+    own += posterior.carried(loading, root @ root.T, cells + missed)
+    shared = at.shared_root @ at.shared_root.T
+    if groups.moderators is not None:
+        # Split the moderators' error into what follows the terms' error, and the groups' own.
+        cross = shared[n_terms:, :n_terms]
+        slopes = cross @ np.linalg.pinv(shared[:n_terms, :n_terms], hermitian=True)
+        extra = loading[:, :, fits.intercept, None] * groups.features[:, None]
+        own += extra @ (shared[n_terms:, n_terms:] - slopes @ cross.T) @ extra.swapaxes(1, 2)
+        loading = loading + extra @ slopes
+    return Covariance(shared[:n_terms, :n_terms], loading, own, groups.coordinates.basis)

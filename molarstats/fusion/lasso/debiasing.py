@@ -8,11 +8,11 @@ import numpy as np
 from molarstats.arrays import Floats
 from molarstats.errors import import_extra
 from molarstats.fusion.base import Fusion, Settings
-from molarstats.fusion.centering import centered_root, column_spreads, to_user
-from molarstats.fusion.likelihood import iterate
+from molarstats.fusion.iteration import iterate
 from molarstats.fusion.pooled import fit_together
 from molarstats.groupfit.fits import GroupFits, Quadratic, Relinearize
 from molarstats.groupfit.noise import unmoderated
+from molarstats.hierarchy.coordinates import centered_root, centering, column_scales
 from molarstats.linalg.roots import apply, row_squares
 
 THEORY_PENALTY = float(np.sqrt(2))
@@ -42,7 +42,7 @@ def lasso_solve(columns: Floats, target: Floats, penalty: float) -> tuple[Floats
 
 @dataclass(frozen=True)
 class Debiaser:
-    """Lasso problems on centred columns of unit spread, so that units do not matter.
+    """Lasso problems on centred columns of unit variance, so that units do not matter.
 
     Attributes
     ----------
@@ -57,7 +57,7 @@ class Debiaser:
     relinearize: Relinearize | None
     null: Floats
     quadratic: Quadratic
-    spreads: Floats
+    scales: Floats
     dispersion: Floats
     guesses_noise: bool
 
@@ -69,12 +69,10 @@ class Debiaser:
         known = np.where(np.arange(fits.n_terms) == fits.intercept, np.nan, 0.0)
         null = fit_together(known, fits, dispersion, replace(settings, maxiter=25), relinearize)
         quadratic = null.quadratic or fits.quadratic
-        spreads = column_spreads(quadratic.root, fits)
-        spreads *= np.sqrt(fits.nobs.sum() / fits.weight_sums.sum())
+        scales = column_scales(quadratic.root, fits)
+        scales *= np.sqrt(fits.nobs.sum() / fits.weight_sums.sum())
         guesses = bool(fits.dispersion_df.sum() < _FEWEST_RESIDUAL_DF)
-        return cls(
-            fits, settings, relinearize, null.shared, quadratic, spreads, dispersion, guesses
-        )
+        return cls(fits, settings, relinearize, null.shared, quadratic, scales, dispersion, guesses)
 
     @property
     def penalty(self) -> float:
@@ -83,11 +81,11 @@ class Debiaser:
     def least_squares(self, quadratic: Quadratic, center: Floats) -> tuple[Floats, Floats]:
         """Standardised columns (M, d, d), and residuals (M, d) from `center`."""
         residual = quadratic.target - apply(quadratic.root, center)
-        return centered_root(quadratic.root, self.fits) / self.spreads, residual
+        return centered_root(quadratic.root, self.fits) / self.scales, residual
 
     def moved(self, center: Floats, step: Floats) -> Floats:
         """Add a standardised step to coefficients on the user's scale."""
-        return center + to_user(step / self.spreads, self.fits)
+        return center + (step / self.scales) @ centering(self.fits).T
 
     def around(self, center: Floats) -> Fusion:
         """Fit every group's lasso around `center`."""

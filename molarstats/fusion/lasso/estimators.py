@@ -8,8 +8,8 @@ from molarstats.arrays import Bools, Floats
 from molarstats.fusion.base import Fusion, Settings
 from molarstats.fusion.lasso.debiasing import THEORY_PENALTY, Debiaser, lasso_solve
 from molarstats.fusion.lasso.program import Program, solve_program
-from molarstats.fusion.paper.thresholding import paper_median
 from molarstats.fusion.pooled import fit_together
+from molarstats.fusion.thresholding import paper_median
 from molarstats.groupfit.fits import GroupFits, Relinearize
 from molarstats.groupfit.noise import unmoderated
 from molarstats.linalg.roots import apply
@@ -83,7 +83,7 @@ def build_program(debiaser: Debiaser) -> tuple[Program, Bools]:
     initial = lasso_solve(columns[anchor], residual[anchor], limits[anchor] * sizes[anchor])[0]
     unit = float(np.sqrt(np.sum(residual**2) / sizes.sum())) or 1.0
     radius = unit / limits[anchor]
-    # The paper prices the shared vector at its limit. Below the sample sizes of its theorem that
+    # The paper penalises the shared vector by its limit. Below the sample sizes of its theorem that
     # is so cheap that a dense vector soaks up the deviations, so it costs a few groups' worth.
     costs = limits.copy()
     costs[anchor] = 0.6 * limits.sum() / np.sqrt(fits.n_groups)

@@ -1,69 +1,78 @@
-"""The default: weighted median, thresholding, then re-estimation around a normal part."""
+"""The default: weighted median, thresholding, then re-estimation around the random effects."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from molarstats.fusion import normal
+from molarstats.arrays import Floats
+from molarstats.fusion import random_effects
 from molarstats.fusion.base import Fusion, Settings
-from molarstats.fusion.molar import levels
-from molarstats.fusion.molar.cells import Cells
-from molarstats.fusion.molar.evidence import beyond
-from molarstats.fusion.molar.search import search
+from molarstats.fusion.molar.candidates import candidates, pilot
+from molarstats.fusion.molar.criterion import criterion
+from molarstats.fusion.molar.evidence import standard_cutoffs
+from molarstats.fusion.molar.screen import Screen
+from molarstats.fusion.molar.separate import separate_fits, with_own_levels
 from molarstats.groupfit.fits import GroupFits, Relinearize
-from molarstats.hierarchy.laplace import blur, laplace_root, settled
-from molarstats.hierarchy.model import Effort, Fit
-from molarstats.hierarchy.quadrature import BLURRED, integrate
+from molarstats.hierarchy.glm.driver import Maximum, maximize
+from molarstats.hierarchy.optimizer import OptimizerSettings
 
-_FINE = 1e-3  # in deviance, which leaves a variance within 0.03 of its standard error
+FINE = 1e-3  # in deviance, which leaves a variance within 0.03 of its standard error
 
 
 def molar(fits: GroupFits, settings: Settings, relinearize: Relinearize | None) -> Fusion:
-    if _is_level_only(settings):
-        return levels.molar(fits, settings, relinearize)
     if settings.held is not None:
-        return _for_newcomers(fits, settings, relinearize)
-    best = search(fits, settings, relinearize)
-    effort = Effort(_FINE, settings.maxiter, settings.progress)
-    found = replace(best.start, answer=best.chosen, converged=True)
-    if relinearize is not None:
-        found = settled(found, relinearize, effort)
-    elif best.chosen.record.remaining > _FINE:
-        found = replace(found, answer=best.chosen.changed(effort))
-    threshold = (
-        _in_effect(found.answer, best.cells) if settings.threshold is None else settings.threshold
+        return _for_new_groups(fits, settings, relinearize)
+    if settings.threshold is not None and not np.all(settings.threshold):
+        return separate_fits(fits, settings, relinearize)
+    maximum, screen = chosen_fit(fits, settings, relinearize)
+    fit = maximum.state.answer
+    threshold = settings.threshold
+    cutoff = None
+    if fit.pattern.blocks:
+        scores = screen.scores(np.diag(fit.covariance) * fit.at.scale)
+        scores = np.where(fit.pattern.outlying & (scores > 0), scores, np.inf)
+        threshold = float(scores.min()) if threshold is None else threshold
+        cutoff = float(np.min(scores * standard_cutoffs(fits)[:, None]))
+    return replace(
+        random_effects.finished(maximum.state),
+        params=maximum.modes,
+        threshold=np.inf if threshold is None else threshold,
+        cutoff=cutoff,
+        shared_root=maximum.shared_root,
     )
-    if relinearize is None or blur(found.answer) <= BLURRED:
-        return normal.finished(found, threshold)
-    if (better := integrate(found, relinearize, effort)) is None:
-        observed = laplace_root(found.answer, relinearize)
-        return replace(normal.finished(found, threshold), shared_root=observed)
-    fusion = normal.finished(better.found, threshold)
-    return replace(fusion, params=better.modes, shared_root=better.shared_root(relinearize))
 
 
-def _is_level_only(settings: Settings) -> bool:
-    """A threshold given alone means the model in which only the level varies normally."""
-    if settings.held is not None:
-        return settings.held.normal is None
-    if settings.variation is None:
-        return settings.threshold is not None
-    return settings.variation == "level"
+def chosen_fit(
+    fits: GroupFits, settings: Settings, relinearize: Relinearize | None, with_means: bool = False
+) -> tuple[Maximum, Screen]:
+    """From the own fits: screen the cells, fit the candidates, and choose by one criterion.
+
+    The covariance follows in `inference`. `with_means` lets levels follow their column means.
+    """
+    if settings.variation is None and settings.threshold is not None:
+        settings = replace(settings, variation="level")
+    if settings.variation == "level":  # a cell is then the user's own coefficient
+        settings = replace(settings, parents=None)
+    start = pilot(fits, settings, relinearize)
+    screen = Screen.around(start.answer.groups, start.answer.shared, settings.weights)
+    fitted = candidates(start.answer, screen, settings, with_means and relinearize is None)
+    best = min(fitted, key=lambda fit: criterion(fit, screen.count))
+    control = OptimizerSettings(FINE, settings.maxiter, settings.progress)
+    return maximize(start.at(best), relinearize, control), screen
 
 
-def _in_effect(fit: Fit, cells: Cells) -> float:
-    """The threshold that the free cells just pass."""
-    free = fit.at.reduced.pattern.free
-    if not free.any():
-        return np.inf
-    scores = cells.scores(np.diag(fit.covariance) * fit.at.scale)[free]
-    return float(scores[scores > 0].min(initial=np.inf))
+def threshold_grid(fits: GroupFits) -> Floats:
+    """The thresholds worth trying, from common slopes down to separate fits."""
+    cutoffs = np.array([np.inf, 10.0, 6.0, 5.0, 4.5, 4.0, 3.5, 3.0, 2.5, 2.0, 1.5, 0.0])
+    return cutoffs / np.median(standard_cutoffs(fits))
 
 
-def _for_newcomers(fits: GroupFits, settings: Settings, relinearize: Relinearize | None) -> Fusion:
+def _for_new_groups(fits: GroupFits, settings: Settings, relinearize: Relinearize | None) -> Fusion:
     held = settings.held
     assert held is not None and held.normal is not None and settings.threshold is not None
-    groups = normal.resumed(fits, held)
-    scores = Cells.around(groups, groups.start, None).scores(np.diag(held.normal.covariance))
-    found = normal.for_newcomers(fits, settings, relinearize, beyond(scores, settings.threshold))
-    return normal.finished(found, settings.threshold)
+    groups = random_effects.resumed(fits, held)
+    screen = Screen.around(groups, groups.start, None)
+    outlying = screen.beyond(settings.threshold, np.diag(held.normal.covariance))
+    outlying = with_own_levels(fits, outlying, settings.threshold)
+    state = random_effects.for_new_groups(fits, settings, relinearize, outlying)
+    return replace(random_effects.finished(state), threshold=settings.threshold)

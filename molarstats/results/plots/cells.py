@@ -11,11 +11,11 @@ from molarstats.arrays import TINY, Floats
 from molarstats.design.labels import locate
 from molarstats.errors import MolarError
 from molarstats.estimation.arguments import whole_number
+from molarstats.estimation.methods import METHODS, fused
 from molarstats.estimation.pipeline import Estimation
-from molarstats.fusion.methods import METHODS, fused
-from molarstats.fusion.normal import is_level
 from molarstats.groupfit.families import has_unit_dispersion
 from molarstats.groupfit.noise import unmoderated
+from molarstats.hierarchy.coordinates import is_level
 from molarstats.inference.levels import shared_level
 from molarstats.inference.own import OwnEstimates
 from molarstats.linalg.roots import row_squares
@@ -173,7 +173,7 @@ def _forest_values(
         errors = np.sqrt(variance + row_squares(root))
         is_plain = np.count_nonzero(rows, axis=1) == 1
         errors = np.where(is_plain, estimation.uncertainty.errors[:, k], errors)
-        limits += [intervals.t_limits(final, errors, estimation.uncertainty.df[:, k], alpha)]
+        limits += [intervals.t_limits(final, errors, estimation.uncertainty.cell_df[:, k], alpha)]
     return own, rows @ fusion.shared, final, limits
 
 

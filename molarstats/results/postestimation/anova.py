@@ -11,7 +11,7 @@ from molarstats.arrays import Floats
 from molarstats.errors import MolarError, name_some
 from molarstats.estimation.comparison import distinct_names
 from molarstats.estimation.pipeline import Estimation
-from molarstats.fusion.normal import is_level
+from molarstats.hierarchy.coordinates import is_level
 from molarstats.inference.joint import JointTest
 from molarstats.results.postestimation import contrasts, likelihood, nesting
 from molarstats.results.postestimation.combinations import Combinations
@@ -92,8 +92,7 @@ def _names(estimations: list[Estimation]) -> list[str]:
 
 def _at_maximum(estimation: Estimation) -> Estimation:
     """Groups that were added later had no part in the shared estimate."""
-    is_extended = any(note.startswith("Added after") for note in estimation.schema.notes)
-    if is_extended and not estimation.method.chooses_model:
+    if estimation.schema.is_extended and not estimation.method.chooses_model:
         return likelihood.refitted(estimation, "anova")
     return estimation
 

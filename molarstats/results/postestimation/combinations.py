@@ -1,16 +1,15 @@
 """Errors and degrees of freedom of linear combinations of coefficients."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from molarstats.arrays import TINY, Floats, Ints
 from molarstats.estimation.pipeline import Estimation
-from molarstats.fusion.uncertainty import pooled_root
-from molarstats.hierarchy.errors import Scatter, satterthwaite
+from molarstats.hierarchy.solve import whiten
 from molarstats.inference.joint import Reference
+from molarstats.inference.uncertainty import pooled_root
 from molarstats.linalg.roots import row_squares, square_root
 
 
@@ -37,37 +36,8 @@ class Combinations:
 
     def shared_df(self, weights: Floats) -> Floats:
         """Degrees of freedom (k,), which for a single term are those of its own test."""
-        uncertainty = self.estimation.uncertainty
-        shares = weights**2 * row_squares(uncertainty.shared_root) + TINY
-        shares /= shares.sum(axis=1, keepdims=True)
-        df = 1 / (shares @ (1 / uncertainty.shared_df.clip(None, 1e12)))
-        if self._normal_df is not None:
-            df *= self._normal_df(weights) * (shares @ (1 / self._normal_df_of_terms))
-        return df.clip(min(uncertainty.shared_df.min(), 1.0), 1e12)
-
-    @cached_property
-    def _normal_df(self) -> Callable[[Floats], Floats] | None:
-        """The normal model knows, say, that a contrast within groups is free of their levels."""
-        estimation = self.estimation
-        if estimation.method.linear is None:
-            return None
-        fits, noise = estimation.fits, estimation.noise
         with np.errstate(all="ignore"):
-            linear = estimation.method.linear(fits, estimation.fusion, noise)
-            root = linear.shared_root
-        if not root.size:
-            return None
-        if estimation.method.trusts_model:
-            of_roots = partial(satterthwaite, linear.at, linear.structure)
-        else:
-            model_df = fits.n_groups - 1 or min(noise.df.sum(), 1e12)
-            of_roots = partial(Scatter.of(linear.at).df, model_df=model_df)
-        return lambda weights: of_roots(weights @ root)
-
-    @cached_property
-    def _normal_df_of_terms(self) -> Floats:
-        assert self._normal_df is not None
-        return self._normal_df(np.eye(self.estimation.fits.n_terms))
+            return self.estimation.uncertainty.df(weights)
 
     @cached_property
     def plain_root(self) -> Floats:
@@ -76,11 +46,8 @@ class Combinations:
         root = (fusion.quadratic or fits.quadratic).root
         root = root / np.sqrt(self.estimation.noise.dispersion)[:, None, None]
         if fusion.level_variance:
-            level = root[:, :, fits.intercept]
-            information = row_squares(level).clip(TINY)
-            lost = (1 - 1 / np.sqrt(1 + fusion.level_variance * information)) / information
-            along = np.einsum("gi,gij,g->gj", level, root, lost)
-            root = root - level[:, :, None] * along[:, None, :]
+            level = np.sqrt([[fusion.level_variance]])
+            root = whiten(root, root[:, :, fits.intercept, None], level)[0]
         return pooled_root(root, np.ones(fits.n_groups))
 
     def group_root(self, members: list[int]) -> Floats:
@@ -100,7 +67,7 @@ class Combinations:
         """The same, where each row of weights is for one of these `groups` (k,)."""
         uncertainty = self.estimation.uncertainty
         errors = np.sqrt(uncertainty.cells.of_rows(weights, groups).clip(0))
-        df = np.where(weights != 0, uncertainty.df[groups], 1e12).min(axis=1)
+        df = np.where(weights != 0, uncertainty.cell_df[groups], 1e12).min(axis=1)
         return errors, self._as_reported(df)
 
     def of_total(self, weights: Floats) -> tuple[Floats, Floats]:
@@ -120,7 +87,7 @@ class Combinations:
             passed = np.einsum("gi,gij->j", working, cells.loading)
             parts = np.einsum("gi,gij,gj->g", working, cells.own, working)
             parts = np.append(parts, passed @ cells.shared @ passed).clip(TINY)
-            df = np.where(weights != 0, uncertainty.df, 1e12).min(axis=1)
+            df = np.where(weights != 0, uncertainty.cell_df, 1e12).min(axis=1)
             df = 1 / np.sum((parts / parts.sum()) ** 2 / np.append(df, df.sum()))
             candidates.append((float(np.sqrt(parts.sum())), float(df)))
         errors, df = np.transpose(candidates)

@@ -15,11 +15,11 @@ from molarstats.design.labels import locate
 from molarstats.design.schema import Schema
 from molarstats.errors import MolarError, check_choice, count, name_some, quote, suggest, warn
 from molarstats.estimation.pipeline import Estimation
-from molarstats.fusion.uncertainty import pooled_root
 from molarstats.groupfit.effects import own_covariances
 from molarstats.groupfit.noise import unmoderated
 from molarstats.inference.joint import LARGE_DF, JointTest, Reference, joint_test
 from molarstats.inference.levels import level_row
+from molarstats.inference.uncertainty import pooled_root
 from molarstats.linalg.roots import column_norms, row_squares, square_root, stacked_root
 from molarstats.linalg.solve import aliased_columns
 from molarstats.results.postestimation.combinations import Combinations
@@ -224,7 +224,7 @@ def _tested(errors: Combinations, weights: Floats, group: Any, versus: Any, kind
         root = (fusion.quadratic or estimation.fits.quadratic).root
         plain = pooled_root(root, np.ones(len(root))) if reference == "F" else None
         return _Tested(fusion.shared, uncertainty.shared_root, errors.shared_df, reference, plain)
-    df = _smallest(uncertainty.df[members])
+    df = _smallest(uncertainty.cell_df[members])
     return _Tested(signs @ fusion.params[members], errors.group_root(members), df, reference)
 
 

@@ -45,7 +45,7 @@ def limits(estimation: Estimation, alpha: float, kind: str) -> tuple[Floats, Flo
     alpha, fits = check_alpha(alpha), estimation.fits
     if kind == "calibrated":
         uncertainty = estimation.uncertainty
-        return t_limits(estimation.fusion.params, uncertainty.errors, uncertainty.df, alpha)
+        return t_limits(estimation.fusion.params, uncertainty.errors, uncertainty.cell_df, alpha)
     if np.isnan(estimation.own_errors).all():
         raise MolarError(
             f"kind={kind!r} is built on the groups' own fits, and no group has enough rows for "

@@ -6,10 +6,11 @@ import pandas as pd
 from molarstats.arrays import Floats, Ints
 from molarstats.errors import MolarError
 from molarstats.estimation.pipeline import Estimation
-from molarstats.fusion import normal
+from molarstats.fusion import random_effects
 from molarstats.fusion.base import Covariance
 from molarstats.groupfit import families
-from molarstats.hierarchy.coordinates import Coordinates
+from molarstats.groupfit.moderation import moderated
+from molarstats.hierarchy.coordinates import Coordinates, is_level
 from molarstats.inference.levels import LevelEvidence, Slopes, level_row
 from molarstats.inference.ranks import ranks
 from molarstats.linalg.roots import apply, row_squares, square_root
@@ -38,10 +39,10 @@ def evidence(estimation: Estimation, root: Floats | None = None) -> LevelEvidenc
     check_levels(estimation)
     fits, fusion = estimation.fits, estimation.fusion
     # A design's roots hold its moderated covariance, whichever errors the method reports.
-    noise = estimation.noise if fits.has_likelihood else normal.noise(fits, fusion)
+    noise = estimation.noise if fits.has_likelihood or fusion.normal else moderated(fits)
     quadratic = fusion.quadratic or fits.quadratic  # at the final fit, so separated groups count
-    basis = Coordinates.choose(fits, quadratic.root, ~normal.is_level(fits), None).basis
-    root = normal.deviation_root(fits, fusion) if root is None else root
+    basis = Coordinates.choose(fits, quadratic.root, ~is_level(fits), None).basis
+    root = random_effects.deviation_root(fits, fusion) if root is None else root
     slopes = Slopes(basis, root, fusion.deviates)
     return LevelEvidence.of(fits, quadratic, noise, fusion.shared, slopes)
 
@@ -63,7 +64,9 @@ def level_intervals(
     row = level_row(estimation.fits)
     own, shared = error_parts(uncertainty.cells, row, groups)
     estimate, error = estimation.fusion.params[groups] @ row, np.sqrt(own + row_squares(shared))
-    lower, upper = intervals.t_limits(estimate, error, uncertainty.df[groups, intercept], alpha)
+    lower, upper = intervals.t_limits(
+        estimate, error, uncertainty.cell_df[groups, intercept], alpha
+    )
     columns = {"estimate": estimate, "std_error": error, "lower": lower, "upper": upper}
     return pd.DataFrame(columns, estimation.schema.labels[groups].copy())
 
@@ -72,7 +75,7 @@ def level_table(estimation: Estimation, alpha: float) -> pd.DataFrame:
     table = level_intervals(estimation, alpha)
     own, shared = error_parts(estimation.uncertainty.cells, level_row(estimation.fits))
     # The draws are normal, so they are widened to the reach of the t intervals.
-    df = estimation.uncertainty.df[:, estimation.fits.intercept]
+    df = estimation.uncertainty.cell_df[:, estimation.fits.intercept]
     widening = t_over_normal(df, alpha)
     found = ranks(table["estimate"].to_numpy(), np.sqrt(own) * widening, shared, alpha)
     return table.assign(**dict(zip(("rank", "rank_lower", "rank_upper"), found, strict=True)))

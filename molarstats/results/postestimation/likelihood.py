@@ -7,13 +7,12 @@ from scipy import special
 from statsmodels.genmod.families import Gamma
 
 from molarstats.errors import MolarError, name_some, warn
+from molarstats.estimation.methods import METHODS
 from molarstats.estimation.pipeline import Estimation, checked_fusion
-from molarstats.estimation.reports.assembly import FUSED
-from molarstats.fusion.log_likelihoods import Likelihood
-from molarstats.fusion.methods import METHODS
 from molarstats.groupfit.fitting import relinearizer
 from molarstats.groupfit.source import MemorySource
 from molarstats.hierarchy.dispersions import is_estimated
+from molarstats.inference.likelihoods import Likelihood
 
 
 def require(estimation: Estimation, purpose: str) -> None:
@@ -29,7 +28,7 @@ def _why_none(estimation: Estimation) -> str | None:
         return f"a survey's weighted fit is not the likelihood of its rows. {wald}"
     if fits.is_imputed:
         return f"a fit to imputed data combines several sets of rows. {wald}"
-    if fits.constants is None and any(n.startswith(FUSED) for n in estimation.schema.notes):
+    if fits.constants is None and estimation.schema.is_from_sites:
         instead = wald if estimation.has_intervals else "Fit the rows, if you have them."
         return f"estimates made elsewhere do not hold the likelihood of their rows. {instead}"
     if fits.noise is not None:
@@ -61,8 +60,7 @@ def likelihood(estimation: Estimation, purpose: str) -> Likelihood:
     fits, fusion, method = estimation.fits, estimation.fusion, estimation.method
     assert method.likelihood is not None
     with np.errstate(all="ignore"):
-        linear = None if method.linear is None else method.linear(fits, fusion, estimation.noise)
-        found = method.likelihood(fits, fusion, linear)
+        found = method.likelihood(fits, fusion)
     if not np.isfinite(found.llf):
         raise MolarError(
             f"{purpose} needs a likelihood, and this one has no finite maximum: some groups are "

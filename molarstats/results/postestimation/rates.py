@@ -63,7 +63,7 @@ def standardized_rates(estimation: Estimation, data: Any, alpha: float) -> pd.Da
     rate, gradient = standardized_means(family, table, weights / weights.sum(), fusion.params)
     own, shared = error_parts(uncertainty.cells, gradient)
     error = np.sqrt(own + row_squares(shared))
-    df = uncertainty.df[:, estimation.fits.intercept or 0]
+    df = uncertainty.cell_df[:, estimation.fits.intercept or 0]
     with np.errstate(all="ignore"):
         linear, stretch = (rate, 1.0)
         if family is not None:

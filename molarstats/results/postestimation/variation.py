@@ -6,22 +6,23 @@ import pandas as pd
 from molarstats.arrays import Bools, Floats
 from molarstats.errors import MolarError, count
 from molarstats.estimation.pipeline import Estimation
-from molarstats.fusion.normal import is_level, spreads
-from molarstats.hierarchy.coordinates import between_terms
+from molarstats.fusion.random_effects import standard_deviations
+from molarstats.hierarchy.coordinates import between_terms, is_level
+from molarstats.inference.components import deviation_limits
+from molarstats.inference.linear import Linear
 from molarstats.results.postestimation.intervals import check_alpha
 
 
 def variance_components(estimation: Estimation, alpha: float) -> pd.DataFrame:
     fits, fusion = estimation.fits, estimation.fusion
-    if estimation.method.linear is None:
+    if fusion.normal is None:
         raise MolarError(
-            f"method={estimation.options.method!r} has no normal part, so no variance components. "
-            "Use the default method, 'adaptive' or 'mixed'; or see heterogeneity_test()."
+            f"method={estimation.options.method!r} has no random effects, so no variance "
+            "components. Use the default method, 'adaptive' or 'mixed', or heterogeneity_test()."
         )
-    sd = spreads(fits, fusion)
+    sd = standard_deviations(fits, fusion.normal)
     with np.errstate(all="ignore"):
-        linear = estimation.method.linear(fits, fusion, estimation.noise)
-        lower, upper = linear.spread_limits(check_alpha(alpha))
+        lower, upper = deviation_limits(Linear.of(fits, fusion), check_alpha(alpha))
     level, terms = is_level(fits), estimation.schema.terms
     names = [f"{name} (term)" if name == "level" and level.any() else name for name in terms]
     table = pd.DataFrame(
@@ -32,8 +33,9 @@ def variance_components(estimation: Estimation, alpha: float) -> pd.DataFrame:
 
 
 def term_spreads(estimation: Estimation) -> Floats | None:
-    """Each term's standard deviation (d,) between groups; None without a normal part."""
-    return estimation.method.linear and spreads(estimation.fits, estimation.fusion)
+    """Each term's standard deviation (d,) between groups; None without random effects."""
+    effects = estimation.fusion.normal
+    return None if effects is None else standard_deviations(estimation.fits, effects)
 
 
 def may_vary(estimation: Estimation) -> Bools:
@@ -61,7 +63,7 @@ def is_separate(estimation: Estimation) -> bool:
 
 
 def in_words(estimation: Estimation) -> str | None:
-    """What the method found or was told about how groups differ; None without a normal part."""
+    """What the method found or was told about how groups differ; None without random effects."""
     sd, fusion = term_spreads(estimation), estimation.fusion
     if sd is None:
         return None
@@ -71,6 +73,6 @@ def in_words(estimation: Estimation) -> str | None:
     words = "groups vary" if sd[slopes].any() else "slopes are common"
     if not slopes.any():
         words = "groups vary" if sd.any() else "groups are alike"
-    if n_free := int(fusion.deviates.sum()):
-        words += f"; {count(n_free, 'cell')} stand{'s' * (n_free == 1)} out"
+    if n_outlying := int(fusion.deviates.sum()):
+        words += f"; {count(n_outlying, 'cell')} left unshrunk"
     return words

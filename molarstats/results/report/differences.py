@@ -9,10 +9,11 @@ from molarstats.arrays import Floats, Ints
 from molarstats.design.schema import Schema
 from molarstats.errors import name_some, warn
 from molarstats.estimation.pipeline import Estimation
-from molarstats.fusion.normal import deviation_root, is_level
+from molarstats.fusion.random_effects import deviation_root
 from molarstats.groupfit.fits import GroupFits
 from molarstats.groupfit.moderation import moderated
 from molarstats.groupfit.noise import unmoderated
+from molarstats.hierarchy.coordinates import is_level
 from molarstats.inference.deviations import Estimates, against_others, qvalues, qvalues_by_term
 from molarstats.inference.heterogeneity import Heterogeneity, cochran
 from molarstats.inference.own import OwnEstimates

@@ -12,8 +12,8 @@ from molarstats.design.response import Family
 from molarstats.errors import count
 from molarstats.estimation.arguments import whole_number
 from molarstats.estimation.pipeline import Estimation
-from molarstats.fusion.normal import is_level
 from molarstats.groupfit import families
+from molarstats.hierarchy.coordinates import is_level
 from molarstats.inference.levels import level_row, shared_level
 from molarstats.results.postestimation import intervals, levels, variation
 from molarstats.results.postestimation.outliers import Outliers
@@ -112,7 +112,7 @@ def _legend(estimation: Estimation, header: list[str], heading: str) -> list[str
         what = "a coefficient" if heading == "coef" else f"the log of the {heading}"
         sentences.append(f"group sd: the standard deviation of {what} between groups.")
     if n_own := estimation.fusion.deviates.sum():
-        what = "the group's own estimate" if estimation.method.linear else "a value of its own"
+        what = "the group's own estimate" if estimation.fusion.normal else "a value of its own"
         sentences.append(
             f"The estimator kept {count(n_own, 'cell')} at {what} (see deviates). That is a "
             "choice in fitting, not a test."
@@ -124,7 +124,7 @@ def _method(estimation: Estimation) -> str:
     """Its name and tuning. A threshold that stands for a kind of model is left to the words."""
     options, fusion = estimation.options, estimation.fusion
     method, threshold = options.method, fusion.threshold
-    if estimation.method.linear is not None:
+    if estimation.fusion.normal is not None:
         threshold = options.settings.threshold
         if isinstance(threshold, float) and threshold in (0.0, np.inf):
             threshold = None
@@ -195,7 +195,7 @@ def _cells(estimation: Estimation, flat: Ints, alpha: float, heading: str) -> pd
     columns = {"estimate": fusion.params[cells], "shared": fusion.shared[cells[1]]}
     columns |= {"individual": estimation.fits.params[cells], "deviates": fusion.deviates[cells]}
     if estimation.has_intervals:
-        errors, df = estimation.uncertainty.errors[cells], estimation.uncertainty.df[cells]
+        errors, df = estimation.uncertainty.errors[cells], estimation.uncertainty.cell_df[cells]
         columns |= tables.wald_columns(columns["estimate"], errors, df, alpha)
     return _on_scale(pd.DataFrame(columns, estimation.schema.terms[cells[1]]), estimation, heading)
 

@@ -78,7 +78,7 @@ def tidy(estimation: Estimation, alpha: float) -> pd.DataFrame:
     columns = {"estimate": fusion.params}
     if estimation.has_intervals:
         uncertainty = estimation.uncertainty
-        columns |= wald_columns(fusion.params, uncertainty.errors, uncertainty.df, alpha)
+        columns |= wald_columns(fusion.params, uncertainty.errors, uncertainty.cell_df, alpha)
     columns |= {"deviates": fusion.deviates, "shared": fusion.shared}
     columns |= {"individual": estimation.fits.params, "individual_std_error": estimation.own_errors}
     if fusion.probability is not None:

@@ -1,4 +1,4 @@
-"""Take a solver of quadratic problems to a GLM's true likelihood."""
+"""The one GLM iteration: take a solver of quadratic problems to the true likelihood."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,13 +8,13 @@ import numpy as np
 
 from molarstats.arrays import Bools, Floats
 from molarstats.groupfit.fits import Quadratic
+from molarstats.hierarchy.optimizer import OptimizerSettings
 from molarstats.linalg.roots import apply, row_squares
 from molarstats.progress import track
 
 _MOST_HALVINGS = 40
-_PLAIN_STEPS, _MEMORY = 4, 5  # before steps are extrapolated, and from how many earlier ones
+_MEMORY = 5  # the steps that an extrapolation is made from; all but the last of the first are plain
 _REACH = 0.1  # in squared errors: how far to trust an extrapolation
-_SETBACK = 4.0  # a squared step that grows by more shows that the earlier ones mislead
 _ROUNDING = 1e-6  # in squared errors: a step this short that stops shrinking is the solver's noise
 
 
@@ -25,10 +25,11 @@ class HasParams(Protocol):
 
 Answer = TypeVar("Answer", bound=HasParams)
 Held = TypeVar("Held")
+Other = TypeVar("Other")
 
 
 @dataclass(frozen=True)
-class Followed(Generic[Held]):
+class IterationState(Generic[Held]):
     """The last answer, the `quadratic` that it solves, and the `point` where that was taken."""
 
     answer: Held
@@ -37,56 +38,60 @@ class Followed(Generic[Held]):
     converged: bool = False
     passes: int = 0
 
+    def at(self, answer: Other) -> "IterationState[Other]":
+        """With another answer to the same quadratic."""
+        return IterationState(answer, self.point, self.quadratic, self.converged, self.passes)
+
 
 def follow(
     solve: Callable[[Quadratic, Answer], Answer],
     linearize: Callable[[Floats, Answer], Quadratic],
-    start: Followed[Answer],
+    start: IterationState[Answer],
     dispersion: Floats,
-    tolerance: float,
-    maxiter: int,
-    progress: bool | None,
-) -> Followed[Answer]:
+    control: OptimizerSettings,
+) -> IterationState[Answer]:
     """Approximate the likelihood again at the answer, solve, and repeat until it stays.
 
     A group whose likelihood turns out much worse than its approximation promised is approximated
-    nearer to where it was. `tolerance` bounds the last step, in squared standard errors.
+    nearer to where it was. The tolerance bounds the last step, in squared standard errors.
     """
-    answer, point, quadratic, passes = start.answer, start.point, start.quadratic, start.passes
+    state = best = start
     history: list[tuple[Floats, Floats]] = []
-    best, best_at, least, previous = start, 0, np.inf, np.inf
-    for iteration in track(range(maxiter), "Fusing", progress):
-        step = answer.params - point
-        if iteration >= _PLAIN_STEPS and quadratic is not None:
-            history = [*history[-_MEMORY:], (point, step.copy())]
-            step = _extrapolated(history, quadratic.root / np.sqrt(dispersion)[:, None, None])
+    changes = [np.inf]
+    passes = start.passes
+    for iteration in track(range(control.maxiter), "Fusing", control.progress):
+        step = state.answer.params - state.point
+        if iteration >= _MEMORY - 1 and state.quadratic is not None:
+            history = [*history[-_MEMORY:], (state.point, step.copy())]
+            step = _extrapolated(history, state.quadratic.root / np.sqrt(dispersion)[:, None, None])
         for _ in range(_MOST_HALVINGS):
-            trial, passes = linearize(point + step, answer), passes + 1
-            distrusted = _distrusted(trial, quadratic, point, step, dispersion)
+            quadratic = linearize(state.point + step, state.answer)
+            passes += 1
+            distrusted = _distrusted(quadratic, state, step, dispersion)
             if not distrusted.any():
                 break
             step[distrusted] /= 2
         else:
             break
-        point, quadratic = point + step, trial
-        answer = solve(quadratic, answer)
-        change = (row_squares(apply(quadratic.root, answer.params - point)) / dispersion).max()
-        if change < tolerance:
-            return Followed(answer, point, quadratic, True, passes)
-        if change > _SETBACK * previous:
+        state = IterationState(solve(quadratic, state.answer), state.point + step, quadratic)
+        moves = apply(quadratic.root, state.answer.params - state.point)
+        change = (row_squares(moves) / dispersion).max()
+        if change < control.tolerance:
+            return replace(state, converged=True, passes=passes)
+        if change > 4 * changes[-1]:  # the step has doubled, so the earlier ones mislead
             history = []
-        if change < least:
-            best, least, best_at = Followed(answer, point, quadratic), change, iteration
-        elif iteration > best_at + _MEMORY and least < _ROUNDING:
+        if change < min(changes):
+            best = state
+        elif len(changes) > np.argmin(changes) + _MEMORY and min(changes) < _ROUNDING:
             return replace(best, converged=True, passes=passes)
-        previous = change
+        changes.append(change)
     return replace(best, converged=False, passes=passes)
 
 
 def _extrapolated(history: list[tuple[Floats, Floats]], root: Floats) -> Floats:
-    """Anderson's step, from earlier points and their plain steps (M, d), which swing or creep.
+    """Anderson's step (Walker and Ni 2011), from earlier points and their plain steps (M, d).
 
-    Without a history to learn from, it takes half the plain step.
+    It mixes them so that the mixed step is shortest. Without a history, it halves the plain step.
     """
     points, steps = (np.array(each) for each in zip(*history, strict=True))
     if len(history) == 1:
@@ -99,13 +104,14 @@ def _extrapolated(history: list[tuple[Floats, Floats]], root: Floats) -> Floats:
     return steps[-1] + extra * np.sqrt(reach / max(row_squares(apply(root, extra)).max(), reach))
 
 
-def _distrusted(
-    trial: Quadratic, quadratic: Quadratic | None, point: Floats, step: Floats, dispersion: Floats
-) -> Bools:
+def _distrusted(trial: Quadratic, last: IterationState, step: Floats, dispersion: Floats) -> Bools:
+    """Flag the groups (M,) whose deviance after the `step` is far above what was promised."""
+    quadratic = last.quadratic
     if quadratic is None:
         return ~np.isfinite(trial.floor)
-    surprise = trial.deviance(point + step) - quadratic.deviance(point + step)
-    move, residual = apply(quadratic.root, step), quadratic.target - apply(quadratic.root, point)
+    surprise = trial.deviance(last.point + step) - quadratic.deviance(last.point + step)
+    move = apply(quadratic.root, step)
+    residual = quadratic.target - apply(quadratic.root, last.point)
     # Far from its own fit a group can curve much more than expected, however short the step.
     # The slope is still right there, so a surprise that is small beside it is allowed too.
     expected = np.maximum(row_squares(move), np.abs(np.einsum("gi,gi->g", move, residual)))

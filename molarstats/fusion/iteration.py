@@ -6,7 +6,8 @@ from dataclasses import replace
 from molarstats.arrays import Floats
 from molarstats.fusion.base import Fusion, Settings
 from molarstats.groupfit.fits import GroupFits, Quadratic, Relinearize
-from molarstats.hierarchy.relinearizing import Followed, follow
+from molarstats.hierarchy.glm.iteration import IterationState, follow
+from molarstats.hierarchy.optimizer import OptimizerSettings
 
 
 def iterate(
@@ -28,8 +29,8 @@ def iterate(
         return fusion
     found = follow(
         lambda quadratic, _: solve(quadratic), lambda params, _: relinearize(params),
-        Followed(fusion, *anchor or (fits.solution, None)), dispersion, tolerance,
-        settings.maxiter, settings.progress,
+        IterationState(fusion, *anchor or (fits.solution, None)), dispersion,
+        OptimizerSettings(tolerance, settings.maxiter, settings.progress),
     )  # fmt: skip
     converged = found.converged and found.answer.converged
     return replace(found.answer, quadratic=found.quadratic, converged=converged)

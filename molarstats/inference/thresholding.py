@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from molarstats.arrays import TINY, Bools, Floats
+from molarstats.arrays import TINY, Floats
+from molarstats.fusion import thresholding
 from molarstats.fusion.base import Covariance, Fusion
-from molarstats.fusion.hidden import Hidden
 from molarstats.fusion.median import weighted_median
-from molarstats.fusion.median_errors import median_errors, own_deviations
-from molarstats.fusion.paper import thresholding
-from molarstats.fusion.uncertainty import Uncertainty, cell_df, pooled_root
+from molarstats.fusion.mixture import Mixture
 from molarstats.groupfit.effects import Noise, sandwiched
 from molarstats.groupfit.fits import GroupFits
+from molarstats.inference.median import median_errors, own_deviations
+from molarstats.inference.uncertainty import Uncertainty, cell_df, pooled_root
 from molarstats.linalg.roots import square_root
 
 
@@ -21,27 +21,28 @@ def uncertainty(
 ) -> Uncertainty:
     """Cells that are not estimable follow the rest."""
     keeps_own = fusion.deviates & fits.estimable
-    hidden = own_deviations(fits, noise, fusion.shared, votes, ~keeps_own)
-    unseen = _unseen_variance(hidden, fusion.params - fusion.shared, keeps_own, noise)
+    measured = own_deviations(fits, noise, fusion.shared, votes, ~keeps_own)
+    mixture = Mixture.fitted(*measured)
+    mean, variance = mixture.posterior(*measured, None)
+    # Each cell's mean squared error, beyond what its own sampling error explains.
+    at_own = (mean - fusion.params + fusion.shared) ** 2 + variance - noise.variance
+    unseen = np.where(keeps_own, np.maximum(np.nan_to_num(at_own), 0.0), mean**2 + variance)
     if fusion.threshold is None:  # separate fits choose nothing
         unseen *= ~keeps_own
     loading = np.eye(fits.n_terms) * ~keeps_own[:, None, :]
     gain = fits.inverse * keeps_own[:, :, None]
     passed_on = np.tile(np.eye(fits.n_terms), (fits.n_groups, 1, 1))
     if not fits.estimable.all():
-        cutoffs = thresholding.scaled_cutoffs(
-            fits, 0.0 if fusion.threshold is None else fusion.threshold
-        )
+        threshold = 0.0 if fusion.threshold is None else fusion.threshold
+        cutoffs = thresholding.scaled_cutoffs(fits, threshold) * np.sqrt(noise.dispersion)
         before = np.where(fits.estimable, fusion.params, fusion.shared)
-        groups, follow = thresholding.undetermined_gain(
-            fits, before, cutoffs * np.sqrt(noise.dispersion), is_soft
-        )
+        groups, follow = thresholding.undetermined_gain(fits, before, cutoffs, is_soft)
         passed_on[groups] -= follow @ fits.root[groups]
         gain[groups] = passed_on[groups] @ gain[groups] + follow
     own = sandwiched(gain, noise.shape) * noise.dispersion[:, None, None]
     own_noise = np.diagonal(own, axis1=1, axis2=2).copy()
     own += (passed_on * unseen[:, None, :]) @ passed_on.swapaxes(1, 2)
-    shared, shared_df = median_errors(fits, fusion, noise, votes, hidden)
+    shared, shared_df = median_errors(fits, fusion, noise, votes, mixture)
     covariance = Covariance(_passed_on(fits, noise, votes, shared), passed_on @ loading, own)
     if fusion.threshold is None and keeps_own.all():
         apart = Covariance.common(
@@ -50,7 +51,7 @@ def uncertainty(
         own = sandwiched(apart.working(gain), noise.shape) * noise.dispersion[:, None, None]
         covariance = replace(apart, loading=loading, own=own)
     df = cell_df(covariance, own_noise, noise)
-    return Uncertainty(covariance, df, square_root(shared), shared_df)
+    return Uncertainty.by_terms(covariance, df, square_root(shared), shared_df)
 
 
 def _passed_on(fits: GroupFits, noise: Noise, votes: Floats, shared: Floats) -> Floats:
@@ -62,10 +63,3 @@ def _passed_on(fits: GroupFits, noise: Noise, votes: Floats, shared: Floats) -> 
     # A term without votes was fitted across groups, so it is as uncertain as the worst.
     inflation = np.fmax(inflation, np.where(np.isnan(typical), np.nanmax([1.0, *inflation]), 1.0))
     return if_equal * np.outer(inflation, inflation)
-
-
-def _unseen_variance(hidden: Hidden, deviation: Floats, own: Bools, noise: Noise) -> Floats:
-    """Each cell's mean squared error (M, d) beyond what its own sampling error explains."""
-    at_shared = hidden.mean**2 + hidden.variance
-    at_own = (hidden.mean - deviation) ** 2 + hidden.variance - noise.variance
-    return np.where(own, np.maximum(np.nan_to_num(at_own), 0.0), at_shared)

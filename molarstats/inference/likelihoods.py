@@ -7,12 +7,12 @@ from scipy import optimize, special
 
 from molarstats.arrays import Floats
 from molarstats.fusion.base import Fusion
-from molarstats.fusion.normal_errors import Linear
 from molarstats.groupfit.fits import GroupFits
-from molarstats.hierarchy.dispersions import LEAST_PRIOR_DF, is_estimated
-from molarstats.hierarchy.marginal import Objective
-
-_MOST_PRIOR_DF = 1e7  # as good as one variance for all groups
+from molarstats.hierarchy.dispersions import is_estimated
+from molarstats.hierarchy.equations import Pattern
+from molarstats.hierarchy.groups import TAIL_PRIOR_DF
+from molarstats.hierarchy.marginal import Marginal, Objective
+from molarstats.inference.linear import Linear
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Likelihood:
     dispersion: Floats
 
 
-def of_pooled(fits: GroupFits, fusion: Fusion, linear: Linear | None) -> Likelihood:
+def of_pooled(fits: GroupFits, fusion: Fusion) -> Likelihood:
     deviance = (fusion.quadratic or fits.quadratic).deviance(fusion.params)
     dispersion = fits.dispersion
     if is_estimated(fits):
@@ -32,7 +32,7 @@ def of_pooled(fits: GroupFits, fusion: Fusion, linear: Linear | None) -> Likelih
     return _of_rows(fits, deviance, dispersion, fits.n_terms + is_estimated(fits))
 
 
-def of_separate(fits: GroupFits, fusion: Fusion, linear: Linear | None) -> Likelihood:
+def of_separate(fits: GroupFits, fusion: Fusion) -> Likelihood:
     dispersion = fits.dispersion
     if is_estimated(fits):
         dispersion = np.where(fits.perfect, 0.0, fits.deviance / fits.nobs)
@@ -40,34 +40,56 @@ def of_separate(fits: GroupFits, fusion: Fusion, linear: Linear | None) -> Likel
     return _of_rows(fits, fits.deviance, dispersion, n_params)
 
 
-def of_mixed(fits: GroupFits, fusion: Fusion, linear: Linear | None) -> Likelihood:
+def of_mixed(fits: GroupFits, fusion: Fusion) -> Likelihood:
     """A variance counts even if it came out as zero, as in lme4."""
-    assert linear is not None and fusion.normal is not None
-    normal = fusion.normal
+    linear = Linear.of(fits, fusion)
+    normal = linear.effects
     n_params = _covariance_size(int(normal.varying.sum()), normal.variation == "full")
     n_params += fits.n_terms + is_estimated(fits)
-    return Likelihood(linear.log_likelihood(normal.reml), n_params, linear.groups.noise.dispersion)
+    return Likelihood(_marginal(linear, normal.reml), n_params, linear.groups.noise.dispersion)
 
 
-def of_chosen(fits: GroupFits, fusion: Fusion, linear: Linear | None) -> Likelihood:
-    """That of a normal model whose shape and free cells were chosen, with noise by group."""
-    assert linear is not None
-    groups, covariance = linear.groups, linear.covariance
+def of_chosen(fits: GroupFits, fusion: Fusion) -> Likelihood:
+    """That of a mixed model whose shape and outlying cells were chosen, with noise by group."""
+    linear = Linear.of(fits, fusion)
+    groups = linear.groups
+    covariance = linear.effects.covariance
     if not is_estimated(fits):  # any excess that the fit allowed for is no part of the family
-        noise = replace(groups.noise, dispersion=fits.dispersion)
-        linear = replace(linear, groups=replace(groups, given_noise=noise))
+        nominal = replace(groups.dispersions, variances=fits.dispersion)
+        linear = replace(linear, groups=replace(groups, dispersions=nominal))
     n_varying = int(np.count_nonzero(np.diag(covariance)))
     n_params = _covariance_size(n_varying, int(np.count_nonzero(covariance)) > n_varying)
     n_params += fits.n_terms + int(fusion.deviates.sum())
-    llf, dispersion = linear.log_likelihood(False), linear.groups.noise.dispersion
+    llf = _marginal(linear, False)
+    dispersion = linear.groups.noise.dispersion
     if is_estimated(fits):
-        at = replace(linear, objective=Objective(False)).at
+        at = Marginal.at(linear.at.reduced, Objective(False), linear.at.covariance)
         df = fits.nobs - np.einsum("gij,ij->g", at.information, at.covariance)
         llf += _gain_of_integrating(
             groups.quadratic.deviance(fusion.params) / dispersion, df, dispersion
         )
         n_params += min(fits.n_groups, 2)
     return Likelihood(llf, n_params, dispersion)
+
+
+def _marginal(linear: Linear, reml: bool) -> float:
+    """The marginal log likelihood at the fit, by Laplace's approximation for a GLM."""
+    groups = linear.groups
+    fits = groups.fits
+    assert fits.constants is not None
+    plain = groups.at(replace(groups.quadratic, tilt=None)).equations
+    pattern = Pattern.of(plain, linear.pattern.outlying, np.zeros(len(plain.start), dtype=bool))
+    varies = np.diag(linear.effects.covariance) > 0
+    covariance = linear.effects.covariance[np.ix_(varies, varies)]
+    total = Marginal.at(pattern.reduced(varies), Objective(False), covariance).deviance
+    total += fits.constants.sum()
+    if fits.is_discrete:
+        total -= plain.nobs * np.log(2 * np.pi)
+    else:
+        total += fits.nobs @ np.log(groups.noise.dispersion)
+    if reml:
+        total -= 2 * np.linalg.slogdet(linear.shared_root * np.sqrt(2 * np.pi))[1]
+    return float(-total / 2)
 
 
 def _covariance_size(n_varying: int, is_full: bool) -> int:
@@ -104,5 +126,5 @@ def _gain_of_integrating(ratios: Floats, df: Floats, dispersion: Floats) -> floa
         best = optimize.minimize_scalar(misfit, bounds=(-40.0, 5.0), method="bounded")
         return float(best.fun - sizes.sum())
 
-    bounds = np.log([LEAST_PRIOR_DF, _MOST_PRIOR_DF])
+    bounds = np.log([TAIL_PRIOR_DF, 1e7])  # the latter is as good as one variance for all groups
     return float(-optimize.minimize_scalar(loss, bounds=bounds, method="bounded").fun - held)

@@ -1,7 +1,8 @@
-"""What every method with errors says about them."""
+"""The one covariance type: what every method with errors says about them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,16 +15,28 @@ from molarstats.linalg.solve import generalized_inverse
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """The `cells`' covariance and degrees of freedom (M, d), and those of the shared vector.
+    """The `cells`' covariance and degrees of freedom (M, d), and the shared vector's.
 
+    `df` gives the degrees of freedom (k,) of any contrasts (k, d) of the shared vector.
     Where groups differ widely the shared vector is far less certain than any cell, so its
     covariance, whose root (d, r) is `shared_root`, can exceed what it passes on to the cells.
     """
 
     cells: Covariance
-    df: Floats
+    cell_df: Floats
     shared_root: Floats
-    shared_df: Floats
+    df: Callable[[Floats], Floats]
+
+    @classmethod
+    def by_terms(
+        cls, cells: Covariance, cell_df: Floats, shared_root: Floats, shared_df: Floats
+    ) -> "Uncertainty":
+        """From the degrees of freedom (d,) of the terms alone."""
+        return cls(cells, cell_df, shared_root, partial(_mixed_df, shared_root, shared_df))
+
+    @cached_property
+    def shared_df(self) -> Floats:
+        return self.df(np.eye(len(self.shared_root)))
 
     @property
     def shared(self) -> Floats:
@@ -45,23 +58,33 @@ class Uncertainty:
         sizes = np.sqrt(row_squares(rows)).clip(TINY)[:, None]
         inverse = np.linalg.pinv(rows / sizes) / sizes.T
         root = np.hstack([root - root @ inverse @ rows, root @ inverse @ self.shared_root[terms]])
-        df = np.where(terms, self.shared_df, self.df)
-        return replace(self, cells=replace(cells, shared=root @ root.T), df=df)
+        df = np.where(terms, self.shared_df, self.cell_df)
+        return replace(self, cells=replace(cells, shared=root @ root.T), cell_df=df)
 
     def of_rows(self, exog: Floats, groups: Ints, deviations: Floats) -> Floats:
         """The variance (n,) of the linear predictor of rows (n, d) in these `groups` (n,).
 
         A new group, -1, differs from the shared vector as the fitted ones do by `deviations`.
         """
-        is_new, variances, cells = groups < 0, np.empty(len(exog)), self.cells
+        cells = self.cells
+        is_new = groups < 0
+        variances = np.empty(len(exog))
         variances[~is_new] = cells.of_rows(exog[~is_new], groups[~is_new])
         if is_new.any():
-            new, moves = exog[is_new], cells.working(deviations.T)
-            spread = moves @ moves.T / max(len(deviations) - 1, 1) + cells.own.mean(axis=0)
+            new = exog[is_new]
+            moves = cells.working(deviations.T)
+            between = moves @ moves.T / max(len(deviations) - 1, 1) + cells.own.mean(axis=0)
             rows = cells.working_rows(new)
-            variances[is_new] = np.einsum("ij,ij->i", rows @ spread, rows)
+            variances[is_new] = np.einsum("ij,ij->i", rows @ between, rows)
             variances[is_new] += row_squares(new @ self.shared_root)
         return variances
+
+
+def _mixed_df(root: Floats, df: Floats, contrasts: Floats) -> Floats:
+    """The harmonic mean of the terms' df, by their shares of each contrast's variance."""
+    shares = contrasts**2 * row_squares(root) + TINY
+    shares /= shares.sum(axis=1, keepdims=True)
+    return 1 / (shares @ (1 / df.clip(None, 1e12)))
 
 
 def cell_df(covariance: Covariance, own_noise: Floats, noise: Noise) -> Floats:
@@ -74,17 +97,3 @@ def cell_df(covariance: Covariance, own_noise: Floats, noise: Noise) -> Floats:
 def pooled_root(root: Floats, dispersion: Floats) -> Floats:
     """A root (d, rank) of the covariance of one fit to groups that do not differ."""
     return generalized_inverse(stacked_root(root / np.sqrt(dispersion)[:, None, None]))
-
-
-def raised_to(root: Floats, other: Floats, terms: Floats) -> Floats:
-    """Widen a `root` by so much of `other` (d, d) that the `terms` (d,) have its variances."""
-    lacking = terms * np.maximum(1 - row_squares(root) / np.diag(other).clip(TINY), 0.0)
-    return np.hstack([root, np.sqrt(lacking)[:, None] * square_root(other)])
-
-
-def scaled_like(root: Floats, modelled: Floats, wanted: Floats) -> Floats:
-    """Stretch a covariance's `root` by the map that takes the root `modelled` to `wanted`."""
-    sizes = np.sqrt(row_squares(modelled))[:, None]
-    inverse = np.linalg.pinv(modelled / sizes) / sizes.T
-    left, values, _ = np.linalg.svd(inverse @ wanted, full_matrices=False)
-    return modelled @ ((left * values) @ left.T @ (inverse @ root))

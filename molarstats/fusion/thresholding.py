@@ -6,12 +6,12 @@ import numpy as np
 
 from molarstats.arrays import TINY, Floats
 from molarstats.fusion.base import Fusion, Settings
-from molarstats.fusion.centering import column_spreads
-from molarstats.fusion.median import cutoff_factors, votes, weighted_median
+from molarstats.fusion.median import cutoff_factors, own_votes, weighted_median
 from molarstats.fusion.pooled import fit_together
 from molarstats.groupfit.effects import Noise
 from molarstats.groupfit.fits import GroupFits, Relinearize
 from molarstats.groupfit.noise import unmoderated
+from molarstats.hierarchy.coordinates import column_scales
 from molarstats.linalg.roots import apply, column_norms, row_squares
 
 
@@ -34,7 +34,7 @@ def paper_median(
     """The paper's shared estimate, unless an earlier one is held."""
     if settings.held is not None:
         return settings.held.shared
-    median = weighted_median(fits.solution, votes(fits, noise, settings.weights, fits.nobs))
+    median = weighted_median(fits.solution, own_votes(fits, noise, settings.weights, fits.nobs))
     if not np.isnan(median).any():
         return median
     return fit_together(median, fits, noise.dispersion, settings, relinearize).shared
@@ -54,8 +54,8 @@ def undetermined_gain(
     open_cells = ~fits.estimable[groups]
     root, cutoffs = fits.root[groups], cutoffs[groups, None]
     residual = fits.target[groups] - apply(root, params[groups])
-    spreads = column_spreads(fits.root, fits)
-    columns = root * (open_cells / spreads)[:, None, :]
+    scales = column_scales(fits.root, fits)
+    columns = root * (open_cells / scales)[:, None, :]
     size = column_norms(columns).max(axis=1, initial=0.0)[:, None]
     if fits.intercept is not None:
         level = columns[:, :, fits.intercept].copy()
@@ -65,12 +65,12 @@ def undetermined_gain(
     share = _kept_share(apply(left.swapaxes(1, 2), residual), cutoffs, is_soft)
     share /= np.where(values > 1e-10 * size, values, np.inf)
     gain = (right.swapaxes(1, 2) * share[:, None, :]) @ left.swapaxes(1, 2)
-    gain *= (open_cells / spreads)[:, :, None]
+    gain *= (open_cells / scales)[:, :, None]
     if fits.intercept is not None:
         level_gain -= ((level_gain[:, None, :] @ root) @ gain)[:, 0]
         distance = np.einsum("gi,gi->g", level_gain, residual) * np.sqrt(row_squares(level))
         share = _kept_share(distance[:, None], cutoffs, is_soft)
-        gain[:, fits.intercept] = share * level_gain / spreads[fits.intercept]
+        gain[:, fits.intercept] = share * level_gain / scales[fits.intercept]
     return groups, gain
 
 
@@ -94,7 +94,7 @@ def _threshold(
     if not fits.estimable.all():
         groups, gain = undetermined_gain(fits, params, cutoffs * np.sqrt(noise.dispersion), is_soft)
         move = apply(gain, fits.target[groups] - apply(fits.root[groups], params[groups]))
-        effect = np.abs(move) * column_spreads(fits.root, fits)
+        effect = np.abs(move) * column_scales(fits.root, fits)
         params[groups] += np.where(effect > 1e-10 * effect.max(axis=1, keepdims=True), move, 0.0)
     return Fusion(params, shared, params != shared, threshold=threshold)
 

@@ -1,0 +1,1 @@
+"""The engine for GLMs: the iteration, Laplace's approximation, and quadrature."""

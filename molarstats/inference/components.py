@@ -1,0 +1,57 @@
+"""Intervals for the variances of the random effects."""
+
+import numpy as np
+from scipy import special
+
+from molarstats.arrays import TINY, Floats
+from molarstats.fusion import random_effects
+from molarstats.hierarchy.curvature import expected_curvature
+from molarstats.hierarchy.structures import solve_scaled
+from molarstats.inference.linear import Linear
+
+
+def deviation_limits(linear: Linear, alpha: float) -> Floats:
+    """Limits (2, d) for `random_effects.standard_deviations`; zero for a term that cannot vary."""
+    varying = linear.effects.varying
+    limits = np.zeros((2, len(varying)))
+    if not varying.any():
+        return limits
+    at = linear.at
+    structure = linear.model.structure(at.reduced)
+    rows = random_effects.reported_rows(linear.groups.fits, linear.effects.basis)
+    rows = rows[np.ix_(varying, varying)]
+    variances = np.einsum("ij,jk,ik->i", rows, at.covariance, rows)
+    slopes = np.array([structure.sums(np.outer(row, row)) for row in rows])
+    if at.objective.estimates_scale:
+        slopes -= np.outer(variances, structure.sums(at.information.sum(axis=0))) / at.df
+    solved = solve_scaled(expected_curvature(at, structure), slopes.T)
+    errors = np.einsum("kn,nk->k", slopes, solved)
+    errors = np.sqrt(2 * (errors + at.objective.estimates_scale * variances**2 / at.df))
+    # A term that was taken to be common is centred on what one scoring step would give it.
+    squares = (at.cell_information**2).sum(axis=0)
+    step = -np.diag(at.gradient) / squares.clip(TINY) * np.diag(rows) ** 2
+    step = step.clip(0) * (np.diag(at.covariance) == 0)
+    found = variance_limits(variances, errors, effective_groups(at.cell_information), alpha, step)
+    found[1, squares == 0] = np.inf
+    limits[:, varying] = np.sqrt(found * at.scale)
+    return limits
+
+
+def effective_groups(information: Floats) -> Floats:
+    """Kish's count (q,) of groups, from each one's `information` (M, q) on its prior mean."""
+    return information.sum(axis=0) ** 2 / (information**2).sum(axis=0).clip(TINY)
+
+
+def variance_limits(
+    variances: Floats, errors: Floats, n_groups: Floats, alpha: float, step: Floats | float = 0.0
+) -> Floats:
+    """Limits (2, q): df (variance + v) / chi-squared(df) - v, on df = n_groups - 1.
+
+    A variance plus its cells' noise v is a multiple of chi-squared in balanced groups. Elsewhere v
+    is set so that the estimate has its standard error.
+    """
+    df = np.maximum(n_groups - 1, 1.0)
+    noise = np.maximum(np.sqrt(df / 2) * errors - variances, 0.0)
+    total = variances + step + noise
+    lower, upper = (total * df / special.chdtri(df, p) - noise for p in (alpha / 2, 1 - alpha / 2))
+    return np.array([np.clip(lower, 0.0, variances), np.maximum(upper, variances)])
