@@ -24,7 +24,7 @@ def criterion(fit: Fit, n_cells: int) -> float:
         return np.inf
     fits = fit.groups.fits
     variances = np.diag(fit.covariance)[fit.model.random & ~is_level(fits)]
-    n_hyperparameters = max(np.count_nonzero(variances), min(len(variances), 1))
+    n_hyperparameters = max(int(np.count_nonzero(variances)), min(len(variances), 1))
     total = fit.at.deviance + np.count_nonzero(np.tril(fit.at.covariance, -1))
     if pattern.blocks:
         squares = (fit.deviations**2 * pattern.information)[pattern.outlying]
