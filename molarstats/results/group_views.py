@@ -186,9 +186,10 @@ class GroupViews:
 
         Notes
         -----
-        Where variances are estimated, Q is too large in small groups. So the p-value, ``I2`` and
-        ``tau`` use moderated variances, and allow for their degrees of freedom. Terms are tested
-        on the own fits, whatever the method; levels with the slopes as the method has them.
+        Where variances are estimated, Q is too large in small groups. So ``I2`` and ``tau`` use
+        moderated variances, and the p-value is the larger of those from own and from moderated
+        ones. Terms are tested on the own fits, whatever the method; levels with the slopes as the
+        method has them.
 
         Examples
         --------

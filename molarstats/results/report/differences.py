@@ -31,8 +31,10 @@ def heterogeneity(outliers: Outliers) -> pd.DataFrame:
     is_sandwich = fits.noise is not None and fits.has_likelihood
     rows = {}
     for name, columns in _blocks(estimation.schema).items():
-        # Q is as others report it. With few rows a group, its law is too wild to judge by.
-        found = replace(cochran(shrunk, columns, is_sandwich), q=cochran(given, columns, False).q)
+        plain = cochran(given, columns, False)
+        found = cochran(shrunk, columns, is_sandwich)
+        # Own variances mislead in tiny groups, and moderated ones under heavy tails.
+        found = replace(found, q=plain.q, pvalue=max(found.pvalue, plain.pvalue))
         rows[name] = vars(found) | {"joint": len(columns) > 1}
     if fits.intercept is not None:
         rows[level_name(rows)] = vars(_level_test(outliers)) | {"joint": False}
