@@ -1,8 +1,8 @@
 """The part of a log likelihood that does not depend on the coefficients.
 
 Minus twice the log likelihood is the deviance plus a constant where the dispersion is 1. Otherwise
-it is deviance / dispersion + n log(2 pi dispersion) plus a constant. That is exact for the Gaussian
-and inverse Gaussian families, and the saddlepoint approximation for the others.
+it is deviance / dispersion + C(dispersion) plus a constant. C is n log(2 pi dispersion) for the
+Gaussian and inverse Gaussian families; `densities.py` has it for the gamma and Tweedie families.
 """
 
 import numpy as np
@@ -10,9 +10,41 @@ from scipy import special
 from statsmodels.genmod import families as known
 
 from molarstats.arrays import Floats
+from molarstats.design import ranges
 from molarstats.design.response import Family
 from molarstats.design.rows import GroupedRows
 from molarstats.groupfit import families
+from molarstats.groupfit.densities import Shapes
+
+
+def variance_power(family: Family | None) -> float:
+    """The p of a family as shipped whose variance is mean**p; otherwise NaN."""
+    if family is None:
+        return 0.0
+    kind, power = ranges.variance_of(family) or ("", np.nan)
+    return power if kind == "Power" and ranges.is_as_shipped(family) else np.nan
+
+
+def shapes_of(family: Family | None, rows: GroupedRows) -> Shapes | None:
+    """The tally that a gamma or Tweedie density needs; None for the other families."""
+    if not 1 < (power := variance_power(family)) <= 2:
+        return None
+    if power == 2 and rows.weights is None:
+        return Shapes.of(rows.groups, np.ones(len(rows.sizes)), rows.sizes * 1.0, power)
+    counts = np.ones(len(rows.endog)) if rows.frequencies is None else rows.frequencies
+    shapes = rows.endog ** (2 - power) * (1.0 if rows.weights is None else rows.weights / counts)
+    kept = shapes > 0
+    return Shapes.of(rows.repeat(rows.groups)[kept], shapes[kept], counts[kept], power)
+
+
+def exact_constant(family: Family | None, rows: GroupedRows, dispersion: float) -> float:
+    """What minus twice the log density of all rows holds beside deviance / dispersion."""
+    total = likelihood_constants(family, rows).sum()
+    if (shapes := shapes_of(family, rows)) is not None:
+        return float(total + shapes.constants(np.full(rows.groups.max() + 1, dispersion)).sum())
+    nobs = len(rows.endog) if rows.frequencies is None else rows.frequencies.sum()
+    is_scaled = not families.has_unit_dispersion(family)
+    return float(total + is_scaled * nobs * np.log(2 * np.pi * dispersion))
 
 
 def likelihood_constants(family: Family | None, rows: GroupedRows) -> Floats:
@@ -27,6 +59,8 @@ def likelihood_constants(family: Family | None, rows: GroupedRows) -> Floats:
             per_row = -2 * _saturated(family, rows.endog, weights)
         else:
             per_row = np.log((1.0 if family is None else family.variance(rows.endog)) / weights)
+        if 1 < variance_power(family) < 2:
+            per_row = np.where(rows.endog > 0, per_row, 0.0)
         return rows.sum(per_row * frequencies)
 
 
