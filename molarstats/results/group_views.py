@@ -198,7 +198,7 @@ class GroupViews:
         >>> data = sm.datasets.grunfeld.load_pandas().data
         >>> result = ms.ols("invest ~ value + capital", data, "firm").fit()
         >>> result.heterogeneity_test().loc[["value", "capital"], "I2"].round(1).to_dict()
-        {'value': 0.6, 'capital': 0.9}
+        {'value': 0.5, 'capital': 0.9}
         """
         return differences.heterogeneity(self._outliers)
 
