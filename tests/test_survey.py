@@ -243,6 +243,42 @@ def test_saving_pickling_and_adding_a_group(survey, method, tmp_path):
     assert (abs(extended.params.loc[0] - whole.params.loc[0]) < whole.bse.loc[0]).all()
 
 
+def test_fpc_implies_the_weights_in_averages_and_for_added_groups(tmp_path):
+    data = DATA.assign(N=np.where(DATA.g == 1, 8, 4 + 10 * (DATA.pair % 3)))
+    found = []
+    for weights in (None, "N"):  # every stratum has two schools
+        survey = ms.Survey(weights, clusters="school", strata="pair", fpc="N")
+        model(data[data.g > 1], survey=survey).fit().save(tmp_path / f"{weights}.molar")
+        loaded = ms.load(tmp_path / f"{weights}.molar")
+        extended = loaded.add_group(data[data.g == 0]).add_group(data[data.g == 1])
+        whole = model(data, "y ~ x1 * x2", survey).fit()
+        found.append((extended.params, extended.bse, whole.get_margeff()))
+        assert ("implied by fpc" in " ".join(str(whole.summary()).split())) == (weights is None)
+    for implied, stated in zip(*found, strict=True):
+        assert_same(implied, stated, 1e-6)
+
+
+@pytest.mark.parametrize("method", [*NORMAL_METHODS, "hard"])
+@pytest.mark.parametrize("kind", ["fpc", "one cluster", "replicates", "logistic"])
+def test_groups_sampled_in_full_keep_their_own_fits(kind, method):
+    is_census = DATA.g < 2
+    data = DATA.assign(share=np.where(is_census, 1.0, 0.1))
+    survey = ms.Survey("w", clusters="school", strata="g", fpc="share")
+    family = families.Binomial() if kind == "logistic" else None
+    if kind == "one cluster":
+        data.loc[is_census, "school"] = 0
+    elif kind == "replicates":
+        survey = BY_REPLICATES
+        for name in survey.replicates:
+            data.loc[is_census, name] = data.w
+    elif kind == "logistic":
+        data["y"] = 1 * (data.y > 0)
+    result = ms.glm(FORMULA, data, "g", family, survey=survey).fit(method)
+    moved = abs(result.params - result.individual_params).max(axis=1)
+    assert moved[:2].max() < 1e-3 < moved[2:].max()
+    assert result.individual_bse[:2].max(axis=None) < 1e-6
+
+
 def test_the_callers_data_are_left_alone():
     data = DATA.drop(columns="y").copy()
     before = data.copy()
@@ -320,6 +356,7 @@ REPLICATES = {"weights": "w", "replicates": ["rep0", "rep1"]}
         ({"clusters": "school", "lonely": "drop"}, "lonely='drop' is not known"),
         ({"clusters": "school", "fpc": "w"}, "not constant"),
         ({"clusters": "school", "fpc": 30}, "72 clusters were sampled"),
+        ({"strata": "lone", "fpc": 1.0 * (DATA.school == 0)}, "implies no weights"),
         (REPLICATES, "Say how"),
         (REPLICATES | {"method": "fay"}, "needs rho"),
         (REPLICATES | {"method": "fay", "rho": 1}, "needs rho"),

@@ -26,6 +26,8 @@ DESIGNS = {
     "stratified": {"clusters": "school", "strata": "region"},
     "population": {"clusters": "school", "strata": "region", "fpc": "schools"},
     "fraction": {"strata": "region", "fpc": "share"},
+    "implied": {"weights": None, "clusters": "school", "strata": "region", "fpc": "schools"},
+    "implied by shares": {"weights": None, "strata": "region", "fpc": "share"},
     **{
         rule: {"clusters": "school", "strata": "lone", "lonely": rule}
         for rule in ("adjust", "certainty", "average")
@@ -50,7 +52,7 @@ MODELS = {
 
 def build(design, model, data=ROWS):
     formula, arguments = MODELS[model]
-    survey = None if design == "none" else ms.Survey("w", **DESIGNS[design])
+    survey = None if design == "none" else ms.Survey(**{"weights": "w"} | DESIGNS[design])
     entry = ms.glm if "family" in arguments else ms.ols
     with quietly() if design == "adjust" else np.errstate():
         return entry(formula, data, "site", survey=survey, subset="wanted", **arguments)
@@ -76,6 +78,7 @@ def test_own_fits_agree_with_r(design, model):
     [
         ("population", "linear", "molar"),
         ("fraction", "linear", "adaptive"),
+        ("implied", "linear", "mixed"),
         ("jkn", "logit", "molar"),
         ("jkn", "logit", "adaptive"),
         ("jkn", "logit", "mixed"),

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from molarstats.arrays import Floats
+from molarstats.arrays import Bools, Floats
 from molarstats.groupfit.effects import sandwich_variance
 from molarstats.groupfit.fits import GroupFits
 from molarstats.groupfit.moderation import moderated
@@ -14,21 +14,27 @@ from molarstats.survey.likelihood import events
 from molarstats.survey.parts import Part, Sample, added
 from molarstats.survey.variances import Fitting, Variances
 
+# A group sampled in full keeps this share of its variance, so that its precision is finite.
+_LEAST_UNSAMPLED = 1e-6
+
 
 def sample_fits(
     sample: Sample, found: Variances, how: Fitting, earlier: GroupFits | None = None
 ) -> GroupFits:
-    """Combine the imputations and moderate the covariances. New groups lean on `earlier` ones."""
+    """Combine the imputations and moderate the covariances. New groups also use `earlier`."""
     combined = rubin.combined(found.each) if len(found.each) > 1 else None
     fits = found.each[0] if combined is None else combined.fits
     expected = dispersion = _residual_variance(fits, earlier)
     if sample.layout.survey is not None:
-        fits = _with_design_effects(fits)
-        expected = dispersion * np.maximum(_weighting_effect(sample), _usual_effect(earlier))
-        covariance, df = found.corrected[0], _trusted_df(sample, fits, dispersion)
+        weighting, unsampled = _weighting_effects(sample)
+        fits = _with_design_effects(fits, unsampled < _LEAST_UNSAMPLED)
+        expected = dispersion * np.maximum(weighting, _usual_effect(earlier))
+        covariance = found.corrected[0]
         if combined is not None:
             covariance = rubin.mean_covariance(combined.turns, np.array(found.corrected))
-        covariance = moderated_covariance(fits, covariance, df, expected)
+        df = _trusted_df(sample, fits, dispersion)
+        unsampled = np.maximum(unsampled, _LEAST_UNSAMPLED)
+        covariance = moderated_covariance(fits, covariance, df, expected * unsampled)
     elif how.cov_type == "nonrobust":
         assert combined is not None
         covariance = rubin.mean_covariance(
@@ -54,18 +60,19 @@ def _residual_variance(fits: GroupFits, earlier: GroupFits | None) -> Floats:
     return moderated(plain).dispersion[: fits.n_groups]
 
 
-def _weighting_effect(sample: Sample) -> Floats:
-    """Kish's design effect (M,): what unequal weights alone would cost."""
-    sizes, squares = sample.total(_weight_squares, added)
-    return squares / sizes
+def _weighting_effects(sample: Sample) -> tuple[Floats, Floats]:
+    """Kish's design effect sum(w²) / n, and the mean of 1 - f weighted by w²: both (M,)."""
+    sizes, squares, unsampled = sample.total(_weight_squares, added)
+    return squares / sizes, unsampled / squares
 
 
 def _weight_squares(part: Part) -> tuple[Floats, ...]:
-    rows, means = part.design.rows, part.layout.mean_weights
+    rows = part.design.rows
+    means = part.layout.mean_weights
     assert means is not None
-    sums = np.zeros((2, len(means)))
-    relative = part.sampling_weights / rows.repeat(means[rows.groups])
-    sums[:, rows.groups] = rows.sizes, rows.sum(relative**2)
+    sums = np.zeros((3, len(means)))
+    squares = (part.sampling_weights / rows.repeat(means[rows.groups])) ** 2
+    sums[:, rows.groups] = rows.sizes, rows.sum(squares), rows.sum(squares * part.unsampled())
     return tuple(sums)
 
 
@@ -82,13 +89,15 @@ def _trusted_df(sample: Sample, fits: GroupFits, dispersion: Floats) -> Floats:
     return np.minimum(df, np.maximum(events(sample, fits, dispersion) - fits.rank, 1.0))
 
 
-def _with_design_effects(fits: GroupFits) -> GroupFits:
+def _with_design_effects(fits: GroupFits, is_census: Bools) -> GroupFits:
     """Compare the design's covariance with that of a simple random sample of as many rows."""
     assert fits.noise is not None and fits.noise_df is not None
-    simple = np.where((fits.noise_df > 0) & (fits.rank > 0), fits.dispersion, np.nan)
+    df = np.maximum(fits.noise_df, is_census)  # a census needs no second cluster
+    simple = np.where((df > 0) & (fits.rank > 0), fits.dispersion, np.nan)
     return replace(
         fits,
-        design_df=fits.noise_df,
+        noise_df=df,
+        design_df=df,
         design_effect=np.trace(fits.noise, axis1=1, axis2=2) / (fits.rank * simple),
         term_effects=sandwich_variance(fits, fits.noise) / fits.unscaled_variance / simple[:, None],
     )

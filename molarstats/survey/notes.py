@@ -44,6 +44,8 @@ def _design(layout: Layout) -> str:
     survey, structure = layout.survey, layout.structure
     assert survey is not None
     parts = ["equal weights" if survey.weights is None else f"weights{_named(survey.weights)}"]
+    if structure is not None and structure.implies_weights:
+        parts = ["weights implied by fpc"]
     if structure is None:
         kind = "" if survey.method is None else f"{METHOD_NAMES[survey.method]} "
         how = f"scale {variance_scale(survey):.4g}" if survey.rho is None else f"rho {survey.rho:g}"

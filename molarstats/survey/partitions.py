@@ -23,6 +23,7 @@ from molarstats.survey import reading
 from molarstats.survey.imputations import Imputed, completed, with_columns
 from molarstats.survey.parts import WEIGHTS, Answer, Layout, Part, Sample
 from molarstats.survey.plan import Survey, by_name, columns_of
+from molarstats.survey.structure import IMPLIED, learn_structure, list_units
 
 _SCALED = "<scaled weights>"
 
@@ -43,8 +44,7 @@ class PartitionSample:
             [] if clusters is None else [self.chosen.column_name(clusters, "cov_kwds['groups']")]
         )
         data = self.chosen.data[self._model_columns(others)]
-        prepare = partial(_prepared, self.layout, which)
-        prepared = data.map_partitions(prepare, meta=prepare(data._meta), enforce_metadata=False)
+        prepared = _mapped(partial(_prepared, self.layout, which), data)
         schema = self.layout.schema
         if WEIGHTS in schema.row_arguments and self.layout.mean_weights is not None:
             schema = replace(schema, row_arguments=schema.row_arguments | {WEIGHTS: _SCALED})
@@ -65,8 +65,7 @@ class PartitionSample:
 
     def _survey_columns(self) -> list[Any]:
         survey = self.layout.survey
-        names = [] if survey is None else columns_of(survey)
-        return list(dict.fromkeys(names or self.layout.schema.group_columns))
+        return [] if survey is None else columns_of(survey)
 
     def _model_columns(self, others: list[Any]) -> list[Any]:
         schema, imputed = self.layout.schema, self.layout.imputed
@@ -81,7 +80,7 @@ class PartitionSample:
 
 
 def read_partitions(call: reading.Call, data: Any) -> Sample:
-    """Settle the formula, the groups and the structure across partitions."""
+    """Learn the formula, the groups and the structure across partitions."""
     survey = None if call.survey is None else _by_name(call.survey, data._meta)
     if call.imputations is not None and not isinstance(call.imputations, Mapping):
         raise MolarError(
@@ -89,13 +88,22 @@ def read_partitions(call: reading.Call, data: Any) -> Sample:
         )
     imputed = {} if call.imputations is None else reading.checked_columns(call, data._meta)
     n_imputations = reading.count_imputations(imputed)
+    structure = None
+    if survey is not None and survey.replicates is None:
+        parts = Partitions(data).read([], columns_of(survey) or list(data.columns[:1]))
+        units = tasks.compute_all([tasks.delayed(list_units)(survey, part) for part in parts])
+        structure = learn_structure(survey, units)
+        if structure.implies_weights:
+            weights = _mapped(partial(structure.weights, survey), data[list(survey.strata)])
+            data = data.assign(**{IMPLIED: weights})
     whole = Partitions(data)
     data = data if call.subset is None else whole.where(call.subset).data
 
     def census(frame: Any) -> tuple[Schema, Partitions]:
         return take_census(
-            call.formula, frame, call.groups, call.family, call.weighted_arguments(survey),
-            call.caller, None, call.missing, call.memory_limit,
+            call.formula, frame, call.groups, call.family,
+            call.weighted_arguments(survey, structure), call.caller, None, call.missing,
+            call.memory_limit,
         )  # fmt: skip
 
     schema, first = census(_completed(data, imputed, 0))
@@ -104,7 +112,7 @@ def read_partitions(call: reading.Call, data: Any) -> Sample:
         frames = [_completed(data, imputed, which) for which in range(n_imputations)]
         stacked = import_extra("dask.dataframe", "dask", "A Dask frame").concat(frames)
         schema = reading.with_coding(schema, census(stacked)[0])
-    layout = Layout(schema, survey, imputed, n_imputations)
+    layout = Layout(schema, survey, imputed, n_imputations, structure)
     chosen = replace(first, data=data)
     return reading.with_design(PartitionSample(layout, replace(first, data=whole.data), chosen))
 
@@ -123,15 +131,16 @@ def _by_name(survey: Any, empty: pd.DataFrame) -> Survey:
     return by_name(survey, empty)[0]
 
 
+def _mapped(task: Callable[[pd.DataFrame], Any], data: Any) -> Any:
+    return data.map_partitions(task, meta=task(data._meta), enforce_metadata=False)
+
+
 def _completed(data: Any, imputed: Imputed, which: int) -> Any:
     """Assigning column by column lets Dask read only the columns that are used."""
     columns = {}
     for variable, names in imputed.items():
         complete = partial(_completed_column, variable=variable, names=names, which=which)
-        own = data[list(names)]
-        columns[variable] = own.map_partitions(
-            complete, meta=complete(own._meta), enforce_metadata=False
-        )
+        columns[variable] = _mapped(complete, data[list(names)])
     return data.assign(**columns) if columns else data
 
 

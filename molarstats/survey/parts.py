@@ -20,7 +20,7 @@ from molarstats.design.selection import RowSelection
 from molarstats.errors import MolarError, count, name_some, quote
 from molarstats.groupfit.source import MemorySource, RowSource
 from molarstats.survey.imputations import Imputed, completed
-from molarstats.survey.plan import Survey
+from molarstats.survey.plan import Survey, variance_scale
 from molarstats.survey.structure import Structure
 
 Answer = TypeVar("Answer")
@@ -132,6 +132,20 @@ class Part:
         survey, structure = self.layout.survey, self.layout.structure
         assert survey is not None and structure is not None
         return structure.locate(survey, self.frame, self.design.positions)
+
+    def unsampled(self) -> Floats:
+        """Each row's finite-population correction 1 - f (N,).
+
+        Replicates show it as the variance that they give a row's weight, over that weight squared.
+        """
+        layout = self.layout
+        if layout.structure is not None:
+            return 1 - layout.structure.fraction[self.units[0]]
+        assert layout.survey is not None and layout.rscales is not None
+        total = np.zeros(len(self.sampling_weights))
+        for rscale, column in zip(layout.rscales, self._replicates, strict=True):
+            total += rscale * (column[self.design.positions] / self.sampling_weights - 1) ** 2
+        return variance_scale(layout.survey) * total
 
     def replicate_weights(self, rows: slice) -> Floats:
         """The replicate weights (R, n) of a stretch of rows."""

@@ -33,7 +33,8 @@ class Survey:
         The first-stage strata.
     fpc : column name, array or float, optional
         For the finite-population correction: the number of clusters in the stratum's population,
-        or, if no value is above 1, the share of them that was sampled.
+        or, if no value is above 1, the share of them that was sampled. Without `weights`, rows are
+        weighted by the inverse of that share.
     lonely : {"adjust", "certainty", "average", "raise"}
         For a stratum with one cluster: measure that cluster from the overall mean, which errs on
         the wide side; let it add no variance; give it the other strata's mean; or refuse.
@@ -87,8 +88,8 @@ class Survey:
             )
         if self.weights is None:
             raise MolarError("replicates= needs the full-sample weights too. Give weights=.")
-        self._settle_replicates()
-        self._settle_method()
+        self._check_replicates()
+        self._check_method()
 
     def __repr__(self) -> str:
         def shown(name: str, value: Any) -> str:
@@ -113,7 +114,7 @@ class Survey:
     def _given(self, *names: str) -> list[str]:
         return [name for name in names if getattr(self, name) is not None]
 
-    def _settle_replicates(self) -> None:
+    def _check_replicates(self) -> None:
         given = self.replicates
         if np.ndim(given) == 1 and _is_names(list(given)):
             given = tuple(map(str, given))
@@ -131,7 +132,7 @@ class Survey:
         if self.n_replicates < 2:
             raise MolarError("replicates needs at least two columns. List all that the file has.")
 
-    def _settle_method(self) -> None:
+    def _check_method(self) -> None:
         if self.method is None and self.scale is None and self.rscales is None:
             raise MolarError(
                 "Say how the replicates were made, with method= (for PISA, method='fay' and "

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ from molarstats.design.formula.build import design_from_formula
 from molarstats.design.formula.evaluation import gather_columns
 from molarstats.design.formula.expressions import Expression
 from molarstats.design.frames import as_frame, find_column, take_rows
-from molarstats.design.labels import encode_groups, warn_of_lookalike_groups
 from molarstats.design.newdata import design_like
 from molarstats.design.response import Family
 from molarstats.design.schema import Schema
@@ -23,7 +21,7 @@ from molarstats.survey.imputations import Imputed, completed, with_columns
 from molarstats.survey.parts import WEIGHTS, Layout, MemorySample, Part, Sample, added
 from molarstats.survey.plan import Survey, by_name, columns_of
 from molarstats.survey.replicates import replicate_scales
-from molarstats.survey.structure import learn_structure, list_units
+from molarstats.survey.structure import IMPLIED, Structure, learn_structure, list_units
 
 _MAY_BE_IMPUTED = ("offset", "exposure")
 
@@ -43,7 +41,9 @@ class Call:
     survey: Any = None
     imputations: Any = None
 
-    def weighted_arguments(self, survey: Survey | None) -> dict[str, Any]:
+    def weighted_arguments(
+        self, survey: Survey | None, structure: Structure | None
+    ) -> dict[str, Any]:
         if survey is None:
             return dict(self.arguments)
         if self.arguments.get("freq_weights") is not None:
@@ -51,7 +51,7 @@ class Call:
                 "freq_weights cannot be used with a survey, whose rows are sampled one by one. "
                 "Multiply them into the Survey's weights."
             )
-        return {**self.arguments, WEIGHTS: survey.weights}
+        return {**self.arguments, WEIGHTS: _weights_column(survey, structure)}
 
     def fixed_columns(self) -> set[Hashable]:
         """The columns that choose, group or weigh the rows, and so cannot be imputed."""
@@ -71,7 +71,8 @@ def read_sample(call: Call, data: Any) -> Sample:
     if call.survey is not None:
         survey, arrays = by_name(call.survey, frame)
         frame = with_columns(frame, arrays)
-    arguments = call.weighted_arguments(survey)
+    structure, frame = _structured(survey, frame)
+    arguments = call.weighted_arguments(survey, structure)
     design = design_from_formula(
         call.formula, completed(frame, imputed, 0), call.groups, call.family, arguments,
         call.caller, call.subset, call.missing, call.memory_limit,
@@ -83,7 +84,7 @@ def read_sample(call: Call, data: Any) -> Sample:
     read = gather_columns(expressions_of(schema), design.frame, call.caller)
     borrowed = {name: read[name] for name in read if find_column(design.frame, name) is None}
     frame = with_columns(frame, {name: _flat(name, value) for name, value in borrowed.items()})
-    part = Part(Layout(schema, survey, imputed, n_imputations), frame, design, arguments)
+    part = Part(Layout(schema, survey, imputed, n_imputations, structure), frame, design, arguments)
     if needs_all_imputations(schema, imputed):
         part = _coded_on_all(part, call, list(read))
     return with_design(MemorySample(part))
@@ -98,7 +99,8 @@ def read_new_groups(
     values: Mapping[str, Any],
 ) -> MemorySample:
     """Read further rows with the coding, the survey and the imputations of an earlier fit."""
-    frame, imputed = as_frame(data), imputations or {}
+    frame = as_frame(data)
+    imputed = imputations or {}
     names = [*(columns_of(survey) if survey else ()), *(n for c in imputed.values() for n in c)]
     if any(str(name).startswith("<") for name in names) or imputations == {}:
         raise MolarError(
@@ -107,37 +109,41 @@ def read_new_groups(
         )
     survey = survey and by_name(survey, frame)[0]
     imputed = imputing.read_columns(imputed, frame) if imputed else {}
+    structure, frame = _structured(survey, frame)
+    if survey and survey.weights is None:  # the new rows imply their own weights, or equal ones
+        values = {**values, WEIGHTS: _weights_column(survey, structure) or 1.0}
     design = design_like(schema, completed(frame, imputed, 0), groups, values)
-    layout = Layout(design.schema, survey, imputed, count_imputations(imputed))
+    layout = Layout(design.schema, survey, imputed, count_imputations(imputed), structure)
     sample = with_design(MemorySample(Part(layout, frame, design, values)))
     assert isinstance(sample, MemorySample)
     return sample
 
 
 def with_design(sample: Sample) -> Sample:
-    """Learn what the survey's variance needs from the whole sample."""
-    layout, survey = sample.layout, sample.layout.survey
-    if survey is None:
+    """Learn the groups' mean weights, and the scales of any replicates, from the whole sample."""
+    layout = sample.layout
+    if layout.survey is None:
         return sample
-    if survey.replicates is None:
-        units = sample.each_frame(partial(list_units, survey))
-        layout = replace(layout, structure=learn_structure(survey, _checked_units(survey, units)))
-    else:
+    if layout.survey.replicates is not None:
         layout = replace(layout, rscales=replicate_scales(sample))
     sizes, sums = sample.total(_weight_sums, added)
     return sample.with_layout(replace(layout, mean_weights=sums / sizes))
 
 
-def _checked_units(survey: Survey, listed: list[pd.DataFrame]) -> list[pd.DataFrame]:
-    """Take blank strata and clusters for missing, and warn of labels that look like typos."""
-    units = pd.concat([part for part in listed if len(part)] or listed, ignore_index=True)
-    names = [*(survey.strata or ()), *([survey.clusters] if survey.clusters else [])]
-    for n, name in enumerate(names):
-        role = "cluster" if name == survey.clusters else "stratum"
-        codes, labels = encode_groups([units[n].rename(name)], role)
-        warn_of_lookalike_groups([labels], role)
-        units = units[codes >= 0]
-    return [units]
+def _structured(
+    survey: Survey | None, frame: pd.DataFrame
+) -> tuple[Structure | None, pd.DataFrame]:
+    """Learn the strata and clusters, and add to the frame any weights that they imply."""
+    if survey is None or survey.replicates is not None:
+        return None, frame
+    structure = learn_structure(survey, [list_units(survey, frame)])
+    if structure.implies_weights:
+        frame = with_columns(frame, {IMPLIED: structure.weights(survey, frame).array})
+    return structure, frame
+
+
+def _weights_column(survey: Survey, structure: Structure | None) -> str | None:
+    return IMPLIED if structure and structure.implies_weights else survey.weights
 
 
 def checked_columns(call: Call, frame: pd.DataFrame) -> Imputed:

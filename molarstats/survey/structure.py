@@ -7,9 +7,11 @@ import pandas as pd
 
 from molarstats.arrays import Bools, Floats, Ints
 from molarstats.design.frames import as_numbers, take_rows
-from molarstats.design.labels import encode_groups, match_labels
+from molarstats.design.labels import encode_groups, match_labels, warn_of_lookalike_groups
 from molarstats.errors import MolarError, count, name_some, quote, warn
 from molarstats.survey.plan import Survey
+
+IMPLIED = "<weights implied by fpc>"  # the column that holds them
 
 
 @dataclass(frozen=True)
@@ -22,12 +24,15 @@ class Structure:
         The distinct labels.
     sampled, fraction : (H,)
         The clusters sampled in each stratum, and their share of its population.
+    implies_weights : bool
+        No weights were given, and the strata were sampled at different rates.
     """
 
     strata: pd.Index | None
     clusters: pd.Index | None
     sampled: Ints
     fraction: Floats
+    implies_weights: bool
 
     @property
     def lonely(self) -> Bools:
@@ -43,10 +48,16 @@ class Structure:
             return strata, None
         return strata, _known_codes(frame, [survey.clusters], rows, self.clusters, "cluster")
 
+    def weights(self, survey: Survey, frame: pd.DataFrame) -> pd.Series:
+        """The implied weights N_h / n_h. A row without a stratum is refused if it is used."""
+        codes, labels = encode_groups([frame[name] for name in survey.strata])
+        weights = np.append(1 / self.fraction[match_labels(labels, self.strata)], 1.0)
+        return pd.Series(weights[codes], frame.index)
+
 
 def list_units(survey: Survey, frame: pd.DataFrame) -> pd.DataFrame:
     """List each distinct stratum, cluster and fpc once, as columns 0, 1, ..., with its rows."""
-    names = [*(survey.strata or ()), *([survey.clusters] if survey.clusters else [])]
+    names = _unit_columns(survey)
     units = pd.DataFrame({n: take_rows(frame[name], None) for n, name in enumerate(names)})
     if isinstance(survey.fpc, str):
         fpc = as_numbers(frame[survey.fpc], f"fpc ({quote(survey.fpc)})")
@@ -57,11 +68,21 @@ def list_units(survey: Survey, frame: pd.DataFrame) -> pd.DataFrame:
     return sizes.rename("rows").reset_index()
 
 
+def _unit_columns(survey: Survey) -> list[str]:
+    return [*(survey.strata or ()), *([survey.clusters] if survey.clusters else [])]
+
+
 def learn_structure(survey: Survey, listed: list[pd.DataFrame]) -> Structure:
     """Put together what `list_units` found in every part of the data."""
     units = pd.concat([part for part in listed if len(part)] or listed, ignore_index=True)
+    for n, name in enumerate(_unit_columns(survey)):
+        role = "cluster" if name == survey.clusters else "stratum"
+        codes, labels = encode_groups([units[n].rename(name)], role)
+        warn_of_lookalike_groups([labels], role)
+        units = units[codes >= 0]  # a blank label is a missing one
     n_names = len(survey.strata or ())
-    strata, strata_labels, cluster_labels = np.zeros(len(units), dtype=np.int64), None, None
+    strata = np.zeros(len(units), dtype=np.int64)
+    strata_labels = cluster_labels = None
     if n_names:
         strata, strata_labels = encode_groups([units[n] for n in range(n_names)])
     n_strata = 1 if strata_labels is None else len(strata_labels)
@@ -75,7 +96,13 @@ def learn_structure(survey: Survey, listed: list[pd.DataFrame]) -> Structure:
     fraction = np.zeros(n_strata)
     if survey.fpc is not None:
         fraction = _fractions(units["fpc"].groupby(strata), sampled, names)
-    structure = Structure(strata_labels, cluster_labels, sampled, fraction)
+    implies_weights = survey.weights is None and bool(np.ptp(fraction) > 0)
+    if implies_weights and not fraction.all():
+        raise MolarError(
+            f"fpc is 0 or infinite in {name_some(names[fraction == 0])}, so it implies no "
+            "weights there. Give weights= too."
+        )
+    structure = Structure(strata_labels, cluster_labels, sampled, fraction, implies_weights)
     _check_lonely(survey, structure, names)
     return structure
 

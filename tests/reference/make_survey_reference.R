@@ -50,6 +50,8 @@ designs <- list(
   weights = design(~1), strata = design(~1, strata = ~region), clusters = design(~school),
   stratified = stratified, population = design(~school, strata = ~region, fpc = ~schools),
   fraction = design(~1, strata = ~region, fpc = ~share),
+  implied = svydesign(~school, strata = ~region, fpc = ~schools, data = rows),
+  `implied by shares` = svydesign(~1, strata = ~region, fpc = ~share, data = rows),
   adjust = design(~school, strata = ~lone), certainty = design(~school, strata = ~lone),
   average = design(~school, strata = ~lone),
   fay = replicated("fay", "Fay", rho = 0.5), brr = replicated("brr", "BRR"),
@@ -79,7 +81,7 @@ record <- function(design, model, group, estimate, variance, df, missing = NA) {
 for (name in names(designs)) for (group in c("a", "b", "c")) {
   options(survey.lonely.psu = if (name %in% c("adjust", "certainty", "average")) name else "fail")
   domain <- subset(designs[[name]], site == group & wanted)
-  for (model in if (name %in% c("stratified", "fay", "jkn")) names(models) else "linear") {
+  for (model in if (name %in% c("stratified", "fay", "jkn", "implied")) names(models) else "linear") {
     own <- fit(models[[model]], domain)
     record(name, model, group, coef(own), vcov(own), degf(own$survey.design))
   }
