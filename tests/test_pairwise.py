@@ -50,7 +50,7 @@ def test_comparisons_are_emmeans(case, adjust):
     peer = np.array(PAIRS[case][adjust]["values"], float)
     assert list(table.index.get_level_values("contrast")) == PAIRS[case][adjust]["names"]
     assert_same(table.iloc[:, :2], peer[:, :2], 2e-3 if name in GLMS else 1e-5)
-    assert_same(table.iloc[:, 2:], peer[:, 2:], 1e-2)
+    assert_same(table.iloc[:, 2:], peer[:, 2:], 1e-4)
 
 
 @pytest.mark.parametrize(("n_means", "df"), [(3, 1), (3, 2.5), (6, 17.3), (40, 3), (20, 900)])

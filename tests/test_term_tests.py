@@ -47,8 +47,9 @@ def test_both_types_are_lmertests(name):
         peer = np.array([theirs[frozenset(k.replace("=", " = ").split(":"))] for k in table.index])
         assert table.df_num.tolist() == peer[:, 0].tolist()
         assert table.statistic.tolist() == pytest.approx(peer[:, 2], rel=1e-4)
-        assert table.df_denom.tolist() == pytest.approx(peer[:, 1], rel=0.1)
-        assert table.pvalue.tolist() == pytest.approx(peer[:, 3], rel=0.05)
+        # For several constraints, lmerTest's df depend on how those are written. Ours do not.
+        assert (abs(table.df_denom / peer[:, 1] - 1) < np.where(peer[:, 0] > 1, 0.02, 1e-3)).all()
+        assert table.pvalue.tolist() == pytest.approx(peer[:, 3], rel=1e-3)
 
 
 def test_a_balanced_split_plot_has_the_classical_tests():
