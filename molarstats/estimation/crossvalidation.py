@@ -9,6 +9,7 @@ import numpy as np
 from molarstats.arrays import Bools, Floats, Ints
 from molarstats.design.rows import GroupedRows
 from molarstats.errors import MolarError
+from molarstats.estimation.constant import with_constant
 from molarstats.estimation.folds import Folds
 from molarstats.estimation.methods import METHODS, fused
 from molarstats.estimation.options import Options
@@ -47,9 +48,8 @@ def tuned(options: Options, source: RowSource, fits: GroupFits) -> Options:
     ) -> Iterator[Fusion]:
         held = None
         for settings in candidates:
-            fusion = fused(
-                options.method, training, replace(settings, held=held, progress=False), relinearize
-            )
+            quiet = replace(settings, held=held, progress=False)
+            fusion = fused(options.method, training, quiet, relinearize)
             if options.cross_validated == "penalty":  # the shared estimate does not depend on it
                 held = fusion
             yield fusion
@@ -93,10 +93,8 @@ def held_out_losses(
     losses, converged, positions = [], [], []
     for fold in track(numbers, "Cross-validating", options.settings.progress):
         test = numbered.take_rows(folds.fold == fold, source.n_groups)
-        left, kept = (
-            rows.take_rows(folds.fold != fold, source.n_groups),
-            np.ones(source.n_groups, bool),
-        )
+        left = rows.take_rows(folds.fold != fold, source.n_groups)
+        kept = np.ones(source.n_groups, bool)
         kept[test.groups] = not folds.of_groups
         left = replace(left, groups=np.cumsum(kept)[left.groups] - 1)
         training = replace(source, rows=left, n_groups=int(kept.sum()))
@@ -104,7 +102,7 @@ def held_out_losses(
         fits = fit_groups(training, intercept, scale, options.cov_type, options.settings.maxiter)
         scored = [
             (_row_deviance(source, test, _for_all(fusion, kept)), fusion.converged)
-            for fusion in fuse_all(fits, relinearizer(training), kept)
+            for fusion in fuse_all(with_constant(fits, training), relinearizer(training), kept)
         ]
         losses.append([loss for loss, _ in scored])
         converged.append([done for _, done in scored])

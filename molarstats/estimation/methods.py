@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from molarstats.arrays import Floats
 from molarstats.errors import MolarError
+from molarstats.estimation.constant import changed, recoded
 from molarstats.fusion import thresholding
 from molarstats.fusion.adaptive.estimator import adaptive
 from molarstats.fusion.base import Fusion, Settings
@@ -17,7 +18,7 @@ from molarstats.fusion.mixed import mixed
 from molarstats.fusion.molar.estimator import molar, threshold_grid
 from molarstats.fusion.pooled import pooled
 from molarstats.groupfit.effects import Noise
-from molarstats.groupfit.fits import GroupFits, Relinearize
+from molarstats.groupfit.fits import GroupFits, Quadratic, Relinearize
 from molarstats.inference import likelihoods, mixed_model
 from molarstats.inference.pooled import uncertainty as pooled_uncertainty
 from molarstats.inference.thresholding import uncertainty as paper_uncertainty
@@ -152,11 +153,27 @@ def fused(
     method: str, fits: GroupFits, settings: Settings, relinearize: Relinearize | None
 ) -> Fusion:
     """Run a method, turning a numerical breakdown into an error that names a remedy."""
+    is_separate = settings.threshold is not None and not np.any(settings.threshold)
+    if fits.constant is not None and METHODS[method].has_random_effects and not is_separate:
+        return _with_intercept(method, fits, settings, relinearize)
     try:
         with np.errstate(all="ignore"):
             return METHODS[method].fuse(fits, settings, relinearize)
     except np.linalg.LinAlgError as error:
         raise _failure(method) from error
+
+
+def _with_intercept(method: str, fits: GroupFits, settings: Settings, relinearize: Any) -> Fusion:
+    """Run a method on columns of which one is replaced by the constant that they span."""
+    fits, change = recoded(fits, settings.varying)
+    inverse = np.linalg.inv(change)
+
+    def likelihood(params: Floats | None, spread: Floats | None = None) -> Quadratic:
+        params = None if params is None else params @ change.T
+        return changed(relinearize(params, None if spread is None else change @ spread), inverse)
+
+    fusion = fused(method, fits, changed(settings, inverse), relinearize and likelihood)
+    return changed(fusion, change)
 
 
 def finitely_fused(

@@ -10,9 +10,10 @@ from molarstats.arrays import TINY, Bools, Floats
 from molarstats.design.schema import GroupedDesign, Schema
 from molarstats.errors import ConvergenceWarning, MolarError, count, name_some, warn
 from molarstats.estimation import aliasing, crossvalidation
+from molarstats.estimation.constant import changed, recoded, with_constant
 from molarstats.estimation.methods import METHODS, Method, finitely_fused
 from molarstats.estimation.options import Options
-from molarstats.estimation.terms import check_varying, for_terms
+from molarstats.estimation.terms import check_varying, for_terms, full_dummies
 from molarstats.fusion.base import Covariance, Fusion, Settings
 from molarstats.fusion.median import own_votes
 from molarstats.groupfit.effects import Noise
@@ -54,7 +55,15 @@ class Estimation:
     @property
     def has_levels(self) -> bool:
         """Whether the intercept is a shrunken level rather than a term that may deviate."""
-        return self.fusion.level_variance is not None
+        return self.fusion.level_variance is not None and self.fits.intercept is not None
+
+    @property
+    def with_intercept(self) -> tuple["Estimation", Floats]:
+        """The fit as its method saw it, and the matrix from its coefficients to the user's."""
+        if self.fits.constant is None or self.fusion.level_variance is None:
+            return self, np.eye(self.fits.n_terms)
+        fits, change = recoded(self.fits, self.options.settings.varying)
+        return replace(self, fits=fits, fusion=changed(self.fusion, np.linalg.inv(change))), change
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
@@ -64,6 +73,11 @@ class Estimation:
                 "tests: a lasso estimate is biased by an unknown amount. Use method='adaptive', "
                 "or conf_int(kind='individual') where groups have enough rows."
             )
+        inner, change = self.with_intercept
+        if inner is not self:  # a cell has the fewest degrees of freedom of those that it sums
+            found = inner.uncertainty
+            df = np.column_stack([found.cell_df[:, row != 0].min(axis=1) for row in change])
+            return replace(changed(found, change), cell_df=df, df=lambda c: found.df(c @ change))
         with np.errstate(all="ignore"):
             found = self.method.uncertainty(self.fits, self.fusion, self.noise, self.vote_shares)
             normal = self.fusion.normal
@@ -132,7 +146,7 @@ def estimate(
     options = for_terms(options, schema)
     if options.cross_validated:
         options = crossvalidation.tuned(options, source, fits)
-    estimation = fuse(schema, options, fits, relinearizer(source), design)
+    estimation = fuse(schema, options, fits, relinearizer(source), design, source)
     if estimation.method.is_one_fit and options.cov_type != "nonrobust":
         fusion = estimation.fusion
         root = (fusion.quadratic or fits.quadratic).root
@@ -148,9 +162,12 @@ def fuse(
     fits: GroupFits,
     relinearize: Relinearize | None = None,
     design: GroupedDesign | None = None,
+    source: RowSource | None = None,
 ) -> Estimation:
     """Fuse the groups' own fits, warning of whatever did not converge."""
     options = for_terms(options, schema)
+    if METHODS[options.method].has_random_effects:
+        fits = with_constant(fits, source, full_dummies(schema))
     check_varying(options, schema, fits)
     warn_about_fits(schema, options, fits)
     fusion = checked_fusion(options.method, fits, options.settings, relinearize)

@@ -9,6 +9,7 @@ import numpy as np
 from molarstats.arrays import Bools
 from molarstats.design.schema import Schema
 from molarstats.errors import MolarError, name_some, quote, suggest
+from molarstats.estimation.constant import recoded
 from molarstats.estimation.methods import METHODS
 from molarstats.estimation.options import Options
 from molarstats.groupfit.fits import GroupFits
@@ -17,6 +18,8 @@ from molarstats.hierarchy.coordinates import between_terms
 _SPLINES = ("bs(", "cr(", "cc(", "te(")
 # A quoted column, or a name that is neither a function, a module nor a keyword argument.
 _VARIABLE = re.compile(r"""Q\(['"](.*?)['"]\)|(?<![\w.])([^\W\d]\w*)(?![\w(.]|=[^=])""")
+# A factor's level, not in an interaction and not under contrasts.
+_DUMMY = re.compile(r"(?!.*\]:|C\(.*(?:Sum|Helmert|Diff))(\w+|[CQ]\([^:]*?\))\[(?!T\.).*\]")
 
 
 def for_terms(options: Options, schema: Schema) -> Options:
@@ -31,8 +34,12 @@ def for_terms(options: Options, schema: Schema) -> Options:
 def check_varying(options: Options, schema: Schema, fits: GroupFits) -> None:
     """Refuse to let a term vary that no group could differ in."""
     named = options.settings.varying
+    has_level = fits.intercept is not None or fits.constant is not None or "level" in schema.columns
+    if "level" in (options.varying or ()) and not has_level:
+        raise MolarError("varying names 'level', but the model has none. Add an intercept.")
     if named is None or fits.separated.any():  # a separated group's root leaves rows out
         return
+    fits = fits if fits.constant is None else recoded(fits, named)[0]
     if (refused := named & between_terms(fits, fits.root)).any():
         raise MolarError(
             f"{name_some(schema.terms[refused])} cannot vary between groups: within each it is "
@@ -41,15 +48,20 @@ def check_varying(options: Options, schema: Schema, fits: GroupFits) -> None:
         )
 
 
+def full_dummies(schema: Schema) -> Bools:
+    """Flag the columns that by their names, as f[a] and not f[T.b], are all a factor's levels."""
+    codes = np.array([found and found[1] for found in map(_DUMMY.fullmatch, schema.terms)])
+    return codes.astype(bool) & (codes == next(filter(None, codes), None))
+
+
 def _named(names: tuple[str, ...], schema: Schema) -> Bools:
     """Flag the columns that are named, by their own name or by their term's in the formula."""
     owners = schema.columns if schema.encoder is None else schema.encoder.column_terms()
     flags = np.zeros(len(owners), dtype=bool)
     for name in names:
-        found = [
-            _plain(name) in map(_plain, pair) for pair in zip(schema.columns, owners, strict=True)
-        ]
-        if not any(found) and not (name == "level" and schema.intercept):
+        pairs = zip(schema.columns, owners, strict=True)
+        found = [_plain(name) in map(_plain, pair) for pair in pairs]
+        if not any(found) and name != "level":
             known = list(dict.fromkeys([*owners, *schema.columns]))
             raise MolarError(
                 f"varying names {quote(name)}, which is not a term of the model."
@@ -74,12 +86,7 @@ def _parents(schema: Schema) -> Bools | None:
         return None
     terms = [_Term.named(name) for name in schema.terms]
     distinct = {term: place for place, term in enumerate(dict.fromkeys(terms))}
-    related = np.array(
-        [
-            [place > earlier and term.holds(other) for other, earlier in distinct.items()]
-            for term, place in distinct.items()
-        ]
-    )
+    related = np.tril([[term.holds(other) for other in distinct] for term in distinct], -1)
     places = [distinct[term] for term in terms]
     return related[np.ix_(places, places)] if related.any() else None
 
@@ -95,26 +102,18 @@ class _Term(NamedTuple):
     def named(cls, column: str) -> "_Term":
         parts, factors, variables = set(), set(), set()
         for part in _split(column):
-            code = (
-                part[: part.index("[", part.rfind(")[") + 1)]
-                if part.endswith("]") and "[" in part
-                else part
-            )
+            has_label = part.endswith("]") and "[" in part
+            code = part[: part.index("[", part.rfind(")[") + 1)] if has_label else part
             parts.add(code)
             if code != part and not code.startswith(_SPLINES):
                 factors.add(code)
             else:
-                variables |= (
-                    {"".join(found) for found in _VARIABLE.findall(code)} if "(" in code else {code}
-                )
+                variables |= set(map("".join, _VARIABLE.findall(code))) if "(" in code else {code}
         return cls(frozenset(parts), frozenset(factors), frozenset(variables))
 
     def holds(self, other: "_Term") -> bool:
-        return (
-            bool(self.variables)
-            and other.variables <= self.variables
-            and other.factors == self.factors
-        )
+        has_variables = bool(self.variables) and other.variables <= self.variables
+        return has_variables and other.factors == self.factors
 
 
 def _split(column: str) -> list[str]:

@@ -62,26 +62,22 @@ def add_groups(
         threshold=_threshold(old, all_fits, is_new, order),
         penalty=old.fusion.penalty,
     )
-    settled = old.fusion.quadratic or old.fits.quadratic
+    last = old.fusion.quadratic or old.fits.quadratic
 
     def relinearize(params: Floats | None, spread: Floats | None = None) -> Quadratic:
         assert relinearize_new is not None
-        new = relinearize_new(
-            None if params is None else params[np.argsort(order)][old.fits.n_groups :]
-        )
-        return settled.joined(new, order)
+        at = None if params is None else params[np.argsort(order)][old.fits.n_groups :]
+        return last.joined(relinearize_new(at), order)
 
     fusion = checked_fusion(options.method, all_fits, tuning, relinearize_new and relinearize)
+    note = f"Added after the shared estimate was made: {name_some(labels)}."
     schema = replace(
         old.schema,
         labels=all_labels,
         is_extended=True,
         dropped_rows=dict(Counter(old.schema.dropped_rows) + Counter(design.schema.dropped_rows)),
         lost_groups=old.schema.lost_groups + design.schema.lost_groups,
-        notes=(
-            *old.schema.notes,
-            f"Added after the shared estimate was made: {name_some(labels)}.",
-        ),
+        notes=(*old.schema.notes, note),
     )
     return Estimation(schema, options, all_fits, _keep_old(held, fusion, is_new, order))
 
@@ -114,14 +110,13 @@ def _scale_of_new(options: Options, labels: pd.Index, scale: Any) -> str | Float
 
 def _extended(options: Options, scale: Any, n_new: int, order: Ints) -> Options:
     """Give per-group options an entry for the new groups; their vote is the smallest given."""
-    weights, threshold = options.settings.weights, options.settings.threshold
+    weights = options.settings.weights
+    threshold = _for_all(options.settings.threshold, n_new, order)
     if not isinstance(weights, str):
         weights = np.append(weights, np.full(n_new, weights[weights > 0].min()))[order]
     if isinstance(options.scale, np.ndarray):
         scale = np.append(options.scale, scale)[order]
-    settings = replace(
-        options.settings, weights=weights, threshold=_spread(threshold, n_new, order)
-    )
+    settings = replace(options.settings, weights=weights, threshold=threshold)
     return replace(options, settings=settings, scale=scale)
 
 
@@ -129,7 +124,7 @@ def _threshold(
     old: Estimation, fits: GroupFits, is_new: Bools, order: Ints
 ) -> float | Floats | None:
     """Keep the old threshold, unless it was chosen and is too extreme to judge a newcomer by."""
-    threshold = _spread(old.fusion.threshold, int(is_new.sum()), order)
+    threshold = _for_all(old.fusion.threshold, int(is_new.sum()), order)
     if old.options.settings.threshold is not None or not old.method.chooses_model:
         return threshold
     assert threshold is not None
@@ -139,7 +134,7 @@ def _threshold(
     return threshold if (each == threshold).all() else each
 
 
-def _spread(threshold: float | Floats | None, n_new: int, order: Ints) -> float | Floats | None:
+def _for_all(threshold: float | Floats | None, n_new: int, order: Ints) -> float | Floats | None:
     if isinstance(threshold, np.ndarray):
         return np.append(threshold, np.full(n_new, np.median(threshold)))[order]
     return threshold

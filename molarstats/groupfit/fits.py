@@ -93,6 +93,9 @@ class GroupFits:
         The family is binomial, with a link that keeps the mean between 0 and 1.
     infers_dispersion : bool
         Covariances were given whole, and the dispersion in them is a guess from the intercept's.
+    constant : (d,) or None
+        The combination of columns that is 1 in every row, if there is no intercept and a method
+        with random effects looked for one. `center` then holds the columns' means.
     """
 
     root: Floats
@@ -127,6 +130,7 @@ class GroupFits:
     by_deviance: bool = False
     are_proportions: bool = False
     infers_dispersion: bool = False
+    constant: Floats | None = None
 
     @classmethod
     def from_least_squares(
@@ -232,6 +236,7 @@ class GroupFits:
         per_group: dict[str, Any] = {
             field.name: np.concatenate([mine, getattr(other, field.name)])[order]
             for field in fields(self)
-            if field.name != "center" and isinstance(mine := getattr(self, field.name), np.ndarray)
+            if field.name not in ("center", "constant")
+            and isinstance(mine := getattr(self, field.name), np.ndarray)
         }
         return replace(self, **per_group)

@@ -36,14 +36,15 @@ class Coordinates:
         basis = centering(fits)
         flat = root.reshape(-1, fits.n_terms)
         centred = flat @ basis
-        if parents is not None and (parents & varying).any():
+        slopes_vary = varying & ~is_level(fits)
+        if parents is not None and (parents & slopes_vary).any():
             pooled = stacked_root(centred)
             change = np.eye(fits.n_terms)
-            for child in np.flatnonzero((parents & varying).any(axis=1)):
-                given = pooled @ change[:, parents[child] & varying]
+            for child in np.flatnonzero((parents & slopes_vary).any(axis=1) & ~is_level(fits)):
+                given = pooled @ change[:, parents[child] & slopes_vary]
                 sizes = np.maximum(column_norms(given), TINY)
                 slopes = np.linalg.lstsq(given / sizes, pooled[:, child], rcond=None)[0] / sizes
-                change[:, child] -= change[:, parents[child] & varying] @ slopes
+                change[:, child] -= change[:, parents[child] & slopes_vary] @ slopes
             basis = basis @ change
             centred = pooled @ change
         return cls(basis / _scales(flat, centred, fits), varying)
@@ -67,7 +68,7 @@ def centering(fits: GroupFits) -> Floats:
 
 def centered_root(root: Floats, fits: GroupFits) -> Floats:
     """`root` (M, d, d) times the `centering`, without the matrix product."""
-    return root - root[:, :, fits.intercept or 0, None] * fits.center
+    return root - root[:, :, is_level(fits)].sum(axis=2, keepdims=True) * fits.center
 
 
 def column_scales(root: Floats, fits: GroupFits) -> Floats:
@@ -100,9 +101,8 @@ def between_terms(fits: GroupFits, root: Floats) -> Bools:
     # The intercept is kept first, and then the columns that the most groups have.
     order = np.lexsort((-present.sum(axis=0), ~is_level(fits)))
     for position, term in enumerate(order):
-        others = [
-            k for k in order[:position] if not between[k] and (has_pairs or k == fits.intercept)
-        ]
+        kept = [k for k in order[:position] if not between[k]]
+        others = [k for k in kept if has_pairs or k == fits.intercept]
         if not (suspects[term] and others):
             continue
         column, given = columns[:, :, term, None], columns[:, :, others]

@@ -4,22 +4,24 @@ import numpy as np
 from scipy import special
 
 from molarstats.arrays import TINY, Floats
-from molarstats.fusion import random_effects
+from molarstats.hierarchy.coordinates import is_level
 from molarstats.hierarchy.curvature import expected_curvature
 from molarstats.hierarchy.structures import solve_scaled
 from molarstats.inference.linear import Linear
 
 
-def deviation_limits(linear: Linear, alpha: float) -> Floats:
-    """Limits (2, d) for `random_effects.standard_deviations`; zero for a term that cannot vary."""
+def deviation_limits(linear: Linear, reported: Floats, alpha: float) -> Floats:
+    """Limits (2, d) for the standard deviations of the `random_effects.reported_rows` (d, d).
+
+    A term that cannot vary by itself has zero, or if the level is part of it, its share of that.
+    """
     varying = linear.effects.varying
     limits = np.zeros((2, len(varying)))
     if not varying.any():
         return limits
     at = linear.at
     structure = linear.model.structure(at.reduced)
-    rows = random_effects.reported_rows(linear.groups.fits, linear.effects.basis)
-    rows = rows[np.ix_(varying, varying)]
+    rows = reported[np.ix_(varying, varying)]
     variances = np.einsum("ij,jk,ik->i", rows, at.covariance, rows)
     slopes = np.array([structure.sums(np.outer(row, row)) for row in rows])
     if at.objective.estimates_scale:
@@ -34,6 +36,9 @@ def deviation_limits(linear: Linear, alpha: float) -> Floats:
     found = variance_limits(variances, errors, effective_groups(at.cell_information), alpha, step)
     found[1, squares == 0] = np.inf
     limits[:, varying] = np.sqrt(found * at.scale)
+    for level in np.flatnonzero(is_level(linear.groups.fits)):
+        shares = np.abs(reported[:, level] / reported[level, level])
+        limits = np.where(~varying & (shares > 0), limits[:, [level]] * shares, limits)
     return limits
 
 

@@ -69,6 +69,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "design_effect": "none | float[groups]",
         "term_effects": "none | float[groups, terms]",
         "missing_information": "none | float[groups, terms]",
+        "constant": "none | finite[terms]",
     },
     "Fusion": {
         "params": "finite[groups, terms]",

@@ -47,7 +47,8 @@ class Combinations:
         root = root / np.sqrt(self.estimation.noise.dispersion)[:, None, None]
         if fusion.level_variance:
             level = np.sqrt([[fusion.level_variance]])
-            root = whiten(root, root[:, :, fits.intercept, None], level)[0]
+            inner, change = self.estimation.with_intercept
+            root = whiten(root, root @ change[:, inner.fits.intercept, None], level)[0]
         return pooled_root(root, np.ones(fits.n_groups))
 
     def group_root(self, members: list[int]) -> Floats:

@@ -29,6 +29,7 @@ def check_levels(estimation: Estimation) -> int:
 
 
 def levels(estimation: Estimation) -> pd.Series:
+    estimation = estimation.with_intercept[0]
     check_levels(estimation)
     values = estimation.fusion.params @ level_row(estimation.fits)
     return pd.Series(values, estimation.schema.labels.copy(), name="level")
@@ -72,6 +73,7 @@ def level_intervals(
 
 
 def level_table(estimation: Estimation, alpha: float) -> pd.DataFrame:
+    estimation = estimation.with_intercept[0]
     table = level_intervals(estimation, alpha)
     own, shared = error_parts(estimation.uncertainty.cells, level_row(estimation.fits))
     # The draws are normal, so they are widened to the reach of the t intervals.
@@ -99,6 +101,7 @@ def knows_noise(estimation: Estimation) -> bool:
 
 
 def intraclass_correlation(estimation: Estimation) -> float:
+    estimation = estimation.with_intercept[0]
     check_levels(estimation)
     between, family = estimation.fusion.level_variance, estimation.schema.family
     if between is None:

@@ -6,7 +6,7 @@ import pandas as pd
 from molarstats.arrays import Bools, Floats
 from molarstats.errors import MolarError, count
 from molarstats.estimation.pipeline import Estimation
-from molarstats.fusion.random_effects import standard_deviations
+from molarstats.fusion.random_effects import reported_rows, standard_deviations
 from molarstats.hierarchy.coordinates import between_terms, is_level
 from molarstats.inference.components import deviation_limits
 from molarstats.inference.linear import Linear
@@ -21,14 +21,19 @@ def variance_components(estimation: Estimation, alpha: float) -> pd.DataFrame:
             "components. Use the default method, 'adaptive' or 'mixed', or heterogeneity_test()."
         )
     sd = standard_deviations(fits, fusion.normal)
+    inner = estimation.with_intercept[0]
+    rows = reported_rows(fits, fusion.normal.basis)
     with np.errstate(all="ignore"):
-        lower, upper = deviation_limits(Linear.of(fits, fusion), check_alpha(alpha))
+        linear = Linear.of(inner.fits, inner.fusion)
+        lower, upper = deviation_limits(linear, rows, check_alpha(alpha))
     level, terms = is_level(fits), estimation.schema.terms
-    names = [f"{name} (term)" if name == "level" and level.any() else name for name in terms]
+    names = [f"{name} (term)" if name == "level" and inner.has_levels else name for name in terms]
     table = pd.DataFrame(
         {"sd": sd, "lower": np.minimum(lower, sd), "upper": np.maximum(upper, sd)},
         pd.Index(np.where(level, "level", np.array(names, dtype=object)), name="term"),
     )
+    if inner is not estimation:
+        return pd.concat([variance_components(inner, alpha)[:1], table])
     return table.iloc[np.argsort(~level, kind="stable")]
 
 
