@@ -7,10 +7,12 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from statsmodels.genmod.families import NegativeBinomial
 
 from molarstats.errors import ConvergenceWarning, MolarError, MolarWarning, suggests_keywords, warn
-from molarstats.estimation import shape
+from molarstats.estimation import shape, turns
+from molarstats.estimation.bars import is_joint
 from molarstats.estimation.methods import METHODS
 from molarstats.estimation.options import Options, check_options
 from molarstats.estimation.pipeline import Estimation
@@ -87,14 +89,24 @@ class _NegativeBinomialMOLAR(MOLAR):
                 lambda alpha: self._at(alpha)._source(None, options.settings.progress),
             )
 
+    def _fitted(self, options: Options, clusters: Any) -> tuple[Estimation, shape.Shape]:
+        """A joint fit of several groupings finds alpha on its way."""
+        if not is_joint(options, self._schema):
+            found = self._shape(replace(options, estimates_alpha=False))
+            return self._at(found.alpha)._estimate(options, clusters), found
+        model = self._at(turns.FIRST_ALPHA)
+        fit = model._estimate(options, clusters)
+        alpha = getattr(fit.schema.family, "alpha", np.nan)
+        least = turns.alpha_bounds(model._source().totals())[0]
+        return fit, shape.Shape(alpha, True, bool(np.log(alpha) < least + turns.CLOSE))
+
     def _estimate(self, options: Options, clusters: Any) -> Estimation:
         if options.scale is not None:
             raise MolarError(
                 "negativebinomial estimates the dispersion as alpha, so scale= has no use. Remove "
                 "it, or use glm with sm.families.NegativeBinomial(alpha=...)."
             )
-        found = self._shape(options)
-        fit = self._at(found.alpha)._estimate(replace(options, estimates_alpha=True), clusters)
+        fit, found = self._fitted(replace(options, estimates_alpha=True), clusters)
         if found.is_poisson:
             note = "alpha is as good as zero: the counts vary no more than Poisson counts do."
             warn(f"{note} Use glm with sm.families.Poisson().")
@@ -106,7 +118,8 @@ class _NegativeBinomialMOLAR(MOLAR):
 
     @cached_property
     def _at_default(self) -> MOLAR:
-        return self._at(self._shape(check_options(self._schema.labels)).alpha)
+        options = replace(check_options(self._schema.labels), estimates_alpha=True)
+        return self._at(self._fitted(options, None)[1].alpha)
 
     def _source(self, clusters: Any = None, progress: bool | None = None) -> RowSource:
         """Methods are compared at one alpha, so that their deviances are on one scale."""

@@ -106,8 +106,6 @@ class MOLAR:
         return MemorySource(rows, len(self._schema.labels), self._schema.family)
 
     def _estimate(self, options: Options, clusters: Any) -> Estimation:
-        if self._schema.groupings or self._schema.ar1:
-            raise MolarError("Bars and ar1 cannot be fitted yet.")
         source = self._source(clusters, options.settings.progress)
         return estimate(self._schema, source, options, self._design)
 

@@ -12,10 +12,10 @@ from molarstats.arrays import Floats, Ints
 from molarstats.design.schema import Schema
 from molarstats.errors import ConvergenceWarning, MolarError, check_choice, name_some, quote, warn
 from molarstats.estimation.arguments import whole_number
-from molarstats.estimation.crossvalidation import compare_methods
+from molarstats.estimation.bars import with_bars
+from molarstats.estimation.crossvalidation import held_out_losses
 from molarstats.estimation.folds import Folds
 from molarstats.estimation.options import Options, check_options
-from molarstats.estimation.terms import for_terms
 from molarstats.groupfit.likelihoods import likelihood_constants
 from molarstats.groupfit.source import MemorySource
 
@@ -59,7 +59,7 @@ def comparison_table(
     folds = _SPLITS[hold_out](rows, whole_number("folds", n_folds, 2), seed)
     found, parts = [], []
     for model, options in zip(models.values(), candidates, strict=True):
-        found.append(compare_methods(model.source, model.schema.intercept_position, options, folds))
+        found.append(held_out_losses(model.schema, model.source, options, folds))
         parts.append(
             found[-1].losses + (0 if are_alike else _constants(model)[found[-1].positions])
         )
@@ -92,7 +92,7 @@ def _candidates(
         for argument in arguments:
             check_choice("a tuning argument in methods", argument, _TUNING)
     candidates = [
-        for_terms(check_options(schema.labels, **given, **common), schema)
+        with_bars(check_options(schema.labels, **given, **common), schema)
         for given in methods.values()
     ]
     if any(options.cross_validated for options in candidates):

@@ -11,6 +11,7 @@ import numpy as np
 
 from molarstats.arrays import Bools, Floats
 from molarstats.groupfit.fits import GroupFits
+from molarstats.inference.uncertainty import Uncertainty
 from molarstats.linalg.roots import householder, row_squares, stacked_root
 from molarstats.linalg.solve import solve_roots
 
@@ -69,3 +70,11 @@ def changed(record: Any, change: Floats) -> Any:
     given = {name: value for name, value in vars(record).items() if value is not None}
     new = {name: rules[names](given[name]) for names in rules for name in names if name in given}
     return replace(record, **new)
+
+
+def changed_errors(found: Uncertainty, change: Floats) -> Uncertainty:
+    """A cell has the fewest degrees of freedom of those that it sums."""
+    df = np.column_stack([found.cell_df[:, row != 0].min(axis=1) for row in change])
+    return replace(
+        changed(found, change), cell_df=df, df=lambda contrasts: found.df(contrasts @ change)
+    )

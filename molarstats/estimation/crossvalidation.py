@@ -1,6 +1,6 @@
 """Held-out losses, to tune a method or to compare several."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,14 +8,16 @@ import numpy as np
 
 from molarstats.arrays import Bools, Floats, Ints
 from molarstats.design.rows import GroupedRows
+from molarstats.design.schema import Schema
 from molarstats.errors import MolarError
 from molarstats.estimation.constant import with_constant
+from molarstats.estimation.correlated import fit_correlated, is_correlated
 from molarstats.estimation.folds import Folds
 from molarstats.estimation.methods import METHODS, fused
 from molarstats.estimation.options import Options
 from molarstats.fusion.base import Fusion
 from molarstats.groupfit import families
-from molarstats.groupfit.fits import GroupFits, Relinearize
+from molarstats.groupfit.fits import GroupFits
 from molarstats.groupfit.fitting import fit_groups, relinearizer
 from molarstats.groupfit.source import MemorySource, RowSource
 from molarstats.progress import track
@@ -32,7 +34,7 @@ class HeldOut:
     positions: Ints
 
 
-def tuned(options: Options, source: RowSource, fits: GroupFits) -> Options:
+def tuned(options: Options, schema: Schema, source: RowSource, fits: GroupFits) -> Options:
     """Fix the threshold or penalty at the value with the least held-out deviance."""
     if not isinstance(source, MemorySource):
         raise MolarError(
@@ -41,52 +43,18 @@ def tuned(options: Options, source: RowSource, fits: GroupFits) -> Options:
     grid, name = METHODS[options.method].grid, options.cross_validated
     assert grid is not None and name is not None
     changes: list[dict[str, Any]] = [{name: float(value)} for value in grid(fits)]
-    candidates = [replace(options.settings, **change) for change in changes]
-
-    def fuse_all(
-        training: GroupFits, relinearize: Relinearize | None, _: Bools
-    ) -> Iterator[Fusion]:
-        held = None
-        for settings in candidates:
-            quiet = replace(settings, held=held, progress=False)
-            fusion = fused(options.method, training, quiet, relinearize)
-            if options.cross_validated == "penalty":  # the shared estimate does not depend on it
-                held = fusion
-            yield fusion
-
-    folds = Folds.by_row(source.rows, _FOLDS, options.seed)
-    found = held_out_losses(source, fits.intercept, options, folds, fuse_all)
-    return replace(options, settings=candidates[int(np.argmin(found.losses.sum(axis=1)))])
-
-
-def compare_methods(
-    source: MemorySource, intercept: int | None, candidates: Sequence[Options], folds: Folds
-) -> HeldOut:
-    """Hold out the same rows for each candidate. All use the first one's noise options."""
-
-    def fuse_all(
-        training: GroupFits, relinearize: Relinearize | None, kept: Bools
-    ) -> Iterator[Fusion]:
-        for options in candidates:
-            settings = replace(
-                options.settings,
-                threshold=_of_kept(options.settings.threshold, kept),
-                weights=_of_kept(options.settings.weights, kept),
-                progress=False,
-            )
-            yield fused(options.method, training, settings, relinearize)
-
-    return held_out_losses(source, intercept, candidates[0], folds, fuse_all)
+    candidates = [replace(options, settings=replace(options.settings, **each)) for each in changes]
+    found = held_out_losses(
+        schema, source, candidates, Folds.by_row(source.rows, _FOLDS, options.seed)
+    )
+    return candidates[int(np.argmin(found.losses.sum(axis=1)))]
 
 
 def held_out_losses(
-    source: MemorySource,
-    intercept: int | None,
-    options: Options,
-    folds: Folds,
-    fuse_all: Callable[[GroupFits, Relinearize | None, Bools], Iterator[Fusion]],
+    schema: Schema, source: MemorySource, candidates: Sequence[Options], folds: Folds
 ) -> HeldOut:
-    """`fuse_all` is also told which groups (M,) the training rows have."""
+    """Hold out the same rows for each candidate. All use the first one's noise options."""
+    options = candidates[0]
     rows, numbers = source.rows, np.unique(folds.fold[folds.fold >= 0])
     # Taking rows lays them out afresh, so they carry their positions in the clusters' place.
     numbered = replace(rows, clusters=np.arange(len(folds.fold)))
@@ -99,10 +67,15 @@ def held_out_losses(
         left = replace(left, groups=np.cumsum(kept)[left.groups] - 1)
         training = replace(source, rows=left, n_groups=int(kept.sum()))
         scale = _of_kept(options.scale, kept)
-        fits = fit_groups(training, intercept, scale, options.cov_type, options.settings.maxiter)
+        fits = fit_groups(
+            training, schema.intercept_position, scale, options.cov_type, options.settings.maxiter
+        )
+        each = [_for_kept(candidate, kept) for candidate in candidates]
         scored = [
-            (_row_deviance(source, test, _for_all(fusion, kept)), fusion.converged)
-            for fusion in fuse_all(with_constant(fits, training), relinearizer(training), kept)
+            (_row_deviance(source, test, fusion, kept), fusion.converged)
+            for fusion in _fusions(
+                replace(schema, labels=schema.labels[kept]), training, fits, each
+            )
         ]
         losses.append([loss for loss, _ in scored])
         converged.append([done for _, done in scored])
@@ -114,14 +87,41 @@ def _of_kept(option: Any, kept: Bools) -> Any:
     return option[kept] if isinstance(option, np.ndarray) else option
 
 
-def _for_all(fusion: Fusion, kept: Bools) -> Floats:
+def _for_kept(options: Options, kept: Bools) -> Options:
+    settings = options.settings
+    settings = replace(
+        settings,
+        threshold=_of_kept(settings.threshold, kept),
+        weights=_of_kept(settings.weights, kept),
+        progress=False,
+    )
+    return replace(options, settings=settings, scale=_of_kept(options.scale, kept))
+
+
+def _fusions(
+    schema: Schema, training: MemorySource, fits: GroupFits, candidates: Sequence[Options]
+) -> Iterator[Fusion]:
+    held = None
+    fits = with_constant(fits, training)
+    for options in candidates:
+        if is_correlated(options, schema):
+            fusion = fit_correlated(schema, training, options, fits)[-1]
+        else:
+            settings = replace(options.settings, held=held)
+            fusion = fused(options.method, fits, settings, relinearizer(training))
+        if options.cross_validated == "penalty":  # the shared estimate does not depend on it
+            held = fusion
+        yield fusion
+
+
+def _row_deviance(source: MemorySource, rows: GroupedRows, fusion: Fusion, kept: Bools) -> Floats:
     """A group that was held out gets the shared coefficients."""
     params = np.tile(fusion.shared, (len(kept), 1))
     params[kept] = fusion.params
-    return params
-
-
-def _row_deviance(source: MemorySource, rows: GroupedRows, params: Floats) -> Floats:
-    deviance = families.row_terms(source.family, rows.endog, rows.predictor(params)).deviance
+    predictor = rows.predictor(params)
+    if fusion.joint is not None:
+        codes = np.where(kept, np.cumsum(kept) - 1, -1)[rows.repeat(rows.groups)]
+        predictor = predictor + fusion.joint.further_predictor(codes, rows.effects)
+    deviance = families.row_terms(source.family, rows.endog, predictor).deviance
     deviance = np.where(np.isnan(deviance), np.inf, deviance)
     return deviance if rows.weights is None else deviance * rows.weights

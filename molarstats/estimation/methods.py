@@ -78,6 +78,10 @@ class Method:
         return "penalty" in self.options
 
     @property
+    def allows_overdispersion(self) -> bool:
+        return self.has_random_effects and not self.trusts_model
+
+    @property
     def has_random_effects(self) -> bool:
         return "variation" in self.options
 
@@ -134,7 +138,7 @@ METHODS: dict[str, Method] = {
     ),
     "pooled": Method(
         pooled,
-        (),
+        ("reml",),
         pooled_uncertainty,
         likelihoods.of_pooled,
         promise="Intervals: calibrated as for one pooled fit; they hold only if groups do not "

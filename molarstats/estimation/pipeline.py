@@ -9,11 +9,12 @@ import numpy as np
 from molarstats.arrays import TINY, Bools, Floats
 from molarstats.design.schema import GroupedDesign, Schema
 from molarstats.errors import ConvergenceWarning, MolarError, count, name_some, warn
-from molarstats.estimation import aliasing, crossvalidation
-from molarstats.estimation.constant import changed, recoded, with_constant
+from molarstats.estimation import aliasing, bars, crossvalidation
+from molarstats.estimation.constant import changed, changed_errors, recoded, with_constant
+from molarstats.estimation.correlated import fit_correlated, is_correlated
 from molarstats.estimation.methods import METHODS, Method, finitely_fused
 from molarstats.estimation.options import Options
-from molarstats.estimation.terms import check_varying, for_terms, full_dummies
+from molarstats.estimation.terms import check_varying, full_dummies
 from molarstats.fusion.base import Covariance, Fusion, Settings
 from molarstats.fusion.median import own_votes
 from molarstats.groupfit.effects import Noise
@@ -27,6 +28,7 @@ from molarstats.groupfit.fitting import (
 from molarstats.groupfit.noise import own_variance, unmoderated
 from molarstats.groupfit.source import MemorySource, RowSource
 from molarstats.groupfit.together import separated_together
+from molarstats.inference import groupings
 from molarstats.inference.uncertainty import Uncertainty
 
 
@@ -73,15 +75,20 @@ class Estimation:
                 "tests: a lasso estimate is biased by an unknown amount. Use method='adaptive', "
                 "or conf_int(kind='individual') where groups have enough rows."
             )
+        if self.fusion.joint is not None and self.method.is_one_fit:
+            return groupings.of_one_fit(self.fusion)
         inner, change = self.with_intercept
-        if inner is not self:  # a cell has the fewest degrees of freedom of those that it sums
-            found = inner.uncertainty
-            df = np.column_stack([found.cell_df[:, row != 0].min(axis=1) for row in change])
-            return replace(changed(found, change), cell_df=df, df=lambda c: found.df(c @ change))
         with np.errstate(all="ignore"):
-            found = self.method.uncertainty(self.fits, self.fusion, self.noise, self.vote_shares)
-            normal = self.fusion.normal
-            return found if normal is None else found.with_common(~normal.varying)
+            found = self.method.uncertainty(
+                inner.fits, inner.fusion, inner.noise, inner.vote_shares
+            )
+            if inner.fusion.normal is not None:
+                found = found.with_common(~inner.fusion.normal.varying)
+            if inner is not self:
+                found = changed_errors(found, change)
+            if self.fusion.joint is not None:
+                found = groupings.with_groupings(found, self.fusion, self.method.trusts_model)
+        return found
 
     @cached_property
     def own_errors(self) -> Floats:
@@ -143,17 +150,30 @@ def estimate(
     if design is not None:
         assert isinstance(source, MemorySource)
         design = replace(design, schema=schema, rows=source.rows)
-    options = for_terms(options, schema)
+    options = bars.with_bars(options, schema)
     if options.cross_validated:
-        options = crossvalidation.tuned(options, source, fits)
-    estimation = fuse(schema, options, fits, relinearizer(source), design, source)
+        options = crossvalidation.tuned(options, schema, source, fits)
+    if is_correlated(options, schema):
+        fits = with_constant(fits, source)
+        if not (bars.main_bars(schema) and bars.is_joint(options, schema)):
+            check_varying(options, schema, fits)
+        schema, source, own, fusion = fit_correlated(schema, source, options, fits)
+        warn_about_fits(schema, options, own)
+        warn_if_unconverged(options.method, fusion)
+        estimation = Estimation(
+            schema, options, own, fusion, design and replace(design, schema=schema)
+        )
+    else:
+        estimation = fuse(schema, options, fits, relinearizer(source), design, source)
     if estimation.method.is_one_fit and options.cov_type != "nonrobust":
         fusion = estimation.fusion
-        root = (fusion.quadratic or fits.quadratic).root
-        meat, basis = pooled_sandwich(source, fits, fusion.params, root, options.cov_type)
+        root = (fusion.quadratic or estimation.fits.quadratic).root
+        meat, basis = pooled_sandwich(
+            source, estimation.fits, fusion.params, root, options.cov_type
+        )
         fusion = replace(fusion, covariance=Covariance.common(meat, fits.n_groups, basis))
         estimation = replace(estimation, fusion=fusion)
-    return with_common_separation(estimation, source)
+    return with_common_separation(estimation, source, fits)
 
 
 def fuse(
@@ -165,7 +185,12 @@ def fuse(
     source: RowSource | None = None,
 ) -> Estimation:
     """Fuse the groups' own fits, warning of whatever did not converge."""
-    options = for_terms(options, schema)
+    options = bars.with_bars(options, schema)
+    if bars.is_joint(options, schema):
+        raise MolarError(
+            "With a survey or imputations, method='mixed' takes one bar with an intercept, as in "
+            "(x | group). Use that, or remove the bars and give variation='diagonal'."
+        )
     if METHODS[options.method].has_random_effects:
         fits = with_constant(fits, source, full_dummies(schema))
     check_varying(options, schema, fits)
@@ -234,6 +259,11 @@ def checked_fusion(
 ) -> Fusion:
     """Run a method, and warn if it did not converge."""
     fusion = finitely_fused(method, fits, settings, relinearize)
+    warn_if_unconverged(method, fusion)
+    return fusion
+
+
+def warn_if_unconverged(method: str, fusion: Fusion) -> None:
     if not fusion.converged:
         warn(
             f"method={method!r} did not converge, so its estimates are approximate. "
@@ -242,12 +272,13 @@ def checked_fusion(
             * (fusion.normal is not None),
             ConvergenceWarning,
         )
-    return fusion
 
 
-def with_common_separation(estimation: Estimation, source: RowSource) -> Estimation:
+def with_common_separation(
+    estimation: Estimation, source: RowSource, fits: GroupFits
+) -> Estimation:
     """Report terms that are separated in all rows together, which no sharing can mend."""
-    fits, schema = estimation.fits, estimation.schema
+    schema = estimation.schema
     if not fits.separated.any() or fits.estimable.any(axis=0).all() or not estimation.has_intervals:
         return estimation
     unbounded = separated_together(source, fits.intercept)

@@ -46,7 +46,7 @@ def estimate_sample(sample: Sample, options: Options, clusters: Any = None) -> E
     design = replace(sample.design, schema=schema) if isinstance(sample, MemorySample) else None
     relinearize = adjusted_likelihood(sample, fits)
     return with_common_separation(
-        fuse(schema, options, fits, relinearize, design), sample.source(0)
+        fuse(schema, options, fits, relinearize, design), sample.source(0), fits
     )
 
 

@@ -6,6 +6,8 @@ import numpy as np
 
 from molarstats.arrays import VALUES_IN_CACHE, Bools, Floats, Ints
 from molarstats.groupfit.fits import Quadratic
+from molarstats.groupfit.serial import Rho
+from molarstats.hierarchy.joint.model import Joint
 from molarstats.hierarchy.model import RandomEffects
 from molarstats.linalg import stacks
 from molarstats.linalg.roots import row_squares
@@ -120,6 +122,8 @@ class Fusion:
         A root of the covariance of the deviations' correlated part.
     normal : RandomEffects or None
         From the methods that fit the mixed model.
+    joint, rho : Joint and Rho, or None
+        The fit of all groupings together, and the residuals' serial correlation.
     shared_root, shared_df : (d, r) and (d,), or None
         A root of the shared vector's covariance, if the fit itself gave one. With its df it is
         reported as it is; without, it is the model's, from a GLM's observed Hessian.
@@ -144,6 +148,8 @@ class Fusion:
     shared_df: Floats | None = None
     cutoff: float | None = None
     sites: Floats | None = None
+    joint: Joint | None = None
+    rho: Rho | None = None
 
 
 @dataclass(frozen=True)
@@ -165,6 +171,8 @@ class Settings:
         The terms in which groups may differ.
     parents : (d, d) or None
         For each column, those that a change of origin adds to it.
+    allows_means : bool
+        For `adaptive`: levels may follow their groups' column means.
     """
 
     threshold: float | Floats | None = None
@@ -180,3 +188,4 @@ class Settings:
     varying: Bools | None = None
     reml: bool | None = None
     parents: Bools | None = None
+    allows_means: bool = True

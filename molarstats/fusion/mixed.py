@@ -11,6 +11,7 @@ from molarstats.hierarchy.coordinates import is_level
 from molarstats.hierarchy.dispersions import is_estimated
 from molarstats.hierarchy.glm.iteration import IterationState
 from molarstats.hierarchy.glm.laplace import laplace, laplace_root, predictor_variance
+from molarstats.hierarchy.groups import Groups
 from molarstats.hierarchy.marginal import Objective
 from molarstats.hierarchy.model import Fit, Model
 from molarstats.hierarchy.optimizer import OptimizerSettings
@@ -41,14 +42,8 @@ def _fitted(fits: GroupFits, settings: Settings, relinearize: Relinearize | None
     if settings.variation == "diagonal":  # lme4's model: the centred columns as they are
         settings = replace(settings, parents=None)
     groups, point = random_effects.first_groups(fits, settings, relinearize, is_single=True)
-    terms = groups.coordinates.varying
-    variation = _variation(settings.variation, int(terms.sum()), fits.n_groups)
-    if variation == "level":
-        terms = is_level(fits)
-        groups = replace(groups, coordinates=replace(groups.coordinates, varying=terms))
-    reml = relinearize is None if settings.reml is None else settings.reml
-    objective = Objective(reml, random_effects.estimates_scale(fits, relinearize))
-    model = Model(terms, objective, correlation_penalty=0.0 if variation == "full" else None)
+    model, variation = plain_model(groups, settings, relinearize)
+    groups = replace(groups, coordinates=replace(groups.coordinates, varying=model.random))
     control = OptimizerSettings(TOLERANCE, settings.maxiter, settings.progress)
     state = IterationState(Fit.of(groups, model, control), point, converged=True)
     root = None
@@ -60,6 +55,21 @@ def _fitted(fits: GroupFits, settings: Settings, relinearize: Relinearize | None
     fusion = random_effects.finished(state)
     assert fusion.normal is not None
     return replace(fusion, normal=replace(fusion.normal, variation=variation), shared_root=root)
+
+
+def plain_model(
+    groups: Groups, settings: Settings, relinearize: Relinearize | None
+) -> tuple[Model, str]:
+    """The model that the settings ask for, and the name of its covariance's shape."""
+    fits = groups.fits
+    terms = groups.coordinates.varying
+    variation = _variation(settings.variation, int(terms.sum()), fits.n_groups)
+    reml = relinearize is None if settings.reml is None else settings.reml
+    objective = Objective(reml, random_effects.estimates_scale(fits, relinearize))
+    penalty = 0.0 if variation == "full" else None
+    return Model(
+        is_level(fits) if variation == "level" else terms, objective, None, penalty
+    ), variation
 
 
 def _variation(asked: str | None, n_varying: int, n_groups: int) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from molarstats.arrays import TINY, Floats, Ints
 from molarstats.hierarchy.marginal import Marginal
-from molarstats.hierarchy.structures import Structure, is_positive
+from molarstats.hierarchy.structures import Correlated, Diagonal, is_positive
 from molarstats.linalg.roots import add_diagonal
 
 _NEAR = 0.1  # the decrease in deviance per group below which Newton's model can be trusted
@@ -14,7 +14,7 @@ _UNIDENTIFIED = 1e-9  # a parameter with a smaller share of its own information 
 STEP = 1e-4  # of finite differences, in standard errors
 
 
-def expected_curvature(at: Marginal, structure: Structure) -> Floats:
+def expected_curvature(at: Marginal, structure: Diagonal | Correlated) -> Floats:
     """tr(P V_a P V_b) for parameters a and b, with the scale profiled out."""
     total = at.information.sum(axis=0)
     unrestricted = at.own_information.sum(axis=0)
@@ -31,7 +31,7 @@ def expected_curvature(at: Marginal, structure: Structure) -> Floats:
     return profiled if is_positive(profiled) else curvature
 
 
-def step_curvature(at: Marginal, structure: Structure, promised: float) -> Floats:
+def step_curvature(at: Marginal, structure: Diagonal | Correlated, promised: float) -> Floats:
     """Fisher scoring's far from the minimum, which is exact for balanced groups (Anderson 1973).
 
     Near it, Newton's or else the average information (Gilmour, Thompson and Cullis 1995).
@@ -58,7 +58,7 @@ def root_and_moves(covariance: Floats, information: Floats, blocks: Ints) -> tup
     """
     root = np.zeros(covariance.shape)
     moves = []
-    for block in np.unique(blocks):
+    for block in np.unique(blocks[blocks >= 0]):
         terms = np.flatnonzero(blocks == block)
         sizes = 1 / np.sqrt(information[terms].clip(TINY))
         values, vectors = np.linalg.eigh(covariance[np.ix_(terms, terms)] / np.outer(sizes, sizes))

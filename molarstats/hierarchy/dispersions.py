@@ -12,7 +12,7 @@ from molarstats.groupfit.noise import has_dispersion, pooled_dispersion
 from molarstats.linalg.roots import apply, row_squares
 
 MOST_PRIOR_DF = 500.0  # as good as one dispersion for all groups
-_CLEAR_EXCESS = 3.0  # standard errors by which Pearson's statistic must pass its expectation
+CLEAR_EXCESS = 3.0  # standard errors by which Pearson's statistic must pass its expectation
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Dispersions:
                 fits = replace(fits, dispersion=own, dispersion_df=df, perfect=is_exact)
         elif fits.may_be_noisier and not is_single:
             total = df.sum()
-            limit = total + _CLEAR_EXCESS * np.sqrt(2 * total)
+            limit = total + CLEAR_EXCESS * np.sqrt(2 * total)
             if total >= 1 and np.sum(squares / fits.dispersion) > limit:
                 return cls._overdispersed(fits, quadratic, df)
         return cls.own(fits, is_single)

@@ -35,28 +35,54 @@ class Objective:
 
 
 @dataclass(frozen=True)
-class Marginal:
-    """The likelihood at one `covariance` (q, q), with the shared vector and scale at their best.
+class Profile:
+    """The deviance with the shared vector and the scale at their best.
 
     Attributes
     ----------
-    whitened : (M, rows, k)
-        The reduced table over a root of V.
     solution, inverse : (r,) and (r, r)
         The shared vector in the identified directions, and a root of its relative covariance.
     df : float
         The observations that the scale rests on.
     """
 
-    reduced: Reduced
-    objective: Objective
-    covariance: Floats
-    whitened: Floats
     solution: Floats
     inverse: Floats
     scale: float
     df: float
+    misfit: float
     deviance: float
+
+    @staticmethod
+    def of(
+        products: Floats,
+        rank: int,
+        log_det: float,
+        nobs: float,
+        objective: Objective,
+        n_outlying: int = 0,
+    ) -> "Profile":
+        """From T' V^-1 T, for T = [X (`rank` columns), residual + skew, any skew]."""
+        inverse, log_information = _inverse_root(products[:rank, :rank])
+        solution = inverse @ (products[:rank, rank] @ inverse)
+        misfit = products[rank, rank] - solution @ products[:rank, rank]
+        misfit -= products[rank + 1 :, rank + 1 :].sum()
+        nobs -= rank * objective.reml
+        df = max(nobs - n_outlying, 1.0)
+        scale = max(misfit / df, _RESOLUTION) if objective.estimates_scale else 1.0
+        deviance = log_det + misfit / scale + df * np.log(scale) + nobs * np.log(2 * np.pi)
+        deviance += objective.reml * log_information
+        return Profile(solution, inverse, scale, df, misfit, float(deviance))
+
+
+@dataclass(frozen=True)
+class Marginal(Profile):
+    """The likelihood at one `covariance` (q, q). `whitened` is the table over a root of V."""
+
+    reduced: Reduced
+    objective: Objective
+    covariance: Floats
+    whitened: Floats
 
     @classmethod
     def at(
@@ -68,17 +94,16 @@ class Marginal:
         effects = reduced.table[:, :, : reduced.n_varying]
         whitened, log_det = whiten(reduced.table, effects, square_root(covariance), cells)
         products = reduced.fixed.T @ stacks.gram(whitened) @ reduced.fixed + reduced.within
-        inverse, log_information = inverse_root(products[:rank, :rank])
-        solution = inverse @ (products[:rank, rank] @ inverse)
-        misfit = products[rank, rank] - solution @ products[:rank, rank] + pattern.equations.floor
-        misfit -= products[rank + 1 :, rank + 1 :].sum()
-        nobs = pattern.equations.nobs - rank * objective.reml
-        df = max(nobs - pattern.n_outlying, 1.0)
-        scale = max(misfit / df, _RESOLUTION) if objective.estimates_scale else 1.0
-        deviance = log_det + misfit / scale + df * np.log(scale) + nobs * np.log(2 * np.pi)
-        deviance += objective.reml * log_information + objective.penalty * covariance.trace()
+        products[rank, rank] += pattern.equations.floor
+        log_det += objective.penalty * covariance.trace()
+        nobs = pattern.equations.nobs
+        profile = Profile.of(products, rank, log_det, nobs, objective, pattern.n_outlying)
         return cls(
-            reduced, objective, covariance, whitened, solution, inverse, scale, df, float(deviance)
+            reduced=reduced,
+            objective=objective,
+            covariance=covariance,
+            whitened=whitened,
+            **vars(profile),
         )
 
     def moved(self, covariance: Floats) -> "Marginal":
@@ -154,7 +179,7 @@ class Marginal:
         return add_diagonal(gradient, self.objective.penalty)
 
 
-def inverse_root(information: Floats) -> tuple[Floats, float]:
+def _inverse_root(information: Floats) -> tuple[Floats, float]:
     """A root of the inverse, and the log determinant."""
     sizes = np.sqrt(np.maximum(np.diag(information), TINY))
     scaled = information / np.outer(sizes, sizes)

@@ -14,7 +14,7 @@ from molarstats.hierarchy.equations import Pattern, Reduced
 from molarstats.hierarchy.groups import Groups
 from molarstats.hierarchy.marginal import Marginal, Objective
 from molarstats.hierarchy.optimizer import OptimizerSettings, Record, minimize
-from molarstats.hierarchy.structures import Correlated, Diagonal, Structure
+from molarstats.hierarchy.structures import Correlated, Diagonal
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Model:
         """For each random term, a number that it shares with those it is correlated with."""
         return np.arange(self.random.sum()) * (self.correlation_penalty is None)
 
-    def structure(self, reduced: Reduced) -> Structure:
+    def structure(self, reduced: Reduced) -> Diagonal | Correlated:
         if self.correlation_penalty is None or reduced.n_varying < 2:
             return Diagonal()
         effects = reduced.table[:, :, : reduced.n_varying]
@@ -132,7 +132,7 @@ class Fit:
         return Fit(self.groups, model, *minimize(self.at, structure, step_curvature, control))
 
 
-def _moment_estimate(reduced: Reduced, structure: Structure) -> Floats:
+def _moment_estimate(reduced: Reduced, structure: Diagonal | Correlated) -> Floats:
     """One scoring step from no variation at all, which is Rao's (1971) MINQUE(0)."""
     zero = np.zeros((reduced.n_varying,) * 2)
     if not zero.size:

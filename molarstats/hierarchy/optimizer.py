@@ -12,6 +12,7 @@ import numpy as np
 
 from molarstats.arrays import Floats
 from molarstats.hierarchy.structures import Structure
+from molarstats.progress import track
 
 _ENOUGH = 1e-3  # the share of its promise that a step must keep
 _STIFFNESS = 3.0 ** np.arange(30)  # the factors on the curvature that are tried in turn
@@ -63,17 +64,20 @@ class Profiled(Protocol):
 
 
 At = TypeVar("At", bound=Profiled)
+Shape = TypeVar("Shape", bound=Structure)
 
 
 def minimize(
     at: At,
-    structure: Structure,
-    curvature_of: Callable[[At, Structure, float], Floats],
+    structure: Shape,
+    curvature_of: Callable[[At, Shape, float], Floats],
     control: OptimizerSettings,
+    is_long: bool = False,
 ) -> tuple[At, Record]:
     """Minimise deviance plus penalty, starting `at` a likelihood.
 
     `curvature_of` is also told what the last step promised, which says how near the minimum is.
+    A fit that `is_long` shows its progress.
     """
     tolerance = max(control.tolerance, _ROUNDING * at.df)
     if not at.covariance.size:
@@ -81,7 +85,7 @@ def minimize(
     promised = np.inf
     softness = 1.0
     evaluations = 1
-    for steps in range(control.maxiter):
+    for steps in track(range(control.maxiter), "Fitting variances", is_long and control.progress):
         gradient = structure.sums(at.gradient)
         curvature = curvature_of(at, structure, promised)
         value = at.deviance + structure.penalty(at.covariance)

@@ -22,9 +22,6 @@ class Structure(Protocol):
     def sums(self, matrix: Floats) -> Floats:
         """A symmetric matrix's inner product (n,) with the change that each parameter makes."""
 
-    def curvature(self, left: Floats, right: Floats) -> Floats:
-        """The sum (n, n) over groups of trace(left E right F), for parameters' changes E and F."""
-
     def penalty(self, covariance: Floats) -> float: ...
 
     def penalty_slope(self, covariance: Floats) -> Floats:
@@ -43,6 +40,7 @@ class Diagonal:
         return np.diag(matrix)
 
     def curvature(self, left: Floats, right: Floats) -> Floats:
+        """The sum (n, n) over groups of trace(left E right F), for parameters' changes E and F."""
         return np.einsum("gij,gij->ij", left, right)
 
     def penalty(self, covariance: Floats) -> float:
@@ -181,6 +179,74 @@ class Correlated:
             if fall < max(tolerance, 1e-2 * (before - value)) / 10:
                 break
         return found, before - value
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Sets of terms, each with its own structure and independent of the others."""
+
+    parts: list[tuple[Ints, Diagonal | Correlated]]
+
+    @classmethod
+    def of(cls, blocks: Ints, resolution: Floats, penalty: float) -> "Blocks":
+        """Terms with one number in `blocks` (q,) are correlated; with -1 their variance is zero.
+
+        `penalty` shrinks the correlations of block 0.
+        """
+        members = {
+            block: np.flatnonzero(blocks == block) for block in np.unique(blocks[blocks >= 0])
+        }
+        parts: list[tuple[Ints, Diagonal | Correlated]] = [
+            (terms, Correlated(resolution[terms], penalty * (block == 0)))
+            for block, terms in members.items()
+            if len(terms) > 1
+        ]
+        single = np.array([terms[0] for terms in members.values() if len(terms) == 1], dtype=int)
+        return cls([*parts, (single, Diagonal())] if single.size else parts)
+
+    @cached_property
+    def entries(self) -> tuple[Ints, Ints]:
+        """Each parameter's row and column (n,)."""
+        found = [
+            (terms, terms)
+            if isinstance(part, Diagonal)
+            else terms[np.array(np.tril_indices(len(terms)))]
+            for terms, part in self.parts
+        ]
+        rows, columns = np.hstack(found)
+        return rows, columns
+
+    def sums(self, matrix: Floats) -> Floats:
+        rows, columns = self.entries
+        return matrix[rows, columns] * (2.0 - (rows == columns))
+
+    def penalty(self, covariance: Floats) -> float:
+        return sum(part.penalty(covariance[np.ix_(terms, terms)]) for terms, part in self.parts)
+
+    def penalty_slope(self, covariance: Floats) -> Floats:
+        slope = np.zeros_like(covariance)
+        for terms, part in self.parts:
+            slope[np.ix_(terms, terms)] = part.penalty_slope(covariance[np.ix_(terms, terms)])
+        return slope
+
+    def best(
+        self, covariance: Floats, gradient: Floats, curvature: Floats, tolerance: float
+    ) -> tuple[Floats, float]:
+        """By block coordinate descent."""
+        found = covariance.copy()
+        total = 0.0
+        for _ in range(_MOST_INNER_STEPS if len(self.parts) > 1 else 1):
+            before = total
+            for terms, part in self.parts:
+                own = np.isin(self.entries[0], terms)
+                slope = gradient + curvature @ (found - covariance)[self.entries]
+                model = slope[own], curvature[np.ix_(own, own)]
+                block = np.ix_(terms, terms)
+                found[block], promised = part.best(found[block], *model, tolerance)
+                total += promised
+            if total - before <= 1e-4 * total + tolerance / 100:
+                break
+        return found, total
 
 
 def _descent(hessian: Floats, gradient: Floats) -> Floats:

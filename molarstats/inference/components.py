@@ -6,7 +6,9 @@ from scipy import special
 from molarstats.arrays import TINY, Floats
 from molarstats.hierarchy.coordinates import is_level
 from molarstats.hierarchy.curvature import expected_curvature
-from molarstats.hierarchy.structures import solve_scaled
+from molarstats.hierarchy.joint.marginal import JointMarginal
+from molarstats.hierarchy.marginal import Marginal
+from molarstats.hierarchy.structures import Structure, solve_scaled
 from molarstats.inference.linear import Linear
 
 
@@ -23,12 +25,8 @@ def deviation_limits(linear: Linear, reported: Floats, alpha: float) -> Floats:
     structure = linear.model.structure(at.reduced)
     rows = reported[np.ix_(varying, varying)]
     variances = np.einsum("ij,jk,ik->i", rows, at.covariance, rows)
-    slopes = np.array([structure.sums(np.outer(row, row)) for row in rows])
-    if at.objective.estimates_scale:
-        slopes -= np.outer(variances, structure.sums(at.information.sum(axis=0))) / at.df
-    solved = solve_scaled(expected_curvature(at, structure), slopes.T)
-    errors = np.einsum("kn,nk->k", slopes, solved)
-    errors = np.sqrt(2 * (errors + at.objective.estimates_scale * variances**2 / at.df))
+    curvature = expected_curvature(at, structure)
+    errors = variance_errors(at, rows, structure, curvature, at.information.sum(axis=0))
     # A term that was taken to be common is centred on what one scoring step would give it.
     squares = (at.cell_information**2).sum(axis=0)
     step = -np.diag(at.gradient) / squares.clip(TINY) * np.diag(rows) ** 2
@@ -40,6 +38,26 @@ def deviation_limits(linear: Linear, reported: Floats, alpha: float) -> Floats:
         shares = np.abs(reported[:, level] / reported[level, level])
         limits = np.where(~varying & (shares > 0), limits[:, [level]] * shares, limits)
     return limits
+
+
+def variance_errors(
+    at: Marginal | JointMarginal,
+    rows: Floats,
+    structure: Structure,
+    curvature: Floats,
+    information: Floats,
+) -> Floats:
+    """Standard errors (k,) of the relative variances of `rows` (k, q), by the delta method.
+
+    All variances count as estimated, with the covariance 2 / `curvature`; so does any scale, which
+    moves with them by their total `information` (q, q).
+    """
+    variances = np.einsum("ij,jk,ik->i", rows, at.covariance, rows)
+    slopes = np.array([structure.sums(np.outer(row, row)) for row in rows])
+    of_scale = at.objective.estimates_scale / at.df
+    slopes -= of_scale * np.outer(variances, structure.sums(information))
+    squares = np.einsum("kn,nk->k", slopes, solve_scaled(curvature, slopes.T))
+    return np.sqrt(2 * (squares + of_scale * variances**2))
 
 
 def effective_groups(information: Floats) -> Floats:

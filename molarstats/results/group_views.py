@@ -10,7 +10,7 @@ from statsmodels.genmod.families import NegativeBinomial
 from molarstats.errors import check_choice, suggests_keywords
 from molarstats.estimation.arguments import number
 from molarstats.estimation.pipeline import Estimation
-from molarstats.results.postestimation import levels, rates, variation
+from molarstats.results.postestimation import groupings, levels, rates
 from molarstats.results.postestimation.outliers import Outliers
 from molarstats.results.report import differences, summary, tables
 from molarstats.results.report.render import Summary
@@ -83,13 +83,17 @@ class GroupViews:
         """
         return summary.summarize(self._outliers, group, alpha, exponentiate, max_terms)
 
-    def variance_components(self, alpha: float = 0.05) -> pd.DataFrame:
+    def variance_components(
+        self, alpha: float = 0.05, *, grouping: str | None = None
+    ) -> pd.DataFrame:
         """How much groups vary normally, in their level and in each term.
 
         Parameters
         ----------
         alpha : float
             One minus the confidence level.
+        grouping : str, optional
+            As the formula names it, such as ``"item"`` or ``"a:b"``; by default the main one.
 
         Returns
         -------
@@ -108,7 +112,66 @@ class GroupViews:
         >>> table.loc["x1"].round(1).to_dict()
         {'sd': 0.3, 'lower': 0.2, 'upper': 0.4}
         """
-        return variation.variance_components(self._estimation, alpha)
+        return groupings.variance_components(self._estimation, alpha, grouping)
+
+    def cov_re(self, grouping: str | None = None) -> pd.DataFrame:
+        """The covariance of a grouping's random effects, as lme4's ``VarCorr``.
+
+        Parameters
+        ----------
+        grouping : str, optional
+            As in `variance_components`.
+
+        Returns
+        -------
+        DataFrame
+            Terms by terms, for those that may vary. The columns are as typed, so the intercept's
+            variance is that where all others are zero.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import molarstats as ms
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> result = ms.ols("invest ~ value + (1 | firm) + (1 | year)", data).fit("mixed")
+        >>> result.cov_re("year").shape
+        (1, 1)
+        """
+        return groupings.cov_re(self._estimation, grouping)
+
+    def random_effects(self, grouping: str | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Each level's estimated deviation from the shared coefficients, as lme4's ``ranef``.
+
+        Parameters
+        ----------
+        grouping : str, optional
+            As in `variance_components`.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            By (label, term): ``estimate``, ``std_error``, ``lower`` and ``upper``. Unlike lme4's
+            ``condVar``, the errors count that the shared coefficients are estimated. For the main
+            grouping, the estimate is `params` less `shared_params`.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import molarstats as ms
+        >>> data = sm.datasets.grunfeld.load_pandas().data
+        >>> result = ms.ols("invest ~ value + (1 | firm) + (1 | year)", data).fit("mixed")
+        >>> result.random_effects("year").estimate.idxmax()
+        (1954.0, 'Intercept')
+        """
+        return groupings.random_effects(self._estimation, grouping, alpha)
+
+    @property
+    def rho(self) -> float | None:
+        """With ``ar1=``, the correlation of two residuals one unit of time apart; else None."""
+        found = self._estimation.fusion.rho
+        return None if found is None else found.estimate
 
     @suggests_keywords
     def level_table(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:

@@ -385,7 +385,9 @@ class MOLARResults(TestingViews, EffectViews, GroupViews, PlotViews, PredictionV
         estimation = self._estimation
         if shared:
             common = np.broadcast_to(estimation.fusion.shared, estimation.fusion.params.shape)
-            estimation = replace(estimation, fusion=replace(estimation.fusion, params=common))
+            estimation = replace(
+                estimation, fusion=replace(estimation.fusion, params=common, joint=None)
+            )
         if data is None and (groups is None or shared) and offset is None and exposure is None:
             linear = prediction.training_predictor(estimation, "Computing fitted values")
             values = prediction.on_scale(estimation.schema.family, linear, which)

@@ -14,6 +14,7 @@ from molarstats.design.schema import Schema
 from molarstats.estimation.methods import METHODS
 from molarstats.estimation.pipeline import Estimation
 from molarstats.groupfit.fits import GroupFits
+from molarstats.hierarchy.joint.model import Joint
 
 _ROW_ARGUMENTS = {
     "weights",
@@ -31,6 +32,12 @@ def check_estimation(estimation: Estimation) -> None:
     _require(options.method in METHODS, "its method is not known")
     _require(fits.intercept == schema.intercept_position, "its intercept is in two places")
     _check_fits(fits)
+    joint, rho = estimation.fusion.joint, estimation.fusion.rho
+    _require(joint is not None or not schema.further, "it lacks its further groupings")
+    _require((rho is None) == (schema.ar1 is None), "it has only part of its ar1")
+    _require(rho is None or abs(rho.estimate) < 1, "its rho is no correlation")
+    if joint is not None:
+        _check_joint(joint, schema)
     _require_together(estimation.fusion, "prior_variances", "prior_weights")
     for choice, known in (
         (options.settings.weights, ("size", "precision", "equal")),
@@ -47,6 +54,24 @@ def check_method(estimation: Estimation) -> None:
     fusion = estimation.fusion
     has_errors = fusion.sites is not None or fusion.shared_df is not None
     _require(fusion.probability is None or has_errors, "it lacks its shared errors")
+
+
+def _check_joint(joint: Joint, schema: Schema) -> None:
+    _require(list(joint.terms) == list(range(len(joint.terms) or 1)), "its terms are not in order")
+    _require(len(joint.keys) and (np.diff(joint.keys) > 0).all(), "its effects are not in order")
+    for term in joint.terms.values():
+        grouping = None if term.grouping is None else schema.groupings[term.grouping]
+        _require(
+            term.is_main == (grouping is None or grouping.is_main), "it has two main groupings"
+        )
+        labels = schema.labels if grouping is None or term.is_main else grouping.labels
+        columns = schema.terms if grouping is None else grouping.columns
+        is_whole = len(term.modes) == term.n_levels == len(labels) and len(term.basis) == len(
+            columns
+        )
+        _require(is_whole, "its random effects do not match their grouping")
+        n_reported = len(schema.terms) + term.is_further.sum() if term.is_main else len(columns)
+        _require(len(term.reported) == n_reported, "its variances do not match their grouping")
 
 
 def _check_fits(fits: GroupFits) -> None:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass, replace
-from typing import Any, get_args, get_type_hints
+from typing import Any, get_args, get_origin, get_type_hints
 
 from molarstats.estimation.options import Options
 from molarstats.estimation.pipeline import Estimation
@@ -55,6 +55,8 @@ def from_content(content: dict[str, Any], version: int, reader: SchemaReader) ->
 
 def pack(value: Any) -> Any:
     """Turn nested dataclasses into dicts, without copying their arrays."""
+    if isinstance(value, dict):
+        return {key: pack(member) for key, member in value.items()}
     if not is_dataclass(value):
         return value
     return {field.name: pack(getattr(value, field.name)) for field in fields(value)}
@@ -62,10 +64,13 @@ def pack(value: Any) -> Any:
 
 def unpack(kind: Any, packed: dict[str, Any]) -> Any:
     """Invert `pack`. The annotations of `kind` say which fields are dataclasses themselves."""
-    nested = {
-        name: unpack(inner, packed[name])
-        for name, hint in get_type_hints(kind).items()
-        for inner in (hint, *get_args(hint))
-        if is_dataclass(inner) and packed.get(name) is not None
-    }
+    nested = {}
+    for name, hint in get_type_hints(kind).items():
+        inner = next(filter(is_dataclass, (hint, *get_args(hint))), None)
+        if inner is None or (stored := packed.get(name)) is None:
+            continue
+        if get_origin(hint) is dict:
+            nested[name] = {key: unpack(inner, member) for key, member in stored.items()}
+        else:
+            nested[name] = unpack(inner, stored)
     return kind(**packed | nested)

@@ -34,6 +34,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "variation": "none | text",
         "varying": "none | bool[terms]",
         "reml": "none | bool",
+        "allows_means": "bool",
         "parents": "none | bool[terms, terms]",
     },
     "GroupFits": {
@@ -90,7 +91,44 @@ RECORDS: dict[str, dict[str, str]] = {
         "shared_root": "none | float[terms, errors]",
         "shared_df": "none | float[terms]",
         "cutoff": "none | unsigned",
+        "joint": "none | Joint fit",
+        "rho": "none | Rho",
         "sites": "none | finite[groups, terms, 2]",
+    },
+    "Rho": {
+        "estimate": "finite",
+        "z": "finite",
+        "error": "unsigned",
+        "gap": "positive",
+        "may_be_negative": "bool",
+    },
+    "Joint fit": {
+        "shared_root": "finite[terms, rank]",
+        "terms": "dict[FittedTerm]",
+        "keys": "count[entries]",
+        "posterior": "finite[entries]",
+        "added_root": "finite[terms, added]",
+        "slopes": "finite[variances, rank, rank]",
+        "scale_df": "unsigned",
+        "llf": "none | float",
+        "n_params": "count",
+        "row_variance": "size",
+    },
+    "FittedTerm": {
+        "grouping": "none | count",
+        "is_main": "bool",
+        "is_nested": "bool",
+        "n_levels": "count",
+        "basis": "finite[columns, effects]",
+        "blocks": "finite[effects]",
+        "to_params": "finite[terms, columns]",
+        "covariance": "finite[effects, effects]",
+        "modes": "finite[levels, effects]",
+        "through": "finite[levels, effects, rank]",
+        "reported": "finite[reported, effects]",
+        "errors": "float[reported]",
+        "n_effective": "float[reported]",
+        "added": "none | finite[levels, effects, effects]",
     },
     "Quadratic": {
         "root": "finite[groups, terms, terms]",
@@ -183,4 +221,4 @@ RECORDS: dict[str, dict[str, str]] = {
 }
 
 # Records that occur more than once, with axes whose lengths are their own each time.
-SEPARATE = ("History", "Refit")
+SEPARATE = ("History", "Refit", "FittedTerm")

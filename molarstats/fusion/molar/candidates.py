@@ -20,9 +20,9 @@ from molarstats.hierarchy.model import Fit, Model
 from molarstats.hierarchy.moderators import with_column_means
 from molarstats.hierarchy.optimizer import OptimizerSettings
 
-_ROUGH = 0.1  # in deviance: near enough to a minimum to choose between models
+ROUGH = 0.1  # in deviance: near enough to a minimum to choose between models
 _MOSTLY_OWN = 0.8  # if the own fits keep this share of the rows as residuals, they set the noise
-_CORRELATION_PENALTY = 0.5  # in groups, for each varying term
+CORRELATION_PENALTY = 0.5  # in groups, for each varying term
 # In deviance, for groups that vary as much as one trial does. With a few binary rows a group, the
 # likelihood alone may rise without end.
 _BINOMIAL_PENALTY = 0.25
@@ -51,15 +51,14 @@ def pilot(
     groups, point = random_effects.first_groups(fits, settings, relinearize)
     # The likelihood would scale a bandit's prior along with the noise.
     has_scale = random_effects.estimates_scale(fits, relinearize) and not settings.shared_precision
-    penalty = fits.are_proportions * _BINOMIAL_PENALTY * fits.nobs.sum() / fits.weight_sums.sum()
-    model = Model(groups.coordinates.varying, Objective(True, has_scale, penalty))
+    model = Model(groups.coordinates.varying, Objective(True, has_scale, variance_penalty(fits)))
     # A given threshold is in the own fits' standard errors.
     learns_noise = is_estimated(fits) and settings.threshold is None
     lacks_noise = learns_noise and fits.df_resid.sum() < _MOSTLY_OWN * fits.nobs.sum()
     if relinearize is None and not lacks_noise and model.random.all():
         return IterationState(Pilot(groups, model), point)
-    control = OptimizerSettings(_ROUGH, settings.maxiter, settings.progress)
-    fit = Fit.of(groups, model, replace(control, tolerance=_ROUGH * max(fits.n_groups / 100, 1)))
+    control = OptimizerSettings(ROUGH, settings.maxiter, settings.progress)
+    fit = Fit.of(groups, model, replace(control, tolerance=ROUGH * max(fits.n_groups / 100, 1)))
     state = IterationState(fit, point)
     if relinearize is not None:
         state = laplace_or_pql(state, relinearize, control, Fit.joint_dispersions)
@@ -70,9 +69,14 @@ def pilot(
     return state.at(Pilot(fit.groups, model, fit))
 
 
+def variance_penalty(fits: GroupFits) -> float:
+    """`Objective.penalty`: a weak half-normal prior for proportions, in units of one trial."""
+    return fits.are_proportions * _BINOMIAL_PENALTY * fits.nobs.sum() / fits.weight_sums.sum()
+
+
 def candidates(start: Pilot, screen: Screen, settings: Settings, with_means: bool) -> list[Fit]:
     """Every model that the settings allow. `with_means` lets levels follow their column means."""
-    control = OptimizerSettings(_ROUGH, settings.maxiter, settings.progress)
+    control = OptimizerSettings(ROUGH, settings.maxiter, settings.progress)
     groups = replace(start.groups, start=screen.center)
     level = is_level(groups.fits)
     varying = start.model.random
@@ -112,9 +116,9 @@ def candidates(start: Pilot, screen: Screen, settings: Settings, with_means: boo
     n_varying = int(varying.sum())
     if settings.variation == "full":
         random_effects.check_correlated(n_varying)
-        return [independent.continued(control, n_varying * _CORRELATION_PENALTY)]
+        return [independent.continued(control, n_varying * CORRELATION_PENALTY)]
     if is_open and 1 < n_varying <= random_effects.MOST_CORRELATED:
-        found.append(independent.continued(control, n_varying * _CORRELATION_PENALTY))
+        found.append(independent.continued(control, n_varying * CORRELATION_PENALTY))
     if is_open:
         # A median means nothing where most cells differ from it: such a term has random slopes.
         sparse = cells(np.zeros(len(level)), screen.among_common_slopes())

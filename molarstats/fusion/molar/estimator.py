@@ -55,7 +55,9 @@ def chosen_fit(
         settings = replace(settings, parents=None)
     start = pilot(fits, settings, relinearize)
     screen = Screen.around(start.answer.groups, start.answer.shared, settings.weights)
-    fitted = candidates(start.answer, screen, settings, with_means and relinearize is None)
+    fitted = candidates(
+        start.answer, screen, settings, with_means and settings.allows_means and relinearize is None
+    )
     best = min(fitted, key=lambda fit: criterion(fit, screen.count))
     control = OptimizerSettings(FINE, settings.maxiter, settings.progress)
     return maximize(start.at(best), relinearize, control), screen

@@ -15,6 +15,7 @@ from molarstats.inference.levels import LevelEvidence, Slopes, level_row
 from molarstats.inference.ranks import ranks
 from molarstats.linalg.roots import apply, row_squares, square_root
 from molarstats.results.postestimation import intervals
+from molarstats.results.postestimation.groupings import further_variance
 from molarstats.results.postestimation.prediction import t_over_normal
 
 # The variance of the latent noise that, cut at zero, gives a binary outcome under each link.
@@ -86,6 +87,10 @@ def level_table(estimation: Estimation, alpha: float) -> pd.DataFrame:
 def noise_of_a_row(estimation: Estimation) -> float:
     """The variance of a typical row on the scale of the linear predictor, by the delta method."""
     fits, fusion = estimation.fits, estimation.fusion
+    if fusion.joint is not None:
+        return fusion.joint.row_variance
+    if fusion.rho is not None:
+        return float(fits.nobs @ estimation.residual_variance / fits.weight_sums.sum())
     root = fits.working_root
     root = (fusion.quadratic or fits.quadratic).root if root is None else root
     weights = row_squares(root[:, :, check_levels(estimation)])
@@ -112,5 +117,5 @@ def intraclass_correlation(estimation: Estimation) -> float:
     if not knows_noise(estimation):
         raise MolarError("icc needs the residual variance. Pass scale= to from_estimates.")
     latent = _LATENT.get(families.link_name(family)) if families.is_binomial(family) else None
-    within = latent or noise_of_a_row(estimation)
+    within = (latent or noise_of_a_row(estimation)) + further_variance(estimation)
     return 1.0 if np.isinf(between) else float(between / (between + within))

@@ -7,8 +7,10 @@ from scipy import special
 from statsmodels.genmod.families import Gamma
 
 from molarstats.errors import MolarError, name_some, warn
+from molarstats.estimation.correlated import is_correlated
 from molarstats.estimation.methods import METHODS
-from molarstats.estimation.pipeline import Estimation, checked_fusion
+from molarstats.estimation.pipeline import Estimation, checked_fusion, estimate
+from molarstats.groupfit.families import is_linear
 from molarstats.groupfit.fitting import relinearizer
 from molarstats.groupfit.source import MemorySource
 from molarstats.hierarchy.dispersions import is_estimated
@@ -44,6 +46,8 @@ def _why_none(estimation: Estimation) -> str | None:
             f"method={options.method!r} {reason}. Fit the rows by one of {name_some(having)}, "
             f"or use compare{' or wald_test' * estimation.has_intervals}."
         )
+    if estimation.fusion.joint is not None and estimation.fusion.joint.llf is None:
+        return f"separate fits are made given the further groupings, not with them. {wald}"
     if fits.constants is None:
         return (
             "it was first saved in format 1, which did not keep the likelihood's constants. Fit "
@@ -59,6 +63,11 @@ def likelihood(estimation: Estimation, purpose: str) -> Likelihood:
     require(estimation, purpose)
     fits, fusion, method = estimation.fits, estimation.fusion, estimation.method
     assert method.likelihood is not None
+    further = estimation.options.estimates_alpha + (fusion.rho is not None)
+    if fusion.joint is not None and fusion.joint.llf is not None:
+        return Likelihood(
+            fusion.joint.llf, fusion.joint.n_params + further, estimation.noise.dispersion
+        )
     with np.errstate(all="ignore"):
         found = method.likelihood(fits, fusion)
     if not np.isfinite(found.llf):
@@ -66,7 +75,12 @@ def likelihood(estimation: Estimation, purpose: str) -> Likelihood:
             f"{purpose} needs a likelihood, and this one has no finite maximum: some groups are "
             "fitted without any residual; see diagnostics(). Use method='mixed', or fewer terms."
         )
-    found = replace(found, n_params=found.n_params + estimation.options.estimates_alpha)
+    if method.is_one_fit and _is_restricted(estimation):  # integrate the coefficients out
+        nobs = fits.nobs.sum()
+        volume = np.linalg.slogdet(estimation.uncertainty.shared_root * np.sqrt(2 * np.pi))[1]
+        gain = volume + (fits.n_terms + nobs * np.log1p(-fits.n_terms / nobs)) / 2
+        found = replace(found, llf=found.llf + float(gain))
+    found = replace(found, n_params=found.n_params + further)
     if isinstance(estimation.schema.family, Gamma):
         found = replace(found, llf=found.llf - _stirling_error(estimation, found))
     return found
@@ -95,23 +109,33 @@ def criteria(found: Likelihood, estimation: Estimation) -> dict[str, float]:
 
 def _is_restricted(estimation: Estimation) -> bool:
     normal = estimation.fusion.normal
-    return "reml" in estimation.method.options and normal is not None and normal.reml
+    if estimation.method.is_one_fit:  # as in gls and lmer
+        is_default = estimation.fusion.quadratic is None and is_linear(estimation.schema.family)
+        reml = estimation.options.settings.reml
+        return is_correlated(estimation.options, estimation.schema) and (
+            is_default if reml is None else reml
+        )
+    return estimation.method.trusts_model and normal is not None and normal.reml
 
 
 def refitted(estimation: Estimation, purpose: str) -> Estimation:
     """Fit all groups again by maximum likelihood. Least squares needs no rows for that."""
     options, fits, family = estimation.options, estimation.fits, estimation.schema.family
+    options = replace(options, settings=replace(options.settings, reml=False))
     relinearize = None
-    if estimation.fusion.quadratic is not None:
+    needs_rows = is_correlated(options, estimation.schema)
+    if estimation.fusion.quadratic is not None or needs_rows:
         if estimation.design is None:
             raise MolarError(
-                f"{purpose} needs the rows, to refit this GLM by maximum likelihood, and the "
+                f"{purpose} needs the rows, to refit this model by maximum likelihood, and the "
                 "result does not hold them. Fit the rows of all groups at once, with reml=False."
             )
-        relinearize = relinearizer(MemorySource(estimation.design.rows, fits.n_groups, family))
-    settings = replace(options.settings, reml=False)
-    fusion = checked_fusion(options.method, fits, settings, relinearize)
-    return replace(estimation, options=replace(options, settings=settings), fusion=fusion)
+        source = MemorySource(estimation.design.rows, fits.n_groups, family)
+        if needs_rows:
+            return estimate(estimation.schema, source, options, estimation.design)
+        relinearize = relinearizer(source)
+    fusion = checked_fusion(options.method, fits, options.settings, relinearize)
+    return replace(estimation, options=options, fusion=fusion)
 
 
 def _stirling_error(estimation: Estimation, found: Likelihood) -> float:

@@ -12,13 +12,17 @@ from molarstats.design.response import Family
 from molarstats.errors import MolarError, check_choice, count, name_some, warn
 from molarstats.estimation.pipeline import Estimation
 from molarstats.groupfit import families
+from molarstats.inference.groupings import added_variance
 from molarstats.inference.predictive import count_limits
 from molarstats.results.postestimation.intervals import check_alpha, t_limits
 
 
 def training_predictor(estimation: Estimation, purpose: str) -> Floats:
     """The linear predictor of the fitted rows, in the design's order."""
-    return estimation.rows(purpose).rows.predictor(estimation.fusion.params)
+    rows = estimation.rows(purpose).rows
+    joint = estimation.fusion.joint
+    further = joint.further_predictor(rows.repeat(rows.groups), rows.effects) if joint else 0.0
+    return rows.predictor(estimation.fusion.params) + further
 
 
 def training_rows(estimation: Estimation, purpose: str) -> NewRows:
@@ -32,6 +36,7 @@ def training_rows(estimation: Estimation, purpose: str) -> NewRows:
         rows.repeat(rows.groups)[order],
         pd.Index([]),
         np.zeros(len(order)) if rows.offset is None else rows.offset[order],
+        tuple(effect.take(order) for effect in rows.effects),
     )
 
 
@@ -52,11 +57,17 @@ def linear_predictor(estimation: Estimation, new: NewRows) -> Floats:
             f"{count(len(new.unseen), 'group')} not seen in the fit got the shared coefficients: "
             f"{name_some(new.unseen)}. If you have outcomes for them, use add_group."
         )
+    for name, labels in new.unseen_levels.items():
+        warn(
+            f"{count(len(labels), 'level')} of {name} not seen in the fit got no effect: "
+            f"{name_some(labels)}."
+        )
     params = np.vstack([estimation.fusion.params, estimation.fusion.shared])
     predictor = new.offset.copy()
     for column, coefficients in zip(new.exog.T, params.T, strict=True):
         predictor += column * coefficients[new.codes]
-    return predictor
+    joint = estimation.fusion.joint
+    return predictor + joint.further_predictor(new.codes, new.effects) if joint else predictor
 
 
 def spread_over(new: NewRows, values: Floats) -> pd.Series:
@@ -245,6 +256,9 @@ def predict_with_errors(
     fits, noise, fusion = estimation.fits, estimation.noise, estimation.fusion
     predictor = linear_predictor(estimation, new)
     variance = estimation.uncertainty.of_rows(new.exog, new.codes, fusion.params - fusion.shared)
+    if fusion.joint is not None:
+        parts = [t.of(new.codes, new.exog.T, new.effects) for t in fusion.joint.terms.values()]
+        variance += added_variance(fusion.joint, new.exog, parts)
     df = np.append(np.minimum(noise.df, 1e12), max(fits.n_groups - 1, 1))[new.codes]
     scatter = np.append(estimation.residual_variance, estimation.residual_variance.mean())
     scatter, family = spread_over(new, scatter[new.codes]), estimation.schema.family

@@ -1,40 +1,12 @@
 """How much groups vary, as a table and in words."""
 
 import numpy as np
-import pandas as pd
 
 from molarstats.arrays import Bools, Floats
-from molarstats.errors import MolarError, count
+from molarstats.errors import count
 from molarstats.estimation.pipeline import Estimation
-from molarstats.fusion.random_effects import reported_rows, standard_deviations
+from molarstats.fusion.random_effects import standard_deviations
 from molarstats.hierarchy.coordinates import between_terms, is_level
-from molarstats.inference.components import deviation_limits
-from molarstats.inference.linear import Linear
-from molarstats.results.postestimation.intervals import check_alpha
-
-
-def variance_components(estimation: Estimation, alpha: float) -> pd.DataFrame:
-    fits, fusion = estimation.fits, estimation.fusion
-    if fusion.normal is None:
-        raise MolarError(
-            f"method={estimation.options.method!r} has no random effects, so no variance "
-            "components. Use the default method, 'adaptive' or 'mixed', or heterogeneity_test()."
-        )
-    sd = standard_deviations(fits, fusion.normal)
-    inner = estimation.with_intercept[0]
-    rows = reported_rows(fits, fusion.normal.basis)
-    with np.errstate(all="ignore"):
-        linear = Linear.of(inner.fits, inner.fusion)
-        lower, upper = deviation_limits(linear, rows, check_alpha(alpha))
-    level, terms = is_level(fits), estimation.schema.terms
-    names = [f"{name} (term)" if name == "level" and inner.has_levels else name for name in terms]
-    table = pd.DataFrame(
-        {"sd": sd, "lower": np.minimum(lower, sd), "upper": np.maximum(upper, sd)},
-        pd.Index(np.where(level, "level", np.array(names, dtype=object)), name="term"),
-    )
-    if inner is not estimation:
-        return pd.concat([variance_components(inner, alpha)[:1], table])
-    return table.iloc[np.argsort(~level, kind="stable")]
 
 
 def term_spreads(estimation: Estimation) -> Floats | None:
@@ -59,7 +31,7 @@ def between_groups(estimation: Estimation) -> Bools:
 
 def has_free_cells(estimation: Estimation) -> bool:
     """Whether the method lets single cells deviate, as the mixed model and one fit do not."""
-    return not (estimation.method.is_one_fit or "reml" in estimation.method.options)
+    return not (estimation.method.is_one_fit or estimation.method.trusts_model)
 
 
 def is_separate(estimation: Estimation) -> bool:

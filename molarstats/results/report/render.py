@@ -3,6 +3,7 @@
 import csv
 import html
 import io
+import math
 import textwrap
 import unicodedata
 from dataclasses import dataclass
@@ -309,3 +310,10 @@ def _inert(cell: str) -> str:
     text = _one_line(cell)
     is_formula = not isinstance(cell, Number) and text.lstrip().startswith(("=", "+", "-", "@"))
     return "'" + text if is_formula else text
+
+
+def number(value: float, digits: int = 4) -> Number:
+    if math.isnan(value):
+        return Number("n/a")
+    is_plain = value == 0 or 1e-3 <= abs(value) < 1e4
+    return Number(f"{value:.{digits}f}" if is_plain else f"{value:.3e}")

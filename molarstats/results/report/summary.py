@@ -17,8 +17,8 @@ from molarstats.hierarchy.coordinates import is_level
 from molarstats.inference.levels import level_row, shared_level
 from molarstats.results.postestimation import intervals, levels, variation
 from molarstats.results.postestimation.outliers import Outliers
-from molarstats.results.report import findings, notes, tables
-from molarstats.results.report.render import Number, Summary, Table, as_text
+from molarstats.results.report import findings, groupings, notes, tables
+from molarstats.results.report.render import Number, Summary, Table, as_text, number
 from molarstats.results.report.tables import level_scale
 
 _ALIKE = 1e-8  # in standard errors; among such levels, rounding would pick the lowest
@@ -39,10 +39,15 @@ def summarize(
     remarks = [findings.in_words(outliers, position), estimation.method.promise]
     if position is None:
         title = "MOLAR Regression Results"
-        facts = _facts(estimation, heading) + findings.facts(outliers)
-        parts = [_shared(outliers, alpha, heading, most), *_levels(estimation, alpha, heading)]
+        facts = (
+            _facts(estimation, heading)
+            + groupings.rho_facts(estimation, alpha)
+            + findings.facts(outliers)
+        )
+        parts = [_shared(outliers, alpha, heading, most), *groupings.table(estimation)]
+        parts += _levels(estimation, alpha, heading)
         parts += _outlying(outliers, heading)
-        remarks += _legend(estimation, parts[0].header, heading)
+        remarks += _legend(estimation, parts[0].header, heading) + groupings.notes(estimation)
     else:
         title = f"MOLAR Results for Group {as_text(estimation.schema.labels[position])}"
         facts = _model_facts(estimation) + _group_facts(estimation, position, heading)
@@ -93,7 +98,7 @@ def _facts(estimation: Estimation, heading: str) -> list[tuple[str, str]]:
     ]
     if estimation.has_levels and not variation.is_separate(estimation):
         spread = np.sqrt(estimation.fusion.level_variance or 0.0)
-        facts += [("SD of Levels" + " (log)" * (heading != "coef"), _number(spread))]
+        facts += [("SD of Levels" + " (log)" * (heading != "coef"), number(spread))]
         facts += _noise_facts(estimation) if levels.knows_noise(estimation) else []
     return facts
 
@@ -102,7 +107,7 @@ def _noise_facts(estimation: Estimation) -> list[tuple[str, str]]:
     share = ("Intraclass Corr.", Number(f"{levels.intraclass_correlation(estimation):.3f}"))
     if not families.is_linear(estimation.schema.family):
         return [share]
-    return [("Residual SD", _number(np.sqrt(levels.noise_of_a_row(estimation)))), share]
+    return [("Residual SD", number(np.sqrt(levels.noise_of_a_row(estimation)))), share]
 
 
 def _legend(estimation: Estimation, header: list[str], heading: str) -> list[str]:
@@ -131,8 +136,8 @@ def _method(estimation: Estimation) -> str:
     for name, value in (("threshold", threshold), ("penalty", fusion.penalty)):
         if value is not None:
             method += f", {name} " + ("by group" if np.ndim(value) else f"{value:.3g}")
-    if "reml" in estimation.method.options and fusion.normal is not None:
-        fitted_by = "ML" if fusion.quadratic is None else "Laplace"
+    if estimation.method.trusts_model and fusion.normal is not None:
+        fitted_by = "ML" if families.is_linear(estimation.schema.family) else "Laplace"
         method += f", {fusion.normal.variation}, {'REML' if fusion.normal.reml else fitted_by}"
     return method + " (cv)" * bool(options.cross_validated)
 
@@ -142,17 +147,17 @@ def _group_facts(estimation: Estimation, group: int, heading: str) -> list[tuple
     facts = [
         ("No. Observations", f"{fits.sizes[group]:,}"),
         ("Design Rank", f"{fits.rank[group]} of {fits.n_terms}"),
-        ("Dispersion", _number(tables.own_dispersion(estimation)[group])),
+        ("Dispersion", number(tables.own_dispersion(estimation)[group])),
     ]
     if fits.design_effect is not None and fits.design_df is not None:
-        facts += [("Design Effect", _number(fits.design_effect[group]))]
+        facts += [("Design Effect", number(fits.design_effect[group]))]
         facts += [("Design Df", f"{fits.design_df[group]:,.0f}")]
     if estimation.has_levels:
         both = [estimation.fusion.params[group], estimation.fusion.shared] @ level_row(fits)
         frame = _on_scale(pd.DataFrame({"estimate": both}), estimation, heading)
         scale = "" if heading == "coef" else f" ({level_scale(estimation.schema, True)})"
         names = (f"Level{scale}", f"Shared Level{scale}")
-        facts += list(zip(names, map(_number, frame["estimate"]), strict=True))
+        facts += list(zip(names, map(number, frame["estimate"]), strict=True))
     return facts
 
 
@@ -167,7 +172,7 @@ def _shared(outliers: Outliers, alpha: float, heading: str, most: int) -> Table:
         extra["outlying"] = [Number(f"{n:,}") for n in n_outlying]
     spreads = variation.term_spreads(estimation)
     if spreads is not None and spreads[applies].any():
-        shown = [_number(value) if value else Number("common") for value in spreads]
+        shown = [number(value) if value else Number("common") for value in spreads]
         extra["group sd" + " (log)" * (heading != "coef")] = shown
     for column in extra.values():
         for term in np.flatnonzero(~applies):
@@ -185,7 +190,7 @@ def _one_group(estimation: Estimation, group: int, alpha: float, heading: str, m
     source = np.where(frame["deviates"], "own", source)
     if estimation.has_levels:
         source[estimation.fits.intercept] = "level"
-    extra = {"alone": list(map(_number, frame["individual"])), "value": list(map(Number, source))}
+    extra = {"alone": list(map(number, frame["individual"])), "value": list(map(Number, source))}
     return _coefficients("Coefficients", frame, alpha, heading, extra, most)
 
 
@@ -203,9 +208,9 @@ def _cells(estimation: Estimation, flat: Ints, alpha: float, heading: str) -> pd
 def _coefficients(
     title: str, frame: pd.DataFrame, alpha: float, heading: str, extra: dict[str, Any], most: int
 ) -> Table:
-    columns = {heading: [_number(value) for value in frame["estimate"]]}
+    columns = {heading: [number(value) for value in frame["estimate"]]}
     if "std_error" in frame:
-        columns["std err"] = [_number(value) for value in frame["std_error"]]
+        columns["std err"] = [number(value) for value in frame["std_error"]]
         columns["P>|t|"] = [Number(f"{value:.3f}") for value in frame["pvalue"]]
         columns |= _limit_columns(frame, alpha)
     columns |= extra
@@ -228,8 +233,8 @@ def _levels(estimation: Estimation, alpha: float, heading: str) -> list[Table]:
     frame = _on_scale(frame.set_axis(ends.columns, axis=1), estimation, heading)
     columns: dict[str, Any] = {"": ["lowest", "shared", "highest"]}
     columns["group"] = [as_text(ends.index[0]), "", as_text(ends.index[1])]
-    columns[level_scale(estimation.schema, heading != "coef")] = map(_number, frame["estimate"])
-    columns |= {"std err": map(_number, frame["std_error"])} | _limit_columns(frame, alpha)
+    columns[level_scale(estimation.schema, heading != "coef")] = map(number, frame["estimate"])
+    columns |= {"std err": map(number, frame["std_error"])} | _limit_columns(frame, alpha)
     rows = [list(row) for row in zip(*columns.values(), strict=True)]
     if np.ptp(values) <= _ALIKE * error:
         rows = rows[1:2]
@@ -249,8 +254,8 @@ def _outlying(outliers: Outliers, heading: str) -> list[Table]:
     columns["term"] = outliers.names[terms]
     with np.errstate(over="ignore"):
         for title, each in numbers.items():
-            columns[title] = map(_number, each if heading == "coef" else np.exp(each))
-    columns["sds away"] = [_number(value, 1) for value in found["statistic"][groups, terms]]
+            columns[title] = map(number, each if heading == "coef" else np.exp(each))
+    columns["sds away"] = [number(value, 1) for value in found["statistic"][groups, terms]]
     rows = [list(row) for row in zip(*columns.values(), strict=True)]
     title = "Outlying cells: the group's own estimate, and what the others lead one to expect"
     if len(rows) < found["reject"].sum():
@@ -260,17 +265,10 @@ def _outlying(outliers: Outliers, heading: str) -> list[Table]:
 
 def _limit_columns(frame: pd.DataFrame, alpha: float) -> dict[str, list[Number]]:
     return {
-        f"[{alpha / 2:g}": [_number(value) for value in frame["lower"]],
-        f"{1 - alpha / 2:g}]": [_number(value) for value in frame["upper"]],
+        f"[{alpha / 2:g}": [number(value) for value in frame["lower"]],
+        f"{1 - alpha / 2:g}]": [number(value) for value in frame["upper"]],
     }
 
 
 def _on_scale(frame: pd.DataFrame, estimation: Estimation, heading: str) -> pd.DataFrame:
     return frame if heading == "coef" else tables.exponentiated(frame, estimation.schema)
-
-
-def _number(value: float, digits: int = 4) -> Number:
-    if np.isnan(value):
-        return Number("n/a")
-    is_plain = value == 0 or 1e-3 <= abs(value) < 1e4
-    return Number(f"{value:.{digits}f}" if is_plain else f"{value:.3e}")

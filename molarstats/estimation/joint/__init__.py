@@ -1,0 +1,1 @@
+"""Fits with further groupings, or bars that the groups' own fits cannot express."""

@@ -1,0 +1,230 @@
+"""The maximum of the joint likelihood, with any rho, dispersion or alpha that it also has."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from statsmodels.genmod.families import NegativeBinomial
+
+from molarstats.arrays import Floats
+from molarstats.design.limits import allowed_memory
+from molarstats.design.response import Family
+from molarstats.design.rows import GroupedRows
+from molarstats.design.schema import Schema
+from molarstats.errors import MolarError
+from molarstats.estimation import turns
+from molarstats.estimation.joint.terms import Columns
+from molarstats.estimation.methods import METHODS
+from molarstats.estimation.options import Options
+from molarstats.estimation.serial import profile_rho
+from molarstats.groupfit import families
+from molarstats.groupfit.likelihoods import exact_constant
+from molarstats.groupfit.serial import Rho, Series
+from molarstats.groupfit.source import MemorySource, RowSource, Totals
+from molarstats.hierarchy.dispersions import CLEAR_EXCESS
+from molarstats.hierarchy.glm.iteration import IterationState
+from molarstats.hierarchy.joint.design import Design, Layout, Term
+from molarstats.hierarchy.joint.laplace import RowFit, RowModel, laplace
+from molarstats.hierarchy.joint.marginal import JointMarginal
+from molarstats.hierarchy.joint.model import JointModel, Summed
+from molarstats.hierarchy.marginal import Objective
+from molarstats.hierarchy.optimizer import OptimizerSettings, Record
+from molarstats.partitioned.source import PartitionSource
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """A fitted `model`. `summed` reaches its linear rows, which for a GLM are the working ones."""
+
+    model: JointModel
+    at: JointMarginal
+    record: Record
+    summed: Summed
+    family: Family | None
+    rho: Rho | None = None
+    state: IterationState[RowFit] | None = None
+
+    @property
+    def dispersion(self) -> Floats:
+        """Each main group's (M,)."""
+        return self.model.design.dispersion * self.at.scale
+
+    @property
+    def covariance(self) -> Floats:
+        return self.at.covariance * self.at.scale
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The rows, and what all joint fits to them share."""
+
+    schema: Schema
+    source: RowSource
+    options: Options
+
+    def summed(self, function: Callable[[GroupedRows], tuple]) -> tuple:
+        if isinstance(self.source, PartitionSource):
+            return self.source.summed(function)
+        assert isinstance(self.source, MemorySource)
+        return function(self.source.rows)
+
+    @cached_property
+    def totals(self) -> Totals:
+        return self.source.totals()
+
+    @cached_property
+    def columns(self) -> Columns:
+        return Columns.of(self.schema, self.summed)
+
+    @property
+    def is_linear(self) -> bool:
+        return families.is_linear(self.schema.family)
+
+    @property
+    def estimates_dispersion(self) -> bool:
+        scale = self.options.scale
+        return isinstance(scale, str) or (
+            scale is None and not families.has_unit_dispersion(self.schema.family)
+        )
+
+    def model(self, terms: list[Term], reml: bool) -> JointModel:
+        """With one dispersion, unless they were given."""
+        basis, start = self.columns.shared_basis()
+        scale = self.options.scale
+        dispersion = scale if isinstance(scale, np.ndarray) else np.ones(len(self.schema.labels))
+        design = Design(tuple(terms), basis, start * self.is_linear, dispersion)
+        layout = Layout.of(design, self.summed(design.meetings)[0], self._check_memory)
+        objective = Objective(reml, self.is_linear and self.estimates_dispersion)
+        return JointModel(design, layout, objective, float(self.totals.nobs.sum()))
+
+    def maximize(
+        self,
+        model: JointModel,
+        tolerance: float,
+        start: Floats | None = None,
+        last: Maximum | None = None,
+    ) -> Maximum:
+        """From a covariance `start`. A `last` fit supplies rho and the family as they are."""
+        settings = self.options.settings
+        control = OptimizerSettings(tolerance, settings.maxiter, settings.progress)
+        if not self.is_linear:
+            return self._of_glm(model, control, start, last)
+        rho = last.rho if last else None
+        if self.schema.ar1 is not None and rho is None:
+            starts = [start]
+
+            def deviance(value: float) -> float:
+                trial = replace(model, design=replace(model.design, rho=value))
+                at = trial.fit(
+                    trial.products(self.summed), replace(control, tolerance=1e-5), starts[-1]
+                )[0]
+                starts.append(at.covariance)
+                return at.deviance
+
+            assert isinstance(self.source, MemorySource)
+            rho = profile_rho(self.schema, Series.of(self.source.rows), deviance)
+            start = starts[-1]
+        model = replace(model, design=replace(model.design, rho=rho.estimate if rho else None))
+        at, record = model.fit(model.products(self.summed), control, start)
+        return Maximum(model, at, record, self.summed, self.schema.family, rho)
+
+    def _of_glm(
+        self,
+        model: JointModel,
+        control: OptimizerSettings,
+        start: Floats | None,
+        last: Maximum | None,
+    ) -> Maximum:
+        family = self.schema.family if last is None else last.family
+        assert isinstance(self.source, MemorySource) and family is not None
+        states = [
+            laplace(
+                RowModel.of(model, self.source.rows, family),
+                last.state if last else None,
+                control,
+                start,
+            )
+        ]
+
+        def objective_at(point: float) -> Callable[[float], float]:
+            source = self._at(states[-1].answer.source, point)
+            states.append(laplace(source, states[-1], control, states[-1].answer.at.covariance))
+            return self._objective(states[-1].answer)
+
+        converged = True
+        if last is None and self.options.estimates_alpha:
+            converged = turns.fixed_point(
+                objective_at, np.log(turns.FIRST_ALPHA), turns.alpha_bounds(self.totals)
+            )[1]
+        elif last is None and (first := self._pearson(states[-1].answer)) is not None:
+            point = np.log(first)
+            converged = turns.fixed_point(objective_at, point, point + np.array([-20.0, 20.0]))[1]
+        state = states[-1]
+        fit = state.answer
+        converged = converged and state.converged and fit.record.converged
+        record = replace(fit.record, converged=converged, linearizations=state.passes)
+        found = fit.source.model, fit.at, record, lambda function: function(fit.working)
+        return Maximum(*found, fit.source.family, None, state)
+
+    def _at(self, source: RowModel, point: float) -> RowModel:
+        """At this log of alpha, or else of the dispersion."""
+        if self.options.estimates_alpha:
+            return replace(source, family=NegativeBinomial(alpha=float(np.exp(point))))
+        design = replace(
+            source.model.design, dispersion=np.full(len(self.schema.labels), np.exp(point))
+        )
+        return replace(source, model=replace(source.model, design=design))
+
+    def _pearson(self, fit: RowFit) -> float | None:
+        """Pearson's dispersion; None where the family has its own, unless that is clearly low."""
+        source = fit.source
+        rows = source.rows
+        terms = families.row_terms(source.family, rows.endog, fit.params[:, 0])
+        spent = fit.variances @ (fit.working.weights / source.dispersion) + len(fit.at.solution)
+        df = max(source.model.nobs - spent, 1.0)
+        squares = terms.deviance if self.options.scale == "dev" else terms.pearson**2
+        pearson = float(source.weights @ squares / df)
+        if self.estimates_dispersion:
+            return pearson
+        is_binary = families.is_binomial(source.family) and rows.weights is None
+        is_open = (
+            self.options.scale is None
+            and not is_binary
+            and METHODS[self.options.method].allows_overdispersion
+        )
+        return pearson if is_open and pearson > 1 + CLEAR_EXCESS * np.sqrt(2 / df) else None
+
+    def _objective(self, fit: RowFit) -> Callable[[float], float]:
+        """Laplace's approximation by the log of alpha or of the dispersion, near this fit.
+
+        It is the rows' deviance and constant, plus sum(h w - 2 shift score) for the variances h:
+        the log determinant, and its change as the modes move. A quasi-likelihood has Pearson's.
+        """
+        if families.has_unit_dispersion(fit.source.family) and not self.options.estimates_alpha:
+            pearson = np.log(self._pearson(fit) or 1.0)
+            return lambda point: fit.source.model.nobs * (point - pearson) ** 2
+        rows = fit.source.rows
+        shift = fit.shift
+
+        def objective(point: float) -> float:
+            source = self._at(fit.source, point)
+            terms = families.row_terms(source.family, rows.endog, fit.params[:, 0])
+            moved = terms.root_weight * (
+                fit.variances * terms.root_weight - 2 * shift * terms.pearson
+            )
+            dispersion = source.model.design.dispersion[0]
+            constant = exact_constant(source.family, rows, dispersion)
+            return float(source.weights @ (terms.deviance + moved) / dispersion + constant)
+
+        return objective
+
+    def _check_memory(self, width: int, needed: float) -> None:
+        if needed > (allowed := allowed_memory()):
+            sizes = [f"{each.name} ({len(each.labels):,} levels)" for each in self.schema.further]
+            raise MolarError(
+                f"Crossing {self.schema.main_name} ({len(self.schema.labels):,} levels) with "
+                f"{', '.join(sizes)} leaves {width:,} random effects that are all tied together. "
+                f"That needs about {needed / 1e9:,.1f} GB of memory, over the limit of "
+                f"{allowed / 1e9:,.1f} GB. Remove slopes or a grouping, or merge rare levels."
+            )

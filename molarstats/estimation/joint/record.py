@@ -1,0 +1,194 @@
+"""From the joint maximum to a Fusion, with all that is needed later without the rows."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from molarstats.arrays import Floats
+from molarstats.estimation.joint.conditional import given_crossed
+from molarstats.estimation.joint.maximum import Maximum, Problem
+from molarstats.estimation.methods import METHODS
+from molarstats.fusion.base import Fusion
+from molarstats.fusion.mixed import SHARP
+from molarstats.fusion.random_effects import with_effects
+from molarstats.groupfit import families
+from molarstats.groupfit.fits import GroupFits
+from molarstats.groupfit.likelihoods import exact_constant
+from molarstats.groupfit.serial import Series
+from molarstats.groupfit.source import MemorySource
+from molarstats.hierarchy.coordinates import Coordinates
+from molarstats.hierarchy.dispersions import Dispersions
+from molarstats.hierarchy.glm.driver import ROUGH
+from molarstats.hierarchy.joint.laplace import observed_root
+from molarstats.hierarchy.joint.marginal import JointMarginal
+from molarstats.hierarchy.joint.model import FittedTerm, Joint, key
+from molarstats.hierarchy.model import RandomEffects
+from molarstats.inference.components import effective_groups, variance_errors
+from molarstats.inference.satterthwaite import Satterthwaite
+from molarstats.linalg.roots import square_root
+
+
+def finished(
+    problem: Problem,
+    maximum: Maximum,
+    fits: GroupFits,
+    modes: Floats | None = None,
+    noise: Dispersions | None = None,
+) -> Fusion:
+    """`modes` (Q,) replace the fit's own. `noise` is given by a method that has one by group."""
+    at = maximum.at
+    method = METHODS[problem.options.method]
+    terms = _fitted_terms(problem, maximum, at.modes if modes is None else modes)
+    llf, n_params = _likelihood(problem, maximum, noise)
+    empty = np.zeros(0)
+    rank = len(at.solution)
+    weights = problem.totals.weight_sums
+    if maximum.state is not None:
+        working = maximum.state.answer.working
+        weights = np.asarray(working.weights)
+    row_variance = float(problem.totals.nobs @ maximum.dispersion / weights.sum())
+    scale_df = at.df if at.objective.estimates_scale else np.inf
+    root = at.shared_root
+    joint = Joint(
+        terms,
+        empty,
+        empty,
+        root,
+        root[:, :0],
+        np.zeros((0, rank, rank)),
+        scale_df,
+        llf,
+        n_params,
+        row_variance,
+    )
+    joint = with_posterior(joint, at)
+    if not joint.is_nested:
+        known = given_crossed(at)
+        added = at.inverse @ at.inverse.T - known.inverse @ known.inverse.T
+        joint = replace(joint, added_root=at.design.basis @ square_root(added * at.scale))
+        if terms[0].is_main:
+            added = at.own_posterior() - known.own_posterior() * (at.scale / known.scale)
+            joint = replace(joint, terms=terms | {0: replace(terms[0], added=added)})
+    if method.trusts_model or method.is_one_fit or not joint.is_nested:
+        found = Satterthwaite.of(
+            at, np.diag(at.information_sums), maximum.model.blocks, root, scale_df
+        )
+        joint = replace(joint, slopes=found.slopes)
+    deviations = (
+        terms[0].modes @ (terms[0].to_params @ terms[0].basis).T if terms[0].is_main else 0.0
+    )
+    params = at.shared + np.zeros(fits.target.shape) + deviations
+    observed = _observed_root(maximum, SHARP if method.trusts_model else ROUGH)
+    converged = maximum.record.converged
+    return Fusion(
+        params,
+        at.shared,
+        np.zeros_like(fits.estimable),
+        converged,
+        shared_root=observed,
+        joint=joint,
+    )
+
+
+def with_posterior(joint: Joint, at: JointMarginal) -> Joint:
+    each = [joint.names(k, np.arange(term.n_levels)).ravel() for k, term in joint.terms.items()]
+    names = np.concatenate(each)
+    layout = at.products.layout
+    keys, first = np.unique(key(names[layout.rows], names[layout.columns]), return_index=True)
+    return replace(joint, keys=keys, posterior=at.posterior()[first])
+
+
+def with_main_effects(fusion: Fusion, fits: GroupFits, effects: RandomEffects) -> Fusion:
+    """Put the main term's covariance into the coordinates of these `effects`."""
+    assert fusion.joint is not None
+    main = fusion.joint.terms[0]
+    made = Coordinates(effects.basis, effects.varying).inverse @ main.to_params @ main.basis
+    made[np.abs(made) < 1e-9] = 0.0  # rounding, where the two have the same columns
+    return with_effects(fusion, fits, replace(effects, covariance=made @ main.covariance @ made.T))
+
+
+def _fitted_terms(problem: Problem, maximum: Maximum, modes: Floats) -> dict[int, FittedTerm]:
+    at = maximum.at
+    design = at.design
+    structure = maximum.model.structure(at.products)
+    curvature = at.curvature(structure)
+    through = design.split(
+        at.times_root(at.solved[:, : len(at.solution)] @ at.inverse) * np.sqrt(at.scale)
+    )
+    terms = {}
+    for k, (term, span, own) in enumerate(
+        zip(design.terms, design.spans, design.split(modes[:, None]), strict=True)
+    ):
+        reported = problem.columns.reported(term)
+        rows = np.pad(reported, ((0, 0), (span.start, len(at.covariance) - span.stop)))
+        errors = variance_errors(at, rows, structure, curvature, at.information_sums) * at.scale
+        information = np.einsum("ki,lij,kj->lk", reported, at.information[k], reported)
+        covariance = maximum.covariance[span, span]
+        is_idle = (np.diag(covariance) == 0) & (k > 0 or at.products.cells is None)
+        terms[k] = FittedTerm(
+            **vars(term),
+            covariance=covariance,
+            modes=own[:, :, 0] * ~is_idle,
+            through=through[k],
+            reported=reported,
+            errors=errors,
+            n_effective=effective_groups(information),
+        )
+    return terms
+
+
+def _observed_root(maximum: Maximum, least: float) -> Floats | None:
+    """A GLM's, where its linear predictor has more than the `least` variance."""
+    if (
+        maximum.state is None
+        or maximum.state.quadratic is None
+        or maximum.state.quadratic.tilt is None
+    ):
+        return None
+    fit = maximum.state.answer
+    if np.average(fit.variances, weights=fit.working.weights) <= least:
+        return None
+    inner = observed_root(fit)
+    return None if inner is None else maximum.at.shared_root @ inner
+
+
+def _likelihood(problem: Problem, maximum: Maximum, noise: Dispersions | None) -> tuple[float, int]:
+    """The log likelihood and its parameters; unrestricted for a method that chose its model."""
+    at = maximum.at
+    totals = problem.totals
+    assert totals.constants is not None
+    is_restricted = at.objective.reml and noise is None
+    total = at.factor.log_det
+    spherical = at.spherical[:, 0] - at.spherical[:, 1:].sum(axis=1)
+    if maximum.state is None:
+        total += at.misfit / at.scale + totals.nobs @ np.log(2 * np.pi * maximum.dispersion)
+        total += totals.constants.sum()
+    else:
+        fit = maximum.state.answer
+        rows = fit.source.rows
+        deviance = families.row_terms(maximum.family, rows.endog, fit.params[:, 0]).deviance
+        is_nominal = families.has_unit_dispersion(maximum.family)
+        dispersion = np.ones(len(deviance)) if is_nominal else fit.source.dispersion
+        total += deviance @ (fit.source.weights / dispersion) + spherical @ spherical
+        total += exact_constant(maximum.family, rows, float(np.exp(np.log(dispersion).mean())))
+    if maximum.rho is not None:
+        assert isinstance(problem.source, MemorySource)
+        total += Series.of(problem.source.rows).log_dets(maximum.rho.estimate).sum()
+    if is_restricted:
+        total -= 2 * np.linalg.slogdet(at.shared_root * np.sqrt(2 * np.pi))[1]
+    n_params = len(at.solution) + len(maximum.model.structure(at.products).entries[0])
+    n_params += problem.estimates_dispersion
+    if noise is not None and at.products.cells is not None:  # outlying cells are fixed effects
+        cells = at.products.cells
+        total += np.log(1 - cells * np.einsum("lii->li", at.information[0]).clip(0)).clip(-30).sum()
+        n_params += int(np.count_nonzero(cells))
+    if (
+        noise is not None and problem.estimates_dispersion
+    ):  # each dispersion counts as far as it is its own
+        n_params += round(
+            np.sum(
+                1 - noise.prior[1] / noise.df.clip(noise.prior[1]),
+                where=np.isfinite(noise.prior[1]),
+            )
+        )
+    return float(-total / 2), int(n_params)

@@ -1,0 +1,1 @@
+"""The engine for several groupings: the same likelihood, by one sparse factorisation."""

@@ -1,0 +1,168 @@
+"""Laplace's approximation with several groupings: `glm.iteration`, with each row as a group."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from molarstats.arrays import TINY, Floats, Ints
+from molarstats.design.response import Family
+from molarstats.design.rows import GroupedRows
+from molarstats.groupfit import families
+from molarstats.groupfit.fits import Quadratic
+from molarstats.hierarchy.curvature import root_and_moves
+from molarstats.hierarchy.glm.iteration import IterationState, follow
+from molarstats.hierarchy.glm.laplace import inverse_hessian_root, trusted_share
+from molarstats.hierarchy.joint.marginal import JointMarginal
+from molarstats.hierarchy.joint.model import JointModel
+from molarstats.hierarchy.optimizer import OptimizerSettings, Record
+
+
+@dataclass(frozen=True)
+class RowModel:
+    """A GLM's rows, and where the entries are that each one's variance is made of."""
+
+    model: JointModel
+    rows: GroupedRows
+    family: Family
+    slots: tuple[Ints, Floats]
+    pairs: list[tuple[Ints, Floats]]
+
+    @classmethod
+    def of(cls, model: JointModel, rows: GroupedRows, family: Family) -> "RowModel":
+        layout = model.layout
+        positions, values = model.design.slots(rows)
+        order = np.argsort(layout.places)
+        pairs = []
+        for i, j in zip(*np.triu_indices(values.shape[1]), strict=True):
+            places = layout.plan.places(positions[:, i], positions[:, j])
+            entries = order[np.searchsorted(layout.places, places, sorter=order)]
+            pairs.append((entries, values[:, i] * values[:, j] * (1 + (i != j))))
+        return cls(model, rows, family, (positions, values), pairs)
+
+    @cached_property
+    def weights(self) -> Floats:
+        return np.ones(len(self.rows.endog)) if self.rows.weights is None else self.rows.weights
+
+    @cached_property
+    def dispersion(self) -> Floats:
+        return self.rows.repeat(self.model.design.dispersion[self.rows.groups])
+
+    def times(self, effects: Floats) -> Floats:
+        """Z times `effects` (Q,)."""
+        return np.einsum("ns,ns->n", effects[self.slots[0]], self.slots[1])
+
+    def linearize(self, predictor: Floats, last: "RowFit | None") -> Quadratic:
+        """Each row's quadratic at its `predictor` (N, 1), tilted by the `last` fit."""
+        endog = self.rows.endog
+        terms = families.row_terms(self.family, endog, predictor[:, 0])
+        root = np.nan_to_num(terms.root_weight * np.sqrt(self.weights))
+        residual = np.nan_to_num(terms.pearson * np.sqrt(self.weights))
+        skew = None
+        if last is not None and families.stays_in_range(self.family):
+            skew = (
+                -0.5
+                * last.variances
+                * families.log_weight_slope(self.family, endog, predictor[:, 0])
+            )
+            if not families.is_canonical(self.family):  # the modes move by the observed information
+                skew -= (
+                    families.curvature_ratio(self.family, endog, predictor[:, 0]) - 1
+                ) * last.shift
+        return Quadratic(
+            root[:, None, None],
+            (residual + root * predictor[:, 0])[:, None],
+            terms.deviance * self.weights - residual**2,
+            np.zeros(len(root)),
+            np.zeros((len(root), 2)),
+            skew,
+        )
+
+    def solve(
+        self, quadratic: Quadratic, start: Floats | None, control: OptimizerSettings
+    ) -> "RowFit":
+        """Fit the working linear model, from a covariance `start`."""
+        root = quadratic.root[:, 0, 0]
+        working = quadratic.target[:, 0] / np.where(root == 0, np.inf, root)
+        rows = replace(self.rows, table=np.vstack([self.rows.exog, working]), weights=root**2)
+        products = self.model.products(lambda function: function(rows), quadratic.tilt)
+        at, record = self.model.fit(products, replace(control, progress=False), start)
+        if start is not None and (share := trusted_share(start.trace(), at.covariance.trace())) < 1:
+            at = at.moved(start + share * (at.covariance - start))
+        return RowFit(self, rows, at, record)
+
+
+@dataclass(frozen=True)
+class RowFit:
+    """A fit of the `working` rows."""
+
+    source: RowModel
+    working: GroupedRows
+    at: JointMarginal
+    record: Record
+
+    @cached_property
+    def params(self) -> Floats:
+        """The linear predictor (N, 1)."""
+        rows = self.working
+        predictor = self.at.shared @ rows.exog + self.source.times(self.at.modes)
+        return (predictor if rows.offset is None else predictor + rows.offset)[:, None]
+
+    @cached_property
+    def variances(self) -> Floats:
+        """Of each row's linear predictor (N,), given the shared vector."""
+        posterior = self.at.posterior()
+        return np.sum([posterior[at] * products for at, products in self.source.pairs], axis=0)
+
+    @property
+    def shift(self) -> Floats:
+        """How far (N,) the skew would move the linear predictor, if the modes followed it."""
+        return self.source.times(self.at.times_root(self.at.spherical)[:, 1:].sum(axis=1))
+
+
+def laplace(
+    source: RowModel,
+    start: IterationState[RowFit] | None,
+    control: OptimizerSettings,
+    covariance: Floats | None = None,
+) -> IterationState[RowFit]:
+    """As `glm.laplace.laplace`, from an earlier state's linear predictor or from the responses."""
+    if start is None:
+        typical = np.full(
+            len(source.weights), np.average(source.rows.endog, weights=source.weights)
+        )
+        point = families.starting_predictor(source.family, source.rows.endog, typical)[:, None]
+    else:
+        point = start.point
+    quadratic = source.linearize(point, start.answer if start else None)
+    first = source.solve(quadratic, covariance, control)
+    return follow(
+        lambda quadratic, last: source.solve(quadratic, last.at.covariance, control),
+        source.linearize,
+        IterationState(first, point, quadratic, passes=start.passes if start else 0),
+        source.dispersion,
+        replace(control, tolerance=control.tolerance / 100),
+    )
+
+
+def observed_root(fit: RowFit) -> Floats | None:
+    """As `glm.laplace.observed_root`: a root (p, p), in directions of unit expected covariance."""
+    at = fit.at
+    model = fit.source.model
+    rank = len(at.solution)
+    root, moves = root_and_moves(at.covariance, np.diag(at.information_sums), model.blocks)
+    structure = model.structure(at.products)
+
+    def half_gradient(change: Floats) -> Floats:
+        moved = root + np.tensordot(change[rank:], moves, 1)
+        covariance = moved @ moved.T
+        design = replace(model.design, start=at.shared + at.shared_root @ change[:rank])
+        source = replace(fit.source, model=replace(model, design=design, is_held=True))
+        there = fit
+        for _ in range(3):  # for the modes, for their covariance, and for the gradient there
+            quadratic = source.linearize(there.params, there)
+            there = source.solve(quadratic, covariance, OptimizerSettings(TINY))
+        slope = (there.at.gradient + structure.penalty_slope(covariance)) @ moved
+        return np.append(-there.at.shared_score @ at.inverse, np.einsum("ij,kij->k", slope, moves))
+
+    return inverse_hessian_root(half_gradient, rank, rank + len(moves))

@@ -1,0 +1,112 @@
+"""Errors that count further groupings.
+
+Given those that cross the main groups, the groups are independent, and the errors of one grouping
+hold. What the crossing ones add is known from the joint fit.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from molarstats.arrays import TINY, Floats
+from molarstats.design.rows import EffectRows
+from molarstats.fusion.base import Covariance, Fusion
+from molarstats.hierarchy.joint.model import Joint
+from molarstats.inference.satterthwaite import Satterthwaite
+from molarstats.inference.uncertainty import Uncertainty
+from molarstats.linalg.roots import row_squares
+from molarstats.linalg.solve import generalized_inverse
+
+
+def of_one_fit(fusion: Fusion) -> Uncertainty:
+    """For `pooled`, whose groups all have the shared vector's error."""
+    root, df = _by_model(fusion)
+    cells = Covariance.common(np.eye(root.shape[1]), len(fusion.params), root)
+    return Uncertainty(cells, np.tile(df(np.eye(len(root))), (len(fusion.params), 1)), root, df)
+
+
+def with_groupings(found: Uncertainty, fusion: Fusion, trusts_model: bool) -> Uncertainty:
+    """Complete the errors that were `found` from the own fits."""
+    joint = fusion.joint
+    assert joint is not None
+    if fusion.normal is None or (joint.is_nested and not trusts_model):
+        return found
+    root, df = _by_model(fusion)
+    cells = _cells(found.cells, joint, root)
+    cell_df = (
+        found.cell_df if joint.is_nested else np.minimum(found.cell_df, _cell_df(cells, joint, df))
+    )
+    if trusts_model:
+        return Uncertainty(cells, cell_df, root, df)
+    # The model's covariance holds if slopes vary as was chosen. Where the groups' sandwich, with
+    # what crossing groupings add, is larger, that is taken.
+    inverse = np.linalg.inv(found.cells.working(root))
+    robust = inverse @ found.cells.working(np.hstack([found.shared_root, joint.added_root]))
+    values, vectors = np.linalg.eigh(robust @ robust.T)
+    root = root @ vectors * np.sqrt(values.clip(1))
+    return Uncertainty(cells, cell_df, root, partial(_lesser_df, df, found, root))
+
+
+def _by_model(fusion: Fusion) -> tuple[Floats, Callable[[Floats], Floats]]:
+    joint = fusion.joint
+    assert joint is not None
+    root = joint.shared_root if fusion.shared_root is None else fusion.shared_root
+    return root, Satterthwaite(joint.shared_root, joint.slopes, joint.scale_df).df
+
+
+def _lesser_df(
+    of_model: Callable, sandwich: Uncertainty, root: Floats, contrasts: Floats
+) -> Floats:
+    """The model's; or the sandwich's, over the square of its share of the variance."""
+    share = row_squares(contrasts @ sandwich.shared_root) / row_squares(contrasts @ root).clip(TINY)
+    return np.minimum(of_model(contrasts), sandwich.df(contrasts) / share.clip(1e-6, 1) ** 2)
+
+
+def _cells(cells: Covariance, joint: Joint, root: Floats) -> Covariance:
+    shared = cells.working(root)
+    cells = replace(cells, shared=shared @ shared.T)
+    main = joint.terms[0]
+    if main.added is None:
+        return cells
+    made = cells.working(main.to_params @ main.basis)
+    loading = np.eye(len(root)) - made @ main.through @ generalized_inverse(
+        cells.working(joint.shared_root)
+    )
+    return replace(cells, loading=loading, own=cells.own + made @ main.added @ made.T)
+
+
+def _cell_df(cells: Covariance, joint: Joint, df: Callable[[Floats], Floats]) -> Floats:
+    """What crossing groupings add to a cell (M, d) has the shared error's degrees of freedom."""
+    share = (row_squares(joint.added_root) / cells.variances().clip(TINY)).clip(1e-6, 1)
+    return df(np.eye(len(joint.added_root))) / share**2
+
+
+def added_variance(joint: Joint, exog: Floats, parts: list[EffectRows]) -> Floats:
+    """What further effects add to the variance (n,) of rows' linear predictors.
+
+    That variance is |x R - z B|² + z C z, for the shared root R, the modes' error B through it, and
+    their covariance C given it. A level not seen in the fit adds its variance.
+    """
+    total = np.zeros(len(exog))
+    held = exog @ joint.shared_root
+    through = np.zeros_like(held)
+    slots: list[tuple[Floats, Floats, bool]] = []
+    for (position, term), part in zip(joint.terms.items(), parts, strict=True):
+        is_seen = (part.codes >= 0)[:, None]
+        names = joint.names(position, part.codes.clip(0))
+        for is_further in np.unique(term.is_further):
+            values = part.columns.T @ (term.basis * (term.is_further == is_further)[:, None])
+            if is_further:
+                total += np.einsum("nq,nq->n", values @ term.covariance, values * ~is_seen)
+            values = values * is_seen
+            for k, column in enumerate(values.T):
+                moved = column[:, None] * term.through[part.codes, k]
+                through += is_further * moved
+                held -= (not is_further) * moved
+                slots.append((names[:, k], column, is_further))
+    for first, left, is_further in slots:
+        for second, right, is_other_further in slots if is_further else ():
+            total += (2 - is_other_further) * left * right * joint.covariances(first, second)
+    return total + row_squares(held - through) - row_squares(held)
