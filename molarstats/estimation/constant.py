@@ -10,7 +10,10 @@ from typing import Any
 import numpy as np
 
 from molarstats.arrays import Bools, Floats
-from molarstats.groupfit.fits import GroupFits
+from molarstats.fusion import random_effects
+from molarstats.fusion.base import Settings
+from molarstats.groupfit.fits import GroupFits, Relinearize
+from molarstats.hierarchy.groups import Groups
 from molarstats.inference.uncertainty import Uncertainty
 from molarstats.linalg.roots import householder, row_squares, stacked_root
 from molarstats.linalg.solve import solve_roots
@@ -18,7 +21,7 @@ from molarstats.linalg.solve import solve_roots
 
 def with_constant(fits: GroupFits, source: Any, dummies: Bools | None = None) -> GroupFits:
     """Look for c by regressing ones on the columns. Without rows, `dummies` (d,) may be c."""
-    if fits.intercept is not None:
+    if fits.intercept is not None or fits.constant is not None:
         return fits
     if hasattr(source, "summed"):
         root = stacked_root(np.array(source.summed(_root)[0]))
@@ -77,4 +80,15 @@ def changed_errors(found: Uncertainty, change: Floats) -> Uncertainty:
     df = np.column_stack([found.cell_df[:, row != 0].min(axis=1) for row in change])
     return replace(
         changed(found, change), cell_df=df, df=lambda contrasts: found.df(contrasts @ change)
+    )
+
+
+def first_groups(fits: GroupFits, settings: Settings, relinearize: Relinearize | None) -> Groups:
+    """The groups with one dispersion. Their basis is for the user's columns, even under T."""
+    if fits.constant is None:
+        return random_effects.first_groups(fits, settings, relinearize, is_single=True)[0]
+    inner, change = recoded(fits, settings.varying)
+    groups = first_groups(inner, settings, None)
+    return replace(
+        groups, coordinates=changed(groups.coordinates, change), quadratic=fits.quadratic
     )

@@ -30,5 +30,6 @@ def fit_correlated(
     assert isinstance(source, MemorySource)
     source, rho = serial.whitened(schema, source, options, plain)
     fits = fit_groups(source, plain.intercept, options.scale, options.cov_type)
+    fits = replace(fits, center=plain.center, constant=plain.constant)
     fusion = finitely_fused(options.method, fits, options.settings, None)
     return schema, source, fits, replace(fusion, rho=rho)

@@ -82,13 +82,14 @@ class Estimation:
             found = self.method.uncertainty(
                 inner.fits, inner.fusion, inner.noise, inner.vote_shares
             )
+            is_common = np.zeros(len(change), dtype=bool)
             if inner.fusion.normal is not None:
-                found = found.with_common(~inner.fusion.normal.varying)
+                is_common = ~inner.fusion.normal.varying
             if inner is not self:
-                found = changed_errors(found, change)
+                found = changed_errors(found.with_common(is_common), change)
             if self.fusion.joint is not None:
                 found = groupings.with_groupings(found, self.fusion, self.method.trusts_model)
-        return found
+            return found.with_common(is_common & (inner is self))
 
     @cached_property
     def own_errors(self) -> Floats:

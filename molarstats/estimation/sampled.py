@@ -5,8 +5,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from molarstats.design.grouped import warn_of_lost_groups
 from molarstats.errors import MolarError
+from molarstats.estimation.constant import with_constant
+from molarstats.estimation.methods import METHODS
 from molarstats.estimation.options import Options
 from molarstats.estimation.pipeline import (
     Estimation,
@@ -14,6 +18,7 @@ from molarstats.estimation.pipeline import (
     fuse,
     with_common_separation,
 )
+from molarstats.estimation.terms import full_dummies
 from molarstats.estimation.transfer import add_groups
 from molarstats.groupfit.fits import GroupFits, Relinearize
 from molarstats.progress import track
@@ -37,6 +42,8 @@ def estimate_sample(sample: Sample, options: Options, clusters: Any = None) -> E
     sample = sample.with_layout(replace(sample.layout, schema=schema))
     if not kept.all():
         first = weighted_fits(sample, 0, how)
+    if METHODS[options.method].has_random_effects and np.any(options.settings.threshold != 0):
+        first = with_constant(first, sample.source(0), full_dummies(schema))
     layout = sample.layout
     others = track(range(1, layout.n_imputations), "Fitting imputations", how.progress)
     found = variances(sample, [first, *(weighted_fits(sample, k, how) for k in others)], how)

@@ -10,9 +10,9 @@ from scipy import optimize
 from molarstats.arrays import Floats
 from molarstats.design.schema import Schema
 from molarstats.errors import ConvergenceWarning, MolarError, warn
+from molarstats.estimation.constant import first_groups
 from molarstats.estimation.methods import METHODS
 from molarstats.estimation.options import Options
-from molarstats.fusion import random_effects
 from molarstats.fusion.mixed import plain_model
 from molarstats.groupfit.fits import GroupFits
 from molarstats.groupfit.serial import Rho, Series, WhitenedSource, rho_at
@@ -66,7 +66,7 @@ def whitened(
         settings = replace(
             settings, variation="diagonal" if settings.variation != "level" else "level"
         )
-    groups = random_effects.first_groups(fits, settings, None, is_single=True)[0]
+    groups = first_groups(fits, settings, None)
     model = plain_model(groups, settings, None)[0]
     if method.is_one_fit:
         model = replace(model, random=np.zeros_like(model.random))

@@ -85,7 +85,7 @@ class WhitenedSource(MemorySource):
             table[-1] -= rows.offset * np.sqrt(weights)
         constants = totals.constants.copy()
         constants[rows.groups] += rows.sum(series.log_dets(rho))
-        totals = replace(totals, constants=constants, column_sums=rows.exog @ weights)
+        totals = replace(totals, constants=constants)
         rows = replace(rows, table=series.whiten(table, rho), weights=None, offset=None)
         return cls(rows, source.n_groups, source.family, totals)
 

@@ -52,7 +52,7 @@ class Coordinates:
     @property
     def inverse(self) -> Floats:
         """The matrix from the user's coefficients to the working ones."""
-        sizes = np.diag(self.basis)
+        sizes = np.abs(self.basis).max(axis=0)
         return np.linalg.inv(self.basis / sizes) / sizes[:, None]
 
 

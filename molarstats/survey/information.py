@@ -76,6 +76,10 @@ def _comparable_axes(fits: GroupFits) -> Floats:
     One axis is the level at the group's means; each other is as near to one centred column as
     right angles allow. None depends on the columns' order, origin or units.
     """
+    if fits.constant is not None:
+        place = int(np.argmax(fits.constant != 0))
+        fits = replace(fits, root=fits.root.copy(), intercept=place)
+        fits.root[:, :, place] = fits.root @ fits.constant
     columns = fits.root.copy()
     if fits.intercept is not None:
         level = fits.root[:, :, fits.intercept]

@@ -13,7 +13,6 @@ from scipy import linalg
 from molarstats.arrays import Floats, Ints
 from molarstats.design.rows import GroupedRows, arrange
 from molarstats.estimation.joint.maximum import Maximum, Problem
-from molarstats.groupfit import families
 from molarstats.groupfit.fits import GroupFits
 from molarstats.groupfit.fitting import fit_groups
 from molarstats.groupfit.source import RootSource
@@ -66,12 +65,14 @@ def conditional_fits(problem: Problem, maximum: Maximum) -> Conditional:
     rows = GroupedRows(np.ascontiguousarray(table[order].T), present, sizes)
     augmented = np.zeros((n_groups, table.shape[1], table.shape[1]))
     augmented[present] = group_roots(rows, rows.table)
-    means = problem.columns.means(problem.columns.shared)
-    source = RootSource(augmented, replace(problem.totals, column_sums=means))
+    source = RootSource(augmented, problem.totals)
     scale = None if problem.estimates_dispersion else maximum.dispersion
     fits = fit_groups(source, problem.schema.intercept_position, scale)
-    is_discrete = families.has_unit_dispersion(maximum.family)
-    return Conditional(replace(fits, is_discrete=is_discrete), slopes, parents)
+    plain = problem.plain
+    fits = replace(
+        fits, is_discrete=plain.is_discrete, center=plain.center, constant=plain.constant
+    )
+    return Conditional(fits, slopes, parents)
 
 
 def given(at: JointMarginal, kept: list[Floats], keeps_cells: bool) -> JointMarginal:

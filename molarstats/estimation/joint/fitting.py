@@ -5,15 +5,16 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
+from molarstats.arrays import Bools
 from molarstats.design.schema import Schema
 from molarstats.errors import MolarError
 from molarstats.estimation.bars import main_bars
+from molarstats.estimation.constant import first_groups
 from molarstats.estimation.joint import record
 from molarstats.estimation.joint.conditional import conditional_fits
 from molarstats.estimation.joint.maximum import Maximum, Problem
 from molarstats.estimation.methods import METHODS, finitely_fused
 from molarstats.estimation.options import Options
-from molarstats.fusion import random_effects
 from molarstats.fusion.base import Fusion
 from molarstats.fusion.mixed import plain_model
 from molarstats.fusion.molar.candidates import CORRELATION_PENALTY, ROUGH, variance_penalty
@@ -33,14 +34,14 @@ _FLAT = 1e6  # an outlying cell's prior variance, over its sampling variance
 def fit_jointly(
     schema: Schema, source: RowSource, options: Options, plain: GroupFits
 ) -> tuple[Schema, GroupFits, Fusion]:
-    """`plain` are the own fits that ignore the further groupings. The schema gains any alpha."""
-    problem = Problem(schema, source, options)
+    """The schema with any alpha, the own fits given the further groupings, and the fusion."""
+    problem = Problem(schema, source, options, plain)
     _check(problem)
     method = METHODS[options.method]
     settings = options.settings
     if settings.variation == "diagonal" and method.trusts_model:
         settings = replace(settings, parents=None)
-    groups = random_effects.first_groups(plain, settings, relinearizer(source), True)[0]
+    groups = first_groups(plain, settings, relinearizer(source))
     with np.errstate(all="ignore"):
         if method.trusts_model or method.is_one_fit:
             maximum, fits, fusion = _as_asked(problem, groups)
@@ -117,7 +118,7 @@ def _as_chosen(problem: Problem, groups: Groups) -> tuple[Maximum, GroupFits, Fu
             conditional.fits,
             replace(fusion, joint=joint, converged=fitted.converged and fusion.converged),
         )
-    maximum = _refitted(problem, first, conditional.fits, fusion)
+    maximum = _refitted(problem, first, conditional.fits, fusion, is_level(groups.fits))
     fits = conditional_fits(problem, maximum).fits
     found = record.finished(problem, maximum, fits, noise=fusion.normal.dispersions)
     fusion = replace(fusion, params=found.params, shared=found.shared, joint=found.joint)
@@ -134,17 +135,19 @@ def _as_chosen(problem: Problem, groups: Groups) -> tuple[Maximum, GroupFits, Fu
     )
     fusion = record.with_main_effects(fusion, fits, effects)
     assert fusion.normal is not None
-    variation = shape_of(fusion.normal.covariance, fits.intercept)
+    variation = shape_of(fusion.normal.covariance, groups.fits.intercept)
     return maximum, fits, replace(fusion, normal=replace(fusion.normal, variation=variation))
 
 
-def _refitted(problem: Problem, first: Maximum, fits: GroupFits, fusion: Fusion) -> Maximum:
+def _refitted(
+    problem: Problem, first: Maximum, fits: GroupFits, fusion: Fusion, level: Bools
+) -> Maximum:
     """All variances anew, with the chosen model's shape, outlying cells and dispersions."""
     effects = fusion.normal
     assert effects is not None
     varying = effects.varying
     covariance = effects.covariance[np.ix_(varying, varying)]
-    is_random = (np.diag(covariance) > 0) | is_level(fits)[varying]
+    is_random = (np.diag(covariance) > 0) | level[varying]
     is_full = effects.variation == "full"
     blocks = np.where(is_random, np.arange(len(covariance)) * (not is_full), -1)
     main = problem.columns.main_term(effects.basis[:, varying], blocks)

@@ -19,6 +19,7 @@ from molarstats.estimation.methods import METHODS
 from molarstats.estimation.options import Options
 from molarstats.estimation.serial import profile_rho
 from molarstats.groupfit import families
+from molarstats.groupfit.fits import GroupFits
 from molarstats.groupfit.likelihoods import exact_constant
 from molarstats.groupfit.serial import Rho, Series
 from molarstats.groupfit.source import MemorySource, RowSource, Totals
@@ -57,11 +58,12 @@ class Maximum:
 
 @dataclass(frozen=True)
 class Problem:
-    """The rows, and what all joint fits to them share."""
+    """The rows, and the `plain` own fits, which ignore the further groupings."""
 
     schema: Schema
     source: RowSource
     options: Options
+    plain: GroupFits
 
     def summed(self, function: Callable[[GroupedRows], tuple]) -> tuple:
         if isinstance(self.source, PartitionSource):

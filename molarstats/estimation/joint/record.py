@@ -104,7 +104,12 @@ def with_main_effects(fusion: Fusion, fits: GroupFits, effects: RandomEffects) -
     main = fusion.joint.terms[0]
     made = Coordinates(effects.basis, effects.varying).inverse @ main.to_params @ main.basis
     made[np.abs(made) < 1e-9] = 0.0  # rounding, where the two have the same columns
-    return with_effects(fusion, fits, replace(effects, covariance=made @ main.covariance @ made.T))
+    effects = replace(effects, covariance=made @ main.covariance @ made.T)
+    fusion = with_effects(fusion, fits, effects)
+    if fits.constant is None:
+        return fusion
+    level = fits.center @ effects.basis
+    return replace(fusion, level_variance=float(level @ effects.covariance @ level))
 
 
 def _fitted_terms(problem: Problem, maximum: Maximum, modes: Floats) -> dict[int, FittedTerm]:

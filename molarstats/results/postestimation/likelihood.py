@@ -61,6 +61,7 @@ def _why_none(estimation: Estimation) -> str | None:
 def likelihood(estimation: Estimation, purpose: str) -> Likelihood:
     """That of the fit as it is, which under REML is the restricted one."""
     require(estimation, purpose)
+    estimation = estimation.with_intercept[0]
     fits, fusion, method = estimation.fits, estimation.fusion, estimation.method
     assert method.likelihood is not None
     further = estimation.options.estimates_alpha + (fusion.rho is not None)

@@ -45,7 +45,7 @@ def summarize(
             + findings.facts(outliers)
         )
         parts = [_shared(outliers, alpha, heading, most), *groupings.table(estimation)]
-        parts += _levels(estimation, alpha, heading)
+        parts += _levels(estimation.with_intercept[0], alpha, heading)
         parts += _outlying(outliers, heading)
         remarks += _legend(estimation, parts[0].header, heading) + groupings.notes(estimation)
     else:
@@ -96,6 +96,7 @@ def _facts(estimation: Estimation, heading: str) -> list[tuple[str, str]]:
         ("No. Groups", f"{fits.n_groups:,}{by}"),
         ("Group Size", " to ".join(f"{size:,}" for size in ends)),
     ]
+    estimation = estimation.with_intercept[0]
     if estimation.has_levels and not variation.is_separate(estimation):
         spread = np.sqrt(estimation.fusion.level_variance or 0.0)
         facts += [("SD of Levels" + " (log)" * (heading != "coef"), number(spread))]
@@ -177,7 +178,7 @@ def _shared(outliers: Outliers, alpha: float, heading: str, most: int) -> Table:
     for column in extra.values():
         for term in np.flatnonzero(~applies):
             column[term] = Number("")
-    words = variation.in_words(estimation)
+    words = variation.in_words(estimation.with_intercept[0])
     title = "Shared coefficients" + (f" ({words})" if words else "")
     return _coefficients(title, frame, alpha, heading, extra, most)
 
