@@ -220,6 +220,65 @@ def test_where_clusters_span_groups_each_is_a_domain_and_the_summary_warns(metho
     assert "72 of 72 clusters span groups" in " ".join(str(result.summary()).split())
 
 
+SPANNING = {"spanning": True, "n_groups": 6, "n_schools": 10, "n_pupils": 36, "spread": 0.0}
+
+
+def spanning(seed, by_replicates, **shape):
+    data = two_stage.draw(seed, **SPANNING | shape)[0]
+    return two_stage.with_fay(data, 32) if by_replicates else (data, BY_CLUSTERS)
+
+
+@pytest.mark.parametrize("by_replicates", [False, True])
+@pytest.mark.parametrize("method", [*NORMAL_METHODS, "hard", "pooled"])
+def test_splitting_clusters_among_groups_makes_them_no_more_informative(method, by_replicates):
+    """The whole sample's own error is R's. Independent groups would claim under half of it."""
+    data = two_stage.draw(3, n_groups=1, n_schools=60, n_pupils=72)[0]
+    data, survey = two_stage.with_fay(data, 32) if by_replicates else (data, BY_CLUSTERS)
+    with pytest.warns(ms.MolarWarning, match="only one group"):
+        whole = model(data, survey=survey).fit("individual").individual_bse.loc[0, "x2"]
+    result = model(data.assign(g=data.index % 12), survey=survey).fit(method)
+    assert 0.95 < result.shared_bse["x2"] / whole < 1.25
+    assert result.bse["x2"].min() > 0.85 * whole
+    assert result.shared_conf_int().loc["x2"].diff().iloc[-1] > 2 * 2.02 * result.shared_bse["x2"]
+
+
+@settings(max_examples=6, deadline=None, derandomize=True)
+@given(st.integers(0, 1000), st.booleans(), st.sampled_from(["mixed", "pooled"]))
+def test_errors_across_groups_ignore_order_origin_and_units(seed, by_replicates, method):
+    data, survey = spanning(seed, by_replicates)
+    changed = data.assign(x1=1e4 + 50 * data.x1, g=5 - data.g).sample(frac=1, random_state=0)
+    before = model(data, survey=survey).fit(method).shared_bse
+    after = model(changed, "y ~ x3 + x2 + x1", survey).fit(method).shared_bse
+    assert_same(after[["x1", "x2", "x3"]] * [50, 1, 1], before[1:], 1e-4)
+
+
+@pytest.mark.parametrize("by_replicates", [False, True])
+def test_errors_across_groups_survive_saving_and_added_groups(by_replicates, tmp_path):
+    data, survey = spanning(0, by_replicates)
+    result = model(data[data.g > 0], survey=survey).fit()
+    result.save(tmp_path / "fit.molar")
+    loaded = ms.load(tmp_path / "fit.molar")
+    assert_same(loaded.shared_conf_int(), result.shared_conf_int())
+    assert_same(loaded.conf_int(), result.conf_int())
+    extended = loaded.add_group(data[data.g == 0])
+    assert extended.shared_bse["x2"] == pytest.approx(result.shared_bse["x2"], rel=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("by_replicates", "binary"), [(False, False), (True, False), (False, True)]
+)
+def test_shared_slopes_are_covered_where_clusters_span_groups(by_replicates, binary):
+    covered = []
+    for seed in range(120):
+        data, survey = spanning(seed, by_replicates, binary=binary)
+        family = families.Binomial() if binary else None
+        limits = ms.glm(FORMULA, data, "g", family, survey=survey).fit().shared_conf_int()[1:]
+        covered.append((limits.lower <= 0.4) & (limits.upper >= 0.4))
+    assert 0.93 <= np.mean(covered) <= 0.99
+    assert np.mean(covered, axis=0).min() >= 0.89
+
+
 def test_cluster_labels_may_repeat_between_strata():
     repeated = ms.Survey("w", clusters="school", strata=["g", "pair"])
     data = DATA.assign(school=DATA.school % 2, pair=DATA.pair % 6)

@@ -100,6 +100,7 @@ def test_partitions_agree_with_r_and_with_rows_in_memory(design, model, method):
     whole = build(design, model).fit(method)
     np.testing.assert_allclose(result.params, whole.params, rtol=1e-5)
     np.testing.assert_allclose(result.bse, whole.bse, rtol=1e-5)
+    np.testing.assert_allclose(result.shared_conf_int(), whole.shared_conf_int(), rtol=1e-4)
 
 
 def test_completed_frames_are_the_same_as_columns():

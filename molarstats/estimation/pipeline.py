@@ -87,6 +87,8 @@ class Estimation:
                 is_common = ~inner.fusion.normal.varying
             if inner is not self:
                 found = changed_errors(found.with_common(is_common), change)
+            if self.fusion.cross_root is not None and self.fits.design_df is not None:
+                found = found.with_added(self.fusion.cross_root, self.fits.design_df.max(initial=1))
             if self.fusion.joint is not None:
                 found = groupings.with_groupings(found, self.fusion, self.method.trusts_model)
             return found.with_common(is_common & (inner is self))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from molarstats.arrays import Floats
 from molarstats.design.grouped import warn_of_lost_groups
 from molarstats.errors import MolarError
 from molarstats.estimation.constant import with_constant
@@ -21,6 +22,7 @@ from molarstats.estimation.pipeline import (
 from molarstats.estimation.terms import full_dummies
 from molarstats.estimation.transfer import add_groups
 from molarstats.groupfit.fits import GroupFits, Relinearize
+from molarstats.inference.uncertainty import pooled_root
 from molarstats.progress import track
 from molarstats.survey import notes
 from molarstats.survey.fitting import sample_fits
@@ -28,9 +30,10 @@ from molarstats.survey.likelihood import adjusted_likelihood
 from molarstats.survey.parts import MemorySample, Sample
 from molarstats.survey.plan import Survey
 from molarstats.survey.reading import read_new_groups
-from molarstats.survey.variances import Fitting, variances, weighted_fits
+from molarstats.survey.variances import Fitting, Variances, variances, weighted_fits
 
 SURVEY = "survey"  # the cov_type of a design-based fit
+_RIDGE = 1e-8  # where no group shares a term, they all count by their precision
 
 
 def estimate_sample(sample: Sample, options: Options, clusters: Any = None) -> Estimation:
@@ -51,10 +54,34 @@ def estimate_sample(sample: Sample, options: Options, clusters: Any = None) -> E
     remarks = notes.sample_notes(layout, found, fits)
     schema = replace(layout.schema, notes=(*layout.schema.notes, *remarks))
     design = replace(sample.design, schema=schema) if isinstance(sample, MemorySample) else None
-    relinearize = adjusted_likelihood(sample, fits)
-    return with_common_separation(
-        fuse(schema, options, fits, relinearize, design), sample.source(0), fits
-    )
+    estimation = fuse(schema, options, fits, adjusted_likelihood(sample, fits), design)
+    is_joint = any(design.joint is not None for design in found.designs)
+    if is_joint and estimation.has_intervals and fits.n_groups > 1:
+        fusion = replace(estimation.fusion, cross_root=_cross_root(estimation, found))
+        estimation = replace(estimation, fusion=fusion)
+    return with_common_separation(estimation, sample.source(0), fits)
+
+
+def _cross_root(estimation: Estimation, found: Variances) -> Floats:
+    """A root (d, r) of what the covariances between groups add to the shared vector's.
+
+    That vector solves sum L' J (b - shared) = 0, for each group's own estimate b, information J
+    and loading L. So b has the influence (sum L' J)^-1 L' J. Only the positive part is kept.
+    """
+    fits = estimation.fits
+    root = fits.root / np.sqrt(estimation.noise.dispersion)[:, None, None]
+    basis = loaded = pooled_root(fits.root, estimation.noise.dispersion)
+    if estimation.fusion.normal is not None:
+        cells = estimation.uncertainty.cells
+        loaded = cells.user_columns(cells.loading @ cells.working(basis)) + _RIDGE * basis
+    weights = (root @ loaded).swapaxes(1, 2) @ root
+    influence = np.linalg.pinv(weights.sum(axis=0) @ basis) @ weights
+    pairs = zip(found.designs, found.each, strict=True)
+    cross = np.mean([design.between_groups(influence @ own.inverse) for design, own in pairs], 0)
+    if not estimation.method.is_one_fit:  # the groups' scatter misses an error common to all
+        cross *= fits.n_groups / (fits.n_groups - 1)
+    values, vectors = np.linalg.eigh(cross)
+    return basis @ vectors * np.sqrt(values.clip(0))
 
 
 def add_sampled_groups(

@@ -127,6 +127,8 @@ class Fusion:
     shared_root, shared_df : (d, r) and (d,), or None
         A root of the shared vector's covariance, if the fit itself gave one. With its df it is
         reported as it is; without, it is the model's, from a GLM's observed Hessian.
+    cross_root : (d, r) or None
+        A root of what a survey's covariances between groups add to the shared vector's.
     """
 
     params: Floats
@@ -150,6 +152,7 @@ class Fusion:
     sites: Floats | None = None
     joint: Joint | None = None
     rho: Rho | None = None
+    cross_root: Floats | None = None
 
 
 @dataclass(frozen=True)

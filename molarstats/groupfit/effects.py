@@ -1,4 +1,4 @@
-"""Design effects: each group's sandwich, leaning on the others' where it rests on little."""
+"""Design effects: each group's sandwich, shrunk toward the others' where it rests on little."""
 
 from dataclasses import dataclass
 

@@ -61,6 +61,23 @@ class Uncertainty:
         df = np.where(terms, self.shared_df, self.cell_df)
         return replace(self, cells=replace(cells, shared=root @ root.T), cell_df=df)
 
+    def with_added(self, root: Floats, df: float) -> "Uncertainty":
+        """Add to the shared vector an error with this `root` (d, r) and degrees of freedom."""
+        working = self.cells.working(root)
+        cells = replace(self.cells, shared=self.cells.shared + working @ working.T)
+        total = np.hstack([self.shared_root, root])
+
+        def blended(before: Floats, old: Floats, new: Floats) -> Floats:
+            share = old / new.clip(TINY)
+            return 1 / (share / before + (1 - share) / df)
+
+        def shared_df(rows: Floats) -> Floats:
+            variances = row_squares(rows @ self.shared_root), row_squares(rows @ total)
+            return blended(self.df(rows), *variances)
+
+        cell_df = blended(self.cell_df, self.errors**2, cells.variances())
+        return Uncertainty(cells, cell_df, total, shared_df)
+
     def of_rows(self, exog: Floats, groups: Ints, deviations: Floats) -> Floats:
         """The variance (n,) of the linear predictor of rows (n, d) in these `groups` (n,).
 

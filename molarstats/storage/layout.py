@@ -90,6 +90,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "normal": "none | RandomEffects",
         "shared_root": "none | float[terms, errors]",
         "shared_df": "none | float[terms]",
+        "cross_root": "none | finite[terms, crossed]",
         "cutoff": "none | unsigned",
         "joint": "none | Joint fit",
         "rho": "none | Rho",

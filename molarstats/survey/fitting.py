@@ -11,7 +11,7 @@ from molarstats.groupfit.moderation import moderated
 from molarstats.survey import rubin
 from molarstats.survey.information import moderated_covariance, with_information
 from molarstats.survey.likelihood import events
-from molarstats.survey.parts import Part, Sample, added
+from molarstats.survey.parts import Sample
 from molarstats.survey.variances import Fitting, Variances
 
 # A group sampled in full keeps this share of its variance, so that its precision is finite.
@@ -25,13 +25,14 @@ def sample_fits(
     combined = rubin.combined(found.each) if len(found.each) > 1 else None
     fits = found.each[0] if combined is None else combined.fits
     expected = dispersion = _residual_variance(fits, earlier)
-    if sample.layout.survey is not None:
-        weighting, unsampled = _weighting_effects(sample)
+    if sample.layout.weight_effects is not None:
+        weighting, unsampled = sample.layout.weight_effects
         fits = _with_design_effects(fits, unsampled < _LEAST_UNSAMPLED)
         expected = dispersion * np.maximum(weighting, _usual_effect(earlier))
-        covariance = found.corrected[0]
+        covariance = found.designs[0].corrected
         if combined is not None:
-            covariance = rubin.mean_covariance(combined.turns, np.array(found.corrected))
+            corrected = np.array([design.corrected for design in found.designs])
+            covariance = rubin.mean_covariance(combined.turns, corrected)
         df = _trusted_df(sample, fits, dispersion)
         unsampled = np.maximum(unsampled, _LEAST_UNSAMPLED)
         covariance = moderated_covariance(fits, covariance, df, expected * unsampled)
@@ -58,22 +59,6 @@ def _residual_variance(fits: GroupFits, earlier: GroupFits | None) -> Floats:
     if earlier is not None:
         plain = plain.joined(earlier.working, np.arange(fits.n_groups + earlier.n_groups))
     return moderated(plain).dispersion[: fits.n_groups]
-
-
-def _weighting_effects(sample: Sample) -> tuple[Floats, Floats]:
-    """Kish's design effect sum(w²) / n, and the mean of 1 - f weighted by w²: both (M,)."""
-    sizes, squares, unsampled = sample.total(_weight_squares, added)
-    return squares / sizes, unsampled / squares
-
-
-def _weight_squares(part: Part) -> tuple[Floats, ...]:
-    rows = part.design.rows
-    means = part.layout.mean_weights
-    assert means is not None
-    sums = np.zeros((3, len(means)))
-    squares = (part.sampling_weights / rows.repeat(means[rows.groups])) ** 2
-    sums[:, rows.groups] = rows.sizes, rows.sum(squares), rows.sum(squares * part.unsampled())
-    return tuple(sums)
 
 
 def _usual_effect(earlier: GroupFits | None) -> float:

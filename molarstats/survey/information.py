@@ -1,8 +1,8 @@
 """From estimated covariances, which may be singular, to information that fusion can rely on.
 
 A design's covariance rests on a few dozen clusters or replicates, and that between imputations on
-five or ten. Its inverse would claim far too much wherever it happens to be small. So it leans on
-the pattern that all groups show, and that pattern on the weighted fit's own covariance.
+five or ten. Its inverse would claim far too much wherever it happens to be small. So it is shrunk
+toward the groups' mean, and that mean toward the weighted fit's model-based covariance.
 """
 
 from dataclasses import replace
@@ -39,7 +39,10 @@ def moderated_covariance(
     unseen, whiten, colour = identity - seen, _power(typical, -0.5), _power(typical, 0.5)
     relative = whiten @ effects @ whiten
     own_sizes = np.trace(relative, axis1=1, axis2=2) / np.maximum(fits.rank, 1)
-    sizes = _moderated_sizes(fits, own_sizes, df * fits.rank)
+    # A discrete response's design effect errs together with its estimate, so weighting by it
+    # biases the shared vector. Its mean over the axes counts for no more than one variance.
+    n_variances = 1 if fits.is_discrete and fits.is_design_based else fits.rank
+    sizes = _moderated_sizes(fits, own_sizes, df * n_variances)
     shapes = relative / np.where(df > 0, own_sizes, np.inf)[:, None, None]
     shapes += whiten @ unseen @ typical @ unseen @ whiten
     shapes = _toward_identity(shapes, df, _prior_df(shapes, df))
@@ -104,14 +107,14 @@ def _typical(effects: Floats, seen: Floats, df: Floats) -> Floats:
 
 
 def _moderated_sizes(fits: GroupFits, sizes: Floats, df: Floats) -> Floats:
-    """Mean variances (M,) lean on each other as residual variances do, within their own limits."""
+    """Mean variances (M,) are shrunk as residual variances are, within their own limits."""
     if not df.any():
         return np.ones(len(df))
     plain = replace(fits, noise=None, noise_df=None, is_discrete=False, perfect=df == 0)
-    leaning = moderated(replace(plain, dispersion=sizes, dispersion_df=df)).dispersion
+    shrunk = moderated(replace(plain, dispersion=sizes, dispersion_df=df)).dispersion
     own_df = np.maximum(df, 1.0)
     lowest, highest = (sizes * own_df / special.chdtri(own_df, tail) for tail in _OWN_LIMITS)
-    return np.where(df > 0, np.clip(leaning, lowest, highest), leaning)
+    return np.where(df > 0, np.clip(shrunk, lowest, highest), shrunk)
 
 
 def _prior_df(shapes: Floats, df: Floats) -> Floats:
@@ -133,14 +136,14 @@ def _toward_identity(matrices: Floats, df: Floats, prior_df: Floats | float) -> 
     """
     size, df = matrices.shape[-1], df[:, None]
     own = np.maximum(np.diagonal(matrices, axis1=1, axis2=2), 0.0)
-    spreads = np.sqrt((df * own + prior_df) / (df + prior_df))
+    deviations = np.sqrt((df * own + prior_df) / (df + prior_df))
     scales = np.where(own > _NEGLIGIBLE, np.sqrt(own), np.inf)
     correlations = matrices / scales[:, :, None] / scales[:, None, :] * (1 - np.eye(size))
     observed = df * np.sum(correlations**2, axis=(1, 2))[:, None]
     chance = size * (size - 1) / np.maximum(observed, TINY)
     kept = 1 - np.clip(chance, size / (df + size), 1.0)
     correlations = kept[:, :, None] * correlations + np.eye(size)
-    return correlations * spreads[:, :, None] * spreads[:, None, :]
+    return correlations * deviations[:, :, None] * deviations[:, None, :]
 
 
 def _power(matrix: Floats, power: float) -> Floats:

@@ -1,8 +1,8 @@
-"""A GLM's weighted likelihood, stretched to have the design's curvature at each group's own fit.
+"""A GLM's weighted likelihood, adjusted to have the design's information at each group's own fit.
 
 A normal approximation is poor where a group has few events, and says nothing of a group with none.
-The weighted likelihood has the right shape there but the wrong width, which the dispersion and a
-linear map of the coefficients correct (after Chandler and Bate, 2007). Imputations are averaged.
+The weighted likelihood has the right shape there but the wrong curvature, which the dispersion and
+a linear map of the coefficients correct (Chandler and Bate, 2007). Imputations are averaged.
 """
 
 from dataclasses import dataclass

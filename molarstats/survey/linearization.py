@@ -5,34 +5,21 @@ are in coordinates where each group's information is the identity.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from molarstats.arrays import TINY, Floats, Ints
 from molarstats.design.rows import GroupedRows
 from molarstats.groupfit import families
 from molarstats.groupfit.robust import sum_by_cluster
 from molarstats.linalg.roots import row_squares
+from molarstats.survey.covariance import DesignCovariance
 from molarstats.survey.parts import Layout, Part, Sample, added
 
 _MOST_LEVERAGE = 0.75  # at 1 a cluster has no residual left to scale up
-
-
-@dataclass(frozen=True)
-class Linearized:
-    """Covariances (M, d, d) of each group's target, and their degrees of freedom (M,).
-
-    A cluster pulls the fit toward itself, so the usual `covariance` is too small where clusters
-    are few or unequal. `corrected` scales each cluster's score up for its leverage.
-    `n_spanning` counts the clusters that hold rows of several groups.
-    """
-
-    covariance: Floats
-    corrected: Floats
-    df: Floats
-    n_spanning: int
 
 
 @dataclass(frozen=True)
@@ -56,78 +43,103 @@ class _Sums:
     squares: Floats | float = 0.0
 
 
-def linearized(sample: Sample, which: int, params: Floats, inverse: Floats) -> Linearized:
+def linearized(sample: Sample, which: int, params: Floats, inverse: Floats) -> DesignCovariance:
     """For one imputation, at `params` (M, d); `inverse` (M, d, d) inverts each group's root."""
-    layout, point, n_groups = sample.layout, _Point(which, params, inverse), len(params)
+    layout = sample.layout
+    point = _Point(which, params, inverse)
     structure, survey = layout.structure, layout.survey
     assert structure is not None and survey is not None
     if structure.clusters is None:
-        found, n_spanning = sample.total(partial(_rows_by_stratum, point=point), _merged), 0
+        found = sample.total(partial(_rows_by_stratum, point=point), _merged)
     else:
-        found, n_spanning = _clusters_by_stratum(sample, point)
-    groups, strata, n_clusters = found.keys[:, 0], found.keys[:, 1], found.values[:, -1]
-    sampled, factors = structure.sampled[strata], _stratum_factors(layout)[strata]
-    centring = np.where(sampled > 1, factors / sampled, 0.0)
-    both = found.squares - _outer_sums(groups, found.values[:, :-1], centring, n_groups)
+        totals = sample.total(partial(_cluster_scores, point=point), _merged)
+        [products] = sample.total(partial(_information_times, point=point, totals=totals), added)
+        groups, strata = (totals.keys // [1, len(structure.clusters)]).T
+        values = _with_corrected(totals.values, products)
+        found = _by_stratum(layout, groups, strata, values)
+    groups, strata = found.keys.T
+    n_clusters = found.values[:, -1]
+    sampled = structure.sampled[strata]
+    factors, centring = _stratum_factors(layout)[:, strata]
+    both = found.squares - _outer_sums(groups, found.values[:, :-1], centring, len(params))
 
     def by_group(values: Floats) -> Floats:
-        return np.bincount(groups, values, n_groups)
+        return np.bincount(groups, values, len(params))
 
-    if survey.lonely == "average":
-        n_others = np.maximum(by_group(~structure.lonely[strata]), 1)
-        both *= (by_group(np.ones(len(groups))) / n_others)[:, None, None]
+    is_averaged = structure.lonely[strata] & (survey.lonely == "average")
+    inflation = by_group(np.ones(len(groups))) / np.maximum(by_group(~is_averaged), 1)
     # Were all n clusters alike, the strata's own factors would already make up for their leverage
     # of 1 / n, but for the part that comes of clusters outside the domain.
     n = np.maximum(by_group(n_clusters), 2.0)
     outside = by_group(n_clusters * (sampled - n_clusters) / np.maximum(sampled - 1, 1)) / n**2
-    corrected = both[1] * ((1 - 1 / n) / (1 - outside))[:, None, None]
+    scales = inflation * [np.ones(len(n)), (1 - 1 / n) / (1 - outside)]
     df = by_group(n_clusters - 1)
     # A domain with one cluster in each of its strata still varies from sample to sample.
     scattered = np.maximum(np.minimum(by_group(factors > 0), by_group(n_clusters) - 1), 0)
-    return Linearized(both[0], corrected, np.where(df > 0, df, scattered), n_spanning)
+    own = DesignCovariance(*both * scales[:, :, None, None], np.where(df > 0, df, scattered))
+    if structure.clusters is None:
+        return own
+    corrected = values[:, own.covariance.shape[1] : -1] * np.sqrt(scales[1, totals.keys[:, :1]])
+    return _with_joint_scores(own, layout, totals.keys, corrected)
 
 
 def _stratum_factors(layout: Layout) -> Floats:
+    """Each stratum's a = (1 - f) n / (n - 1) and a / n: (2, H).
+
+    Its variance is a sum(z z') - (a / n) sum(z) sum(z)', for its clusters' scores z.
+    """
     assert layout.structure is not None and layout.survey is not None
     sampled = layout.structure.sampled
     factors = (1 - layout.structure.fraction) * sampled / np.maximum(sampled - 1, 1)
-    return factors if layout.survey.lonely == "adjust" else factors * (sampled > 1)
+    factors *= (sampled > 1) | (layout.survey.lonely == "adjust")
+    return np.array([factors, factors * (sampled > 1) / sampled])
 
 
-def _clusters_by_stratum(sample: Sample, point: _Point) -> tuple[_Sums, int]:
-    structure = sample.layout.structure
-    assert structure is not None and structure.clusters is not None
-    totals = sample.total(partial(_cluster_scores, point=point), _merged)
-    [pulled] = sample.total(partial(_pulled_scores, point=point, totals=totals), added)
-    groups, strata = totals.keys[:, 0], totals.keys[:, 1] // len(structure.clusters)
-    n_spanning = int((np.unique(totals.keys[:, 1], return_counts=True)[1] > 1).sum())
-    sums = _by_stratum(sample.layout, groups, strata, totals.values, pulled)
-    return sums, n_spanning
+def _with_joint_scores(
+    own: DesignCovariance, layout: Layout, keys: Ints, scores: Floats
+) -> DesignCovariance:
+    """If clusters span groups, lay the groups' `scores` (U, d) side by side."""
+    assert layout.structure is not None and layout.structure.clusters is not None
+    units, places, n_groups = np.unique(keys[:, 1], return_inverse=True, return_counts=True)
+    if n_groups.max() == 1:
+        return own
+    strata = units // len(layout.structure.clusters)
+    factors, centring = _stratum_factors(layout)
+    factors = np.append(factors[strata], -centring)
+    # Each score goes to its cluster's row, and is added into its stratum's.
+    d = scores.shape[1]
+    rows = np.append(places, len(units) + strata[places]).repeat(d)
+    columns = np.tile((keys[:, :1] * d + np.arange(d)).ravel(), 2)
+    shape = len(factors), len(own.df) * d
+    joint = sparse.csr_array((np.tile(scores.ravel(), 2), (rows, columns)), shape)
+    return replace(own, joint=joint, factors=factors, n_spanning=int(np.sum(n_groups > 1)))
 
 
 def _rows_by_stratum(part: Part, point: _Point) -> _Sums:
     """Where each row is a cluster, a part need not return a line for every row."""
     found: list[_Sums] = []
     for span, rows, basis, residual in _scores(part, point):
-        groups, strata, scores = rows.repeat(rows.groups), part.units[0][span], basis * residual
-        pulled = scores * row_squares(basis)[:, None]
-        found = [_merged(*found, _by_stratum(part.layout, groups, strata, scores, pulled))]
+        scores = basis * residual
+        values = _with_corrected(scores, scores * row_squares(basis)[:, None])
+        sums = _by_stratum(part.layout, rows.repeat(rows.groups), part.units[0][span], values)
+        found = [_merged(*found, sums)]
     return found[0]
 
 
-def _by_stratum(
-    layout: Layout, groups: Ints, strata: Ints, scores: Floats, pulled: Floats
-) -> _Sums:
-    """Sum the clusters' `scores` (U, d), the same corrected, and ones.
+def _with_corrected(scores: Floats, products: Floats) -> Floats:
+    """The clusters' `scores` (U, d), the same corrected for leverage, and ones: (U, 2 d + 1).
 
-    `pulled` is a cluster's information H times its score. The correction is (I - H)^(-1/2), with
-    H's action known along the score alone (after Bell and McCaffrey, 2002).
+    `products` holds a cluster's information H times its score. The correction is (I - H)^(-1/2),
+    with H's action known along the score alone (after Bell and McCaffrey, 2002).
     """
-    leverage = np.einsum("ui,ui->u", scores, pulled) / np.maximum(row_squares(scores), TINY)
+    leverage = np.einsum("ui,ui->u", scores, products) / np.maximum(row_squares(scores), TINY)
     gain = 1 / np.sqrt(1 - np.minimum(leverage, _MOST_LEVERAGE)) - 1
-    corrected = scores + pulled * (gain / np.maximum(leverage, 1e-12))[:, None]
-    values = np.column_stack([scores, corrected, np.ones(len(scores))])
-    factors = _stratum_factors(layout)[strata]
+    corrected = scores + products * (gain / np.maximum(leverage, 1e-12))[:, None]
+    return np.column_stack([scores, corrected, np.ones(len(scores))])
+
+
+def _by_stratum(layout: Layout, groups: Ints, strata: Ints, values: Floats) -> _Sums:
+    factors = _stratum_factors(layout)[0, strata]
     squares = _outer_sums(groups, values[:, :-1], factors, len(layout.schema.labels))
     return _Sums(*sum_by_cluster(np.column_stack([groups, strata]), values), squares)
 
@@ -140,16 +152,16 @@ def _cluster_scores(part: Part, point: _Point) -> _Sums:
     return _merged(*found)
 
 
-def _pulled_scores(part: Part, point: _Point, totals: _Sums) -> tuple[Floats, ...]:
+def _information_times(part: Part, point: _Point, totals: _Sums) -> tuple[Floats, ...]:
     """Each cluster's information times its total score: (U, d)."""
-    pulled, width = np.zeros_like(totals.values), totals.keys[:, 1].max() + 1
+    products, width = np.zeros_like(totals.values), totals.keys[:, 1].max() + 1
     known = totals.keys @ [width, 1]
     for span, rows, basis, _ in _scores(part, point):
         keys = _cluster_keys(part, span, rows)
         own = totals.values[np.searchsorted(known, keys @ [width, 1])]
         keys, sums = sum_by_cluster(keys, basis * np.einsum("ni,ni->n", basis, own)[:, None])
-        pulled[np.searchsorted(known, keys @ [width, 1])] += sums
-    return (pulled,)
+        products[np.searchsorted(known, keys @ [width, 1])] += sums
+    return (products,)
 
 
 def _cluster_keys(part: Part, span: slice, rows: GroupedRows) -> Ints:

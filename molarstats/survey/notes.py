@@ -4,6 +4,7 @@ import numpy as np
 
 from molarstats.errors import count, name_some, warn
 from molarstats.groupfit.fits import GroupFits
+from molarstats.survey.covariance import DesignCovariance
 from molarstats.survey.parts import Layout
 from molarstats.survey.plan import METHOD_NAMES, variance_scale
 from molarstats.survey.variances import Variances
@@ -18,7 +19,7 @@ _LONELY_WORDS = {
 def sample_notes(layout: Layout, found: Variances, fits: GroupFits) -> tuple[str, ...]:
     notes = []
     if layout.survey is not None:
-        notes += [_design(layout), *_lonely(layout), *_dependence(layout, found)]
+        notes += [_design(layout), *_lonely(layout), *_dependence(layout, found.designs[0])]
         notes += lost_replicates(layout, found)
     if layout.n_imputations > 1:
         notes.append(_imputations(layout, fits))
@@ -27,11 +28,12 @@ def sample_notes(layout: Layout, found: Variances, fits: GroupFits) -> tuple[str
 
 def lost_replicates(layout: Layout, found: Variances) -> list[str]:
     """Warn of replicates that were left out."""
-    if found.usable is None or found.usable.all():
+    each = [design.usable for design in found.designs if design.usable is not None]
+    if np.all(each):
         return []
-    lost = (~found.usable).sum(axis=1)
+    lost = np.sum(~np.all(each, axis=0), axis=1)
     note = (
-        f"Up to {lost.max()} of {found.usable.shape[1]} replicates lose a term, or have no finite "
+        f"Up to {lost.max()} of {each[0].shape[1]} replicates lose a term, or have no finite "
         f"fit, in {count(np.count_nonzero(lost), 'group')}: "
         f"{name_some(layout.schema.labels[lost > 0], 3)}. They are left out, as in R, so "
         "individual_bse is too small there. Merge rare levels or small groups."
@@ -76,22 +78,15 @@ def _lonely(layout: Layout) -> list[str]:
     return [f"In {n_lonely:,} of {n_strata:,} strata there is only one cluster, which {rule}."]
 
 
-def _dependence(layout: Layout, found: Variances) -> list[str]:
-    if len(layout.schema.labels) == 1:
+def _dependence(layout: Layout, design: DesignCovariance) -> list[str]:
+    if design.joint is None or len(layout.schema.labels) == 1:
         return []
+    allowed = "the shared errors allow for it, and tests between groups do not."
     if layout.structure is None:
-        return [
-            "Groups are taken to be independent samples. If clusters span groups, which replicate "
-            "weights do not show, the groups' estimates are correlated, and all errors but "
-            "their own may be too small."
-        ]
-    if not found.n_spanning:
-        return []
+        return [f"If clusters span groups, {allowed}"]
     return [
-        f"{found.n_spanning:,} of {layout.structure.sampled.sum():,} clusters span groups, so the "
-        "groups' estimates are correlated. Each group's own errors hold; sharing takes groups to "
-        "be independent, so all other errors may be too small, above all for terms that describe "
-        "clusters. If the labels merely repeat between groups, add the group column to strata."
+        f"{design.n_spanning:,} of {layout.structure.sampled.sum():,} clusters span groups; "
+        f"{allowed} If the labels merely repeat between groups, add the group column to strata."
     ]
 
 

@@ -64,8 +64,7 @@ class PartitionSample:
         return merged
 
     def _survey_columns(self) -> list[Any]:
-        survey = self.layout.survey
-        return [] if survey is None else columns_of(survey)
+        return [] if self.layout.survey is None else columns_of(self.layout.survey)
 
     def _model_columns(self, others: list[Any]) -> list[Any]:
         schema, imputed = self.layout.schema, self.layout.imputed

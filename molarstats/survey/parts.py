@@ -39,6 +39,8 @@ class Layout:
         Whichever the survey's variance needs.
     mean_weights : (M,) or None
         Each group's mean sampling weight, by which its weights are divided.
+    weight_effects : two of (M,), or None
+        Kish's design effect n sum(w²) / sum(w)², and the mean of 1 - f weighted by w².
     """
 
     schema: Schema
@@ -48,6 +50,11 @@ class Layout:
     structure: Structure | None = None
     rscales: Floats | None = None
     mean_weights: Floats | None = None
+    weight_effects: tuple[Floats, Floats] | None = None
+
+    @property
+    def n_replicates(self) -> int:
+        return 0 if self.survey is None else self.survey.n_replicates
 
     @property
     def shares_columns(self) -> bool:

@@ -120,14 +120,15 @@ def read_new_groups(
 
 
 def with_design(sample: Sample) -> Sample:
-    """Learn the groups' mean weights, and the scales of any replicates, from the whole sample."""
+    """Learn the scales of any replicates, and sum up each group's weights."""
     layout = sample.layout
     if layout.survey is None:
         return sample
     if layout.survey.replicates is not None:
         layout = replace(layout, rscales=replicate_scales(sample))
-    sizes, sums = sample.total(_weight_sums, added)
-    return sample.with_layout(replace(layout, mean_weights=sums / sizes))
+    sizes, sums, squares, unsampled = sample.with_layout(layout).total(_weight_sums, added)
+    effects = sizes * squares / sums**2, unsampled / squares
+    return sample.with_layout(replace(layout, mean_weights=sums / sizes, weight_effects=effects))
 
 
 def _structured(
@@ -233,6 +234,9 @@ def _flat(name: Hashable, value: Any) -> Any:
 
 
 def _weight_sums(part: Part) -> tuple[Floats, ...]:
-    rows, sums = part.design.rows, np.zeros((2, len(part.layout.schema.labels)))
-    sums[:, rows.groups] = rows.sizes, rows.sum(part.sampling_weights)
+    rows = part.design.rows
+    weights = part.sampling_weights
+    sums = np.zeros((4, len(part.layout.schema.labels)))
+    columns = weights, weights**2, weights**2 * part.unsampled()
+    sums[:, rows.groups] = rows.sizes, *map(rows.sum, columns)
     return tuple(sums)

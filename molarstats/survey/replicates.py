@@ -57,8 +57,7 @@ def replicate_df(sample: Sample) -> Floats:
 
 def _products(part: Part, groups: Ints) -> tuple[Floats, ...]:
     """Each group's cross-products of a constant, the weights and the replicate weights."""
-    assert part.layout.survey is not None
-    width = part.layout.survey.n_replicates + 2
+    width = part.layout.n_replicates + 2
     products = np.zeros((len(groups), width, width))
     for place, span in blocks(part.design.rows, groups, width):
         weights = part.sampling_weights[span]

@@ -5,7 +5,6 @@ is then close to it, so its normal equations lose no accuracy however collinear 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -13,7 +12,9 @@ import numpy as np
 from molarstats.arrays import Bools, Floats, Ints
 from molarstats.groupfit import families
 from molarstats.groupfit.fits import GroupFits
+from molarstats.groupfit.moderation import moderated
 from molarstats.linalg.roots import apply, row_squares
+from molarstats.survey.covariance import DesignCovariance
 from molarstats.survey.parts import Part, Sample, added
 from molarstats.survey.plan import variance_scale
 from molarstats.survey.replicates import batches, blocks
@@ -23,21 +24,14 @@ _LEAST_INFORMATION = 1e-10  # a replicate with this share of its mean in some di
 _NEWTON_STEP, _SCORING_STEP = 1e-9, 1e-17
 
 
-@dataclass(frozen=True)
-class Replicated:
-    """The covariance (M, d, d) of each group's target, and the replicates (M, R) that gave it."""
-
-    covariance: Floats
-    usable: Bools
-
-
 def replicated_least_squares(
-    sample: Sample, which: int, fits: Sequence[GroupFits]
-) -> list[Replicated]:
+    sample: Sample, which: int, fits: Sequence[GroupFits], df: Floats
+) -> list[DesignCovariance]:
     """Refit imputation `which`; or, given several `fits`, all of them with one factorisation."""
-    first, n_replicates = fits[0], _n_replicates(sample)
-    shape = len(fits), first.n_groups, first.n_terms, first.n_terms
-    covariance, usable = np.empty(shape), np.empty((first.n_groups, n_replicates), dtype=bool)
+    first = fits[0]
+    n_replicates = sample.layout.n_replicates
+    moves = np.empty((len(fits), first.n_groups, n_replicates, first.n_terms))
+    usable = np.empty((first.n_groups, n_replicates), dtype=bool)
     params = np.stack([fit.solution for fit in fits], axis=1)
     width = first.n_terms * (first.n_terms + len(fits))
     for groups in batches(first.n_groups, n_replicates * width):
@@ -51,19 +45,19 @@ def replicated_least_squares(
         for n, fit in enumerate(fits):
             # Singular groups' roots may differ by a rotation, though their columns are the same.
             turn = fit.root[groups] @ first.inverse[groups]
-            own = shifts[..., n] @ turn.swapaxes(1, 2) if n else shifts[..., n]
-            covariance[n, groups] = _spread(sample, own, usable[groups])
-    return [Replicated(each, usable) for each in covariance]
+            moves[n, groups] = shifts[..., n] @ turn.swapaxes(1, 2) if n else shifts[..., n]
+    return [_replicated(sample, *pair, usable, df) for pair in zip(fits, moves, strict=True)]
 
 
 def replicated_scoring(
-    sample: Sample, which: int, fits: GroupFits, params: Floats, unit: Floats, maxiter: int
-) -> Replicated:
-    """Refit a GLM from the full-sample `params` (M, d), whose dispersion is about `unit` (M,)."""
-    family, n_replicates = sample.layout.schema.family, _n_replicates(sample)
+    sample: Sample, which: int, fits: GroupFits, params: Floats, df: Floats, maxiter: int
+) -> DesignCovariance:
+    """Refit a GLM from the full-sample `params` (M, d)."""
+    family, n_replicates = sample.layout.schema.family, sample.layout.n_replicates
     assert family is not None
-    tolerance = unit * (_NEWTON_STEP if families.is_canonical(family) else _SCORING_STEP)
-    covariance = np.empty(fits.root.shape)
+    last_step = _NEWTON_STEP if families.is_canonical(family) else _SCORING_STEP
+    tolerance = last_step * moderated(fits).dispersion
+    moves = np.empty((fits.n_groups, n_replicates, fits.n_terms))
     usable = np.zeros((fits.n_groups, n_replicates), dtype=bool)
     for groups in batches(fits.n_groups, n_replicates * fits.n_terms**2):
         shifts = np.zeros((len(groups), n_replicates, fits.n_terms))
@@ -89,25 +83,34 @@ def replicated_scoring(
             active &= ~done
             if not active.any():
                 break
-        covariance[groups] = _spread(sample, shifts, usable[groups])
-    return Replicated(covariance, usable)
+        moves[groups] = shifts
+    return _replicated(sample, fits, moves, usable, df)
 
 
-def _n_replicates(sample: Sample) -> int:
-    assert sample.layout.survey is not None
-    return sample.layout.survey.n_replicates
+def _replicated(
+    sample: Sample, fits: GroupFits, shifts: Floats, usable: Bools, df: Floats
+) -> DesignCovariance:
+    """scale sum(rscales z z'), for the replicates' `shifts` z (M, R, d) off the full sample.
 
-
-def _spread(sample: Sample, shifts: Floats, usable: Bools) -> Floats:
-    """The covariance (G, d, d) from the replicates' `shifts` (G, R, d) off the full sample."""
+    The correction makes up for replicates that were left out, and for residuals being smaller than
+    errors. Replicates that drop rows allow for those rows' leverage already; Fay's do not.
+    """
     survey, rscales = sample.layout.survey, sample.layout.rscales
     assert survey is not None and rscales is not None
     counted = (usable & (rscales > 0))[:, :, None]
     shifts = np.where(counted, shifts, 0.0)
     if not survey.mse:
         shifts -= shifts.sum(axis=1, keepdims=True) / np.maximum(counted.sum(1, keepdims=True), 1)
-    weighted = shifts * counted * np.sqrt(variance_scale(survey) * rscales)[:, None]
-    return weighted.swapaxes(1, 2) @ weighted
+    shifts *= counted
+    factors = variance_scale(survey) * rscales
+    covariance = (shifts.swapaxes(1, 2) * factors) @ shifts
+    correction = 1 / np.maximum(usable @ rscales / rscales.sum(), 1 / len(rscales))
+    if survey.rho:
+        correction *= np.maximum(fits.nobs - 1, 1) / np.maximum(fits.df_resid, 1)
+    correction = correction[:, None, None]
+    joint = np.hstack(list(shifts * np.sqrt(correction)))
+    df = np.minimum(df, usable.sum(axis=1))
+    return DesignCovariance(covariance, covariance * correction, df, joint, factors, usable)
 
 
 def _inverted(packed: Floats, rank: Ints) -> tuple[Floats, Bools]:
@@ -139,11 +142,10 @@ def _linear_sums(
     part: Part, which: int, groups: Ints, params: Floats, inverse: Floats
 ) -> tuple[Floats, ...]:
     """Each replicate's information and scores, at the responses' `params` (G, K, d)."""
-    assert part.layout.survey is not None
     rows, (_, n_responses, n_terms) = part.rows(which), params.shape
     assert rows.weights is not None
     responses = part.responses if n_responses > 1 else rows.endog[None]
-    shape, n_pairs = (len(groups), part.layout.survey.n_replicates), n_terms * (n_terms + 1) // 2
+    shape, n_pairs = (len(groups), part.layout.n_replicates), n_terms * (n_terms + 1) // 2
     information, scores = np.zeros((*shape, n_pairs)), np.zeros((*shape, n_terms * n_responses))
     for place, span in blocks(rows, groups, shape[1] + n_pairs + scores.shape[2]):
         weights = part.replicate_weights(span)

@@ -1,16 +1,16 @@
 """Every imputation's own fits, each with the covariance of its target as `noise`."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from molarstats.arrays import Bools, Floats
+from molarstats.arrays import Floats
 from molarstats.groupfit import families
 from molarstats.groupfit.fits import GroupFits
 from molarstats.groupfit.fitting import fit_groups
 from molarstats.groupfit.irls import fisher_scoring
-from molarstats.groupfit.moderation import moderated
+from molarstats.survey.covariance import DesignCovariance
 from molarstats.survey.linearization import linearized
 from molarstats.survey.parts import Sample
 from molarstats.survey.replicates import replicate_df
@@ -30,22 +30,10 @@ class Fitting:
 
 @dataclass(frozen=True)
 class Variances:
-    """K fits, and for a survey what else their covariances showed.
-
-    Attributes
-    ----------
-    corrected : list of (M, d, d)
-        Each fit's `noise`, made up for what it is known to miss.
-    usable : (M, R) or None
-        The replicates that every imputation could fit.
-    n_spanning : int
-        How many clusters hold rows of several groups.
-    """
+    """K imputations' fits, and for a survey what its design says of each."""
 
     each: list[GroupFits]
-    corrected: list[Floats] = field(default_factory=list)
-    usable: Bools | None = None
-    n_spanning: int = 0
+    designs: list[DesignCovariance]
 
 
 def weighted_fits(sample: Sample, which: int, how: Fitting) -> GroupFits:
@@ -60,50 +48,27 @@ def variances(sample: Sample, each: list[GroupFits], how: Fitting) -> Variances:
     """Give every imputation's `weighted_fits` their covariance."""
     survey = sample.layout.survey
     if survey is None:
-        return Variances([_with_model_noise(fits) for fits in each])
+        return Variances([_with_model_noise(fits) for fits in each], [])
     if survey.replicates is not None:
-        return _by_replicates(sample, each, how)
-    found = [
-        linearized(sample, which, _final_params(sample, which, fits, how), fits.inverse)
-        for which, fits in enumerate(each)
-    ]
-    each = [_with_noise(fits, f.covariance, f.df) for fits, f in zip(each, found, strict=True)]
-    return Variances(each, [f.corrected for f in found], None, found[0].n_spanning)
+        found = _by_replicates(sample, each, how)
+    else:
+        found = [
+            linearized(sample, which, _final_params(sample, which, fits, how), fits.inverse)
+            for which, fits in enumerate(each)
+        ]
+    return Variances([_with_noise(*pair) for pair in zip(each, found, strict=True)], found)
 
 
-def _by_replicates(sample: Sample, each: list[GroupFits], how: Fitting) -> Variances:
+def _by_replicates(sample: Sample, each: list[GroupFits], how: Fitting) -> list[DesignCovariance]:
     df = replicate_df(sample)
     if not families.is_linear(sample.layout.schema.family):
-        found = [
-            replicated_scoring(
-                sample, which, fits, _final_params(sample, which, fits, how),
-                moderated(fits).dispersion, how.maxiter,
-            )
-            for which, fits in enumerate(each)
-        ]  # fmt: skip
-    elif sample.layout.shares_columns:
-        found = replicated_least_squares(sample, 0, each)
-    else:
-        found = [replicated_least_squares(sample, k, [fits])[0] for k, fits in enumerate(each)]
-    each = [
-        _with_noise(fits, f.covariance, np.minimum(df, f.usable.sum(axis=1)))
-        for fits, f in zip(each, found, strict=True)
-    ]
-    corrected = [_corrected(sample, fits, f.usable) for fits, f in zip(each, found, strict=True)]
-    return Variances(each, corrected, np.all([f.usable for f in found], axis=0))
-
-
-def _corrected(sample: Sample, fits: GroupFits, usable: Bools) -> Floats:
-    """Make up for replicates that were left out, and for residuals being smaller than errors.
-
-    Replicates that drop rows feel those rows' leverage already; Fay's move too little for that.
-    """
-    survey, rscales = sample.layout.survey, sample.layout.rscales
-    assert survey is not None and rscales is not None and fits.noise is not None
-    factor = 1 / np.maximum(usable @ rscales / rscales.sum(), 1 / len(rscales))
-    if survey.rho:
-        factor *= np.maximum(fits.nobs - 1, 1) / np.maximum(fits.df_resid, 1)
-    return fits.noise * factor[:, None, None]
+        return [
+            replicated_scoring(sample, k, own, _final_params(sample, k, own, how), df, how.maxiter)
+            for k, own in enumerate(each)
+        ]
+    if sample.layout.shares_columns:
+        return replicated_least_squares(sample, 0, each, df)
+    return [replicated_least_squares(sample, k, [own], df)[0] for k, own in enumerate(each)]
 
 
 def _final_params(sample: Sample, which: int, fits: GroupFits, how: Fitting) -> Floats:
@@ -115,9 +80,9 @@ def _final_params(sample: Sample, which: int, fits: GroupFits, how: Fitting) -> 
     return np.where(fits.separated[:, None], scored.params, fits.solution)
 
 
-def _with_noise(fits: GroupFits, covariance: Floats, df: Floats) -> GroupFits:
+def _with_noise(fits: GroupFits, design: DesignCovariance) -> GroupFits:
     has_residuals = (fits.df_resid > 0) & ~fits.perfect
-    return replace(fits, noise=covariance, noise_df=np.where(has_residuals, df, 0.0))
+    return replace(fits, noise=design.covariance, noise_df=np.where(has_residuals, design.df, 0.0))
 
 
 def _with_model_noise(fits: GroupFits) -> GroupFits:
