@@ -237,7 +237,7 @@ def test_splitting_clusters_among_groups_makes_them_no_more_informative(method, 
     with pytest.warns(ms.MolarWarning, match="only one group"):
         whole = model(data, survey=survey).fit("individual").individual_bse.loc[0, "x2"]
     result = model(data.assign(g=data.index % 12), survey=survey).fit(method)
-    assert 0.95 < result.shared_bse["x2"] / whole < 1.25
+    assert 0.9 < result.shared_bse["x2"] / whole < 1.25
     assert result.bse["x2"].min() > 0.85 * whole
     assert result.shared_conf_int().loc["x2"].diff().iloc[-1] > 2 * 2.02 * result.shared_bse["x2"]
 

@@ -67,10 +67,11 @@ def _cross_root(estimation: Estimation, found: Variances) -> Floats:
 
     That vector solves sum L' J (b - shared) = 0, for each group's own estimate b, information J
     and loading L. So b has the influence (sum L' J)^-1 L' J. Only the positive part is kept.
+    J is the weighted fit's: the design's would favour the groups whose scores are small by chance.
     """
-    fits = estimation.fits
-    root = fits.root / np.sqrt(estimation.noise.dispersion)[:, None, None]
-    basis = loaded = pooled_root(fits.root, estimation.noise.dispersion)
+    fits = estimation.fits.working
+    root = fits.root / np.sqrt(fits.dispersion)[:, None, None]
+    basis = loaded = pooled_root(fits.root, fits.dispersion)
     if estimation.fusion.normal is not None:
         cells = estimation.uncertainty.cells
         loaded = cells.user_columns(cells.loading @ cells.working(basis)) + _RIDGE * basis

@@ -76,7 +76,8 @@ def linearized(sample: Sample, which: int, params: Floats, inverse: Floats) -> D
     df = by_group(n_clusters - 1)
     # A domain with one cluster in each of its strata still varies from sample to sample.
     scattered = np.maximum(np.minimum(by_group(factors > 0), by_group(n_clusters) - 1), 0)
-    own = DesignCovariance(*both * scales[:, :, None, None], np.where(df > 0, df, scattered))
+    both *= scales[:, :, None, None]
+    own = DesignCovariance(both[0], both[1], np.where(df > 0, df, scattered))
     if structure.clusters is None:
         return own
     corrected = values[:, own.covariance.shape[1] : -1] * np.sqrt(scales[1, totals.keys[:, :1]])

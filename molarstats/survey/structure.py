@@ -50,6 +50,7 @@ class Structure:
 
     def weights(self, survey: Survey, frame: pd.DataFrame) -> pd.Series:
         """The implied weights N_h / n_h. A row without a stratum is refused if it is used."""
+        assert self.strata is not None
         codes, labels = encode_groups([frame[name] for name in survey.strata])
         weights = np.append(1 / self.fraction[match_labels(labels, self.strata)], 1.0)
         return pd.Series(weights[codes], frame.index)
