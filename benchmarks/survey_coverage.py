@@ -16,6 +16,7 @@ import molarstats as ms
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 import two_stage
 
+SPANNING = {"spanning": True, "n_groups": 6, "n_pupils": 36, "spread": 0.0}
 SCENARIOS = {
     "24 schools": {},
     "equal slopes": {"spread": 0.0},
@@ -29,7 +30,10 @@ SCENARIOS = {
     "16 replicates": {"replicates": True},
     "16 replicates, 20 terms": {"replicates": True, "n_terms": 20},
     "16 replicates, 5 plausible values": {"replicates": True, "plausible": True},
-    "schools span groups": {"spanning": True, "n_groups": 6, "n_pupils": 36, "spread": 0.0},
+    "schools span groups": SPANNING,
+    "schools span groups, 16 replicates": SPANNING | {"replicates": True},
+    "schools span groups, logistic": SPANNING | {"binary": True},
+    "24 schools span 24 groups": SPANNING | {"n_groups": 24, "n_schools": 1, "n_pupils": 240},
 }
 
 

@@ -252,6 +252,16 @@ def test_errors_across_groups_ignore_order_origin_and_units(seed, by_replicates,
     assert_same(after[["x1", "x2", "x3"]] * [50, 1, 1], before[1:], 1e-4)
 
 
+@pytest.mark.parametrize("method", NORMAL_METHODS)
+def test_errors_across_groups_need_no_intercept_column(method):
+    data, survey = spanning(1, False)
+    data["kind"] = np.where(data.x3 > 0, "a", "b")
+    plain, dummies = (
+        model(data, f"y ~ {start} + kind + x2", survey).fit(method) for start in ("1", "0")
+    )
+    assert_same(dummies.shared_bse.iloc[[0, 2]], plain.shared_bse.iloc[[0, 2]], 1e-4)
+
+
 @pytest.mark.parametrize("by_replicates", [False, True])
 def test_errors_across_groups_survive_saving_and_added_groups(by_replicates, tmp_path):
     data, survey = spanning(0, by_replicates)
