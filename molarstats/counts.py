@@ -107,6 +107,7 @@ class _NegativeBinomialMOLAR(MOLAR):
                 "it, or use glm with sm.families.NegativeBinomial(alpha=...)."
             )
         fit, found = self._fitted(replace(options, estimates_alpha=True), clusters)
+        fit = replace(fit, options=replace(fit.options, log_alpha_error=found.log_error))
         if found.is_poisson:
             note = "alpha is as good as zero: the counts vary no more than Poisson counts do."
             warn(f"{note} Use glm with sm.families.Poisson().")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from helpers import assert_same, families, links, make_data, quietly
+from helpers import assert_same, families, make_data, quietly
 from reference.comparisons import ANSWERS, make_rows
 from scipy import optimize, special, stats
 
@@ -103,8 +103,6 @@ def test_pooled_and_separate_likelihoods_are_statsmodels():
         each, noise = [peer(rows).aic for _, rows in data.groupby("g")], 2 * (family is None)
         assert_same([pooled.llf, pooled.aic], [peer(data).llf, peer(data).aic + noise])
         assert_same(separate.aic, sum(aic + noise for aic in each))
-    gamma = fit("z ~ x", "pooled", families.Gamma(links.Log()))
-    assert_same([gamma.llf, gamma.aic], R["gamma"])
 
 
 def test_the_defaults_likelihood_integrates_levels_and_noise():

@@ -10,10 +10,11 @@ import statsmodels.formula.api as smf
 from helpers import assert_same, families
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from reference import profiling
+from reference import likelihoods, profiling
 from scipy import special, stats
 
 import molarstats as ms
+from molarstats.estimation.shape import alpha_interval
 from molarstats.inference.predictive import count_limits
 
 ROWS = profiling.make_rows()
@@ -31,6 +32,19 @@ def test_alpha_matches_glmer_nb(response):
     assert result.converged
     assert result.alpha == pytest.approx(LME4[response]["alpha"], rel=0.005)
     assert_same(result.shared_params, LME4[response]["coef"], 2e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "response", "groups"),
+    [("pooled", "visits", "g"), ("visits", "visits", "g"), ("paired", "paired", "pair")],
+)
+def test_the_interval_for_alpha_is_that_of_glm_nb_and_glmmtmb(name, response, groups):
+    model = ms.negativebinomial(f"{response} ~ x", likelihoods.make_rows(), groups)
+    result = model.fit("pooled") if name == "pooled" else model.fit("mixed", variation="level")
+    peer = json.loads(likelihoods.ANSWERS.read_text())["alpha"][name]
+    lower, upper = alpha_interval(result._estimation)
+    assert (lower, upper) == pytest.approx(peer, rel=0.015)
+    assert np.log(upper / lower) == pytest.approx(np.log(peer[1] / peer[0]), rel=0.02)
 
 
 def test_pooled_alpha_matches_statsmodels_and_frequencies_repeat_rows():
@@ -60,6 +74,8 @@ def test_alpha_is_saved_and_ignores_the_covariance_type(tmp_path):
     result.save(tmp_path / "fit.molar")
     loaded = ms.load(tmp_path / "fit.molar")
     assert loaded.alpha == result.alpha
+    lower, upper = alpha_interval(loaded._estimation)
+    assert lower < result.alpha < upper == alpha_interval(result._estimation)[1]
     assert str(loaded.summary()) == str(result.summary())
     assert loaded.add_group(ROWS.tail(9).assign(g=99)).alpha == result.alpha
     with pytest.warns(ms.MolarWarning, match="robust"):
@@ -83,6 +99,7 @@ def test_counts_without_overdispersion_say_so():
     with pytest.warns(ms.MolarWarning, match="Poisson"):
         result = counts("even", rows).fit()
     assert result.alpha < 1e-4
+    assert alpha_interval(result._estimation) is None
     assert_same(result.params, ms.glm("even ~ x", rows, "g", families.Poisson()).fit().params, 1e-3)
     with pytest.raises(ms.MolarError, match="scale="):
         counts().fit(scale="X2")

@@ -44,6 +44,8 @@ class Options:
         The terms that may differ between groups, as the user named them.
     estimates_alpha : bool
         The negative binomial's alpha was estimated, and is one more parameter.
+    log_alpha_error : float or None
+        The standard error of its log, unless it came out as zero.
     """
 
     method: str
@@ -57,6 +59,7 @@ class Options:
     imputations: dict[str, tuple[str, ...]] | None = None
     varying: tuple[str, ...] | None = None
     estimates_alpha: bool = False
+    log_alpha_error: float | None = None
 
 
 def check_options(

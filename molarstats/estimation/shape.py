@@ -1,15 +1,15 @@
 """The negative binomial's alpha, by the marginal likelihood of whatever model a method fits.
 
 The fit and alpha take turns. Given a fit, alpha maximises Laplace's approximation to the likelihood
-with the normal part and the free cells integrated out. For the plain mixed model the turns end at
-the joint maximum, which glmer.nb finds by refitting in a line search.
+with the random effects and the outlying cells integrated out. For the plain mixed model the turns
+end at the joint maximum, which glmer.nb finds by refitting in a line search.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from molarstats.arrays import Floats
 from molarstats.estimation.pipeline import Estimation
@@ -17,24 +17,39 @@ from molarstats.fusion.random_effects import deviation_root
 from molarstats.groupfit.fits import Quadratic
 from molarstats.groupfit.fitting import relinearizer
 from molarstats.groupfit.source import RowSource
-from molarstats.linalg.roots import add_diagonal, apply, row_squares
+from molarstats.hierarchy.solve import posterior_root, whiten
+from molarstats.linalg.roots import apply, row_squares
 
 START = 0.1
 _LARGEST = 1e4
 _LEAST_EXCESS = 1e-4  # of a typical row's variance over the Poisson's; alpha stops there
 _CLOSE = 1e-3  # in log alpha
 _SLIGHT = 1e-4  # in deviance, which leaves alpha within 0.01 standard errors
+_STEP = 0.02  # in log alpha, for its curvature
 _MOST_TURNS = 25
-_RIDGE = 1e-9  # relative; keeps a free cell that its group cannot estimate out of the determinant
+_RIDGE = 1e-9  # relative; keeps a cell that its group cannot estimate out of the determinant
 
 
 @dataclass(frozen=True)
 class Shape:
-    """`is_poisson` says that `alpha` is at its lower end."""
+    """`is_poisson` says that `alpha` is at its lower end, where its log has no standard error."""
 
     alpha: float
     converged: bool
     is_poisson: bool
+    log_error: float | None = None
+
+
+def alpha_interval(estimation: Estimation, alpha: float = 0.05) -> tuple[float, float] | None:
+    """Wald's 1 - `alpha` limits for the estimated alpha, taken on the log scale as in glmmTMB.
+
+    None if it was given, came out as zero, or was saved without its standard error.
+    """
+    error, family = estimation.options.log_alpha_error, estimation.schema.family
+    if error is None or family is None:
+        return None
+    factor = np.exp(min(-special.ndtri(alpha / 2) * error, 700.0))
+    return float(family.alpha / factor), float(family.alpha * factor)
 
 
 def estimate_alpha(
@@ -46,13 +61,12 @@ def estimate_alpha(
     bounds = np.log([_LEAST_EXCESS / np.clip(mean, 1.0, 1e5), _LARGEST])
     (low, high), point, last = bounds, np.log(START), None
     for turn in range(1, _MOST_TURNS + 1):
-        fit = fit_at(float(np.exp(point)))
-        best, gain = _minimum(_objective(fit, source_at, point), point, bounds)
+        objective = _objective(fit_at, source_at, point)
+        best, gain = _minimum(objective, point, bounds)
         move = best - point
         low, high = (point, high) if move > 0 else (low, point)
-        # A bracket can close on a jump, where a cell becomes free.
-        is_settled = abs(move) < _CLOSE or high - low < _CLOSE
-        converged = is_settled or (gain < _SLIGHT and best > bounds[0])
+        # A bracket can close on a jump, where a cell becomes outlying.
+        converged = min(abs(move), high - low) < _CLOSE or (gain < _SLIGHT and best > bounds[0])
         if converged or turn == _MOST_TURNS:
             break
         guess = best
@@ -60,7 +74,23 @@ def estimate_alpha(
             guess = point + move * min((last[0] - point) / (move - last[1]), 5.0)
         inside = (p for p in (guess, best) if low < p < high or p == low == bounds[0])
         last, point = (point, move), next(inside, (low + high) / 2)
-    return Shape(float(np.exp(point)), bool(converged), bool(point < bounds[0] + _CLOSE))
+    if point < bounds[0] + _CLOSE:
+        return Shape(float(np.exp(point)), bool(converged), True)
+    error = _error(objective, _objective(fit_at, source_at, point + _STEP), point)
+    return Shape(float(np.exp(point)), bool(converged), False, error)
+
+
+def _error(
+    here: Callable[[float], float], refitted: Callable[[float], float], point: float
+) -> float | None:
+    """The standard error of log alpha, from the profile's curvature, which is at most `here`'s.
+
+    The profile has the slope of the objective `here` at `point`, and of `refitted` a step on.
+    """
+    below, at, above = (here(point + step) for step in (-_STEP, 0.0, _STEP))
+    profile = (refitted(point + 2 * _STEP) - refitted(point) - above + below) / 2
+    held = above - 2 * at + below
+    return float(_STEP * np.sqrt(2 / np.clip(profile, held / 10, held))) if held > 0 else None
 
 
 def _minimum(
@@ -73,39 +103,32 @@ def _minimum(
 
 
 def _objective(
-    fit: Estimation, source_at: Callable[[float], RowSource], point: float
+    fit_at: Callable[[float], Estimation], source_at: Callable[[float], RowSource], point: float
 ) -> Callable[[float], float]:
     """Minus twice the log likelihood, by log alpha. Each value costs two passes over the rows."""
-    params, free, kept = fit.fusion.params, fit.fusion.deviates, fit.schema.kept
+    fit = fit_at(float(np.exp(point)))
+    params, outlying, kept = fit.fusion.params, fit.fusion.deviates, fit.schema.kept
 
-    def at(log_alpha: float, spread: Floats | None = None) -> tuple[Quadratic, RowSource]:
+    def at(log_alpha: float, root: Floats | None = None) -> tuple[Quadratic, RowSource]:
         source = source_at(float(np.exp(log_alpha)))
         source = source if kept.all() else source.take_terms(kept)
         relinearize = relinearizer(source)
         assert relinearize is not None
-        return relinearize(params, spread), source
+        return relinearize(params, root), source
 
     def score(quadratic: Quadratic) -> Floats:
         residual = quadratic.target - apply(quadratic.root, params)
         return apply(quadratic.root.swapaxes(1, 2), residual)
 
-    # What is integrated out: the normal part, with a unit prior, then the free cells with none.
-    normal, first = deviation_root(fit.fits, fit.fusion), at(point)[0]
-    sizes = np.sqrt(row_squares(first.root.swapaxes(1, 2))).clip(1e-150)
-    cells = (np.eye(len(normal)) * (free / sizes)[:, None])[:, :, free.any(axis=0)]
-    moves = np.concatenate([np.broadcast_to(normal, (len(free), *normal.shape)), cells], axis=2)
-    prior = np.ones((len(free), moves.shape[2]))
-    prior[:, normal.shape[1] :] = np.where(free, _RIDGE, 1.0)[:, free.any(axis=0)]
-
-    def curvature_root(quadratic: Quadratic) -> Floats:
-        columns = quadratic.root @ moves
-        return np.linalg.cholesky(add_diagonal(columns.swapaxes(1, 2) @ columns, prior))
-
-    def spread_of(root: Floats) -> Floats:
-        return np.linalg.solve(root, moves.swapaxes(1, 2)).swapaxes(1, 2)
-
-    tilt = at(point, spread_of(curvature_root(first)))[0].tilt if moves.size else None
-    pull = score(first)
+    # What is integrated out: the random effects, and the outlying cells with an all but flat prior.
+    random, first = deviation_root(fit.fits, fit.fusion), at(point)[0]
+    widths = outlying / np.sqrt(_RIDGE * row_squares(first.root.swapaxes(1, 2))).clip(1e-150)
+    cells = (np.eye(len(random)) * widths[:, None])[:, :, outlying.any(axis=0)]
+    moves = np.concatenate([np.broadcast_to(random, (len(cells), *random.shape)), cells], axis=2)
+    unit = np.eye(moves.shape[2])
+    posterior = moves @ posterior_root(first.root @ moves, unit) if moves.size else None
+    tilt = at(point, posterior)[0].tilt
+    first_score = score(first)
 
     def objective(log_alpha: float) -> float:
         quadratic, source = at(log_alpha)
@@ -113,10 +136,10 @@ def _objective(
         assert constants is not None
         total = quadratic.deviance(params).sum() + constants.sum()
         if tilt is not None:
-            root = curvature_root(quadratic)
-            back = spread_of(root).swapaxes(1, 2)
-            step = apply(back, score(quadratic) - pull)  # the modes follow alpha
-            total += 2 * np.log(np.diagonal(root, axis1=1, axis2=2)).sum()
+            effects = quadratic.root @ moves
+            back = (moves @ posterior_root(effects, unit)).swapaxes(1, 2)
+            step = apply(back, score(quadratic) - first_score)  # the modes follow alpha
+            total += whiten(effects, effects, unit)[1]
             total -= np.vdot(step, step + 2 * apply(back, tilt))
         return float(total)
 

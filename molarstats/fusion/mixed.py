@@ -1,20 +1,24 @@
 """The plain mixed model: one dispersion, random effects as asked, and no outlying cells."""
 
 from dataclasses import replace
-from functools import partial
 
+import numpy as np
+
+from molarstats.arrays import Floats
 from molarstats.fusion import random_effects
 from molarstats.fusion.base import Fusion, Settings
-from molarstats.groupfit.fits import GroupFits, Relinearize
+from molarstats.groupfit.fits import GroupFits, Quadratic, Relinearize
+from molarstats.groupfit.likelihoods import pearson_excess
 from molarstats.groupfit.noise import own_or_pooled
 from molarstats.hierarchy.coordinates import is_level
-from molarstats.hierarchy.dispersions import is_estimated
+from molarstats.hierarchy.dispersions import Dispersions, is_estimated
 from molarstats.hierarchy.glm.iteration import IterationState
 from molarstats.hierarchy.glm.laplace import laplace, laplace_root, predictor_variance
 from molarstats.hierarchy.groups import Groups
 from molarstats.hierarchy.marginal import Objective
 from molarstats.hierarchy.model import Fit, Model
 from molarstats.hierarchy.optimizer import OptimizerSettings
+from molarstats.hierarchy.posterior import mode_scores
 
 TOLERANCE = 1e-9  # in deviance, which leaves estimates within 1e-4 standard errors
 # With less variance of the linear predictor, the expected curvature is within 0.1% of the observed.
@@ -48,10 +52,8 @@ def _fitted(fits: GroupFits, settings: Settings, relinearize: Relinearize | None
     state = IterationState(Fit.of(groups, model, control), point, converged=True)
     root = None
     if relinearize is not None:
-        renoise = partial(Fit.joint_dispersions, is_single=True) if is_estimated(fits) else None
-        state = laplace(state, relinearize, control, renoise)
-        if predictor_variance(state.answer) > SHARP:
-            root = laplace_root(state.answer, relinearize)
+        state = laplace(state, relinearize, control, _dispersions if is_estimated(fits) else None)
+        root = _shared_root(state.answer, relinearize, control)
     fusion = random_effects.finished(state)
     assert fusion.normal is not None
     return replace(fusion, normal=replace(fusion.normal, variation=variation), shared_root=root)
@@ -70,6 +72,34 @@ def plain_model(
     return Model(
         is_level(fits) if variation == "level" else terms, objective, None, penalty
     ), variation
+
+
+def _dispersions(fit: Fit, quadratic: Quadratic) -> Dispersions:
+    """The dispersion that maximises Laplace's approximation; Pearson's without a likelihood.
+
+    With Sigma / dispersion held, neither the modes u nor the determinant move. What is left to
+    minimise is (deviance + dispersion u' Sigma^-1 u) / dispersion + C(dispersion), less the log of
+    the dispersion for each shared coefficient under REML.
+    """
+    fits = fit.groups.fits
+    pearson = fit.joint_dispersions(quadratic, is_single=True)
+    scores = mode_scores(fit.at)
+    deviance = quadratic.deviance(fit.params).sum(keepdims=True)
+    deviance += np.vdot(scores @ fit.at.covariance, scores) * fit.groups.noise.dispersion[0]
+    if fits.shapes is None or not random_effects.estimates_scale(fits, None) or not deviance > 0:
+        return pearson
+    best = fits.shapes.best_dispersion(deviance, fit.model.objective.reml * len(fit.at.solution))
+    return pearson.scaled(best[0] / pearson.variances[0])
+
+
+def _shared_root(fit: Fit, relinearize: Relinearize, control: OptimizerSettings) -> Floats | None:
+    """From the observed Hessian; at Pearson's dispersion if the likelihood's is too small."""
+    groups = fit.groups
+    excess = pearson_excess(groups.fits, groups.quadratic, fit.params, groups.noise.dispersion)
+    if excess == 1 or groups.fits.noise is not None:
+        return laplace_root(fit, relinearize) if predictor_variance(fit) > SHARP else None
+    groups = replace(groups, dispersions=groups.dispersions.scaled(excess))
+    return groups.coordinates.basis @ Fit.of(groups, fit.model, control).at.shared_root
 
 
 def _variation(asked: str | None, n_varying: int, n_groups: int) -> str:

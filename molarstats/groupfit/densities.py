@@ -8,14 +8,14 @@ where the last term is the error of the saddlepoint approximation. A response of
 first term. So a tally of the rows' shapes gives the likelihood at any dispersion, without the rows.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+import pandas as pd
 from scipy import interpolate, special, stats
 
 from molarstats.arrays import Floats, Ints
-from molarstats.groupfit.robust import sum_by_cluster
 
 _STEP = 1 / 16  # between the log shapes that are tallied
 _LOG_SHAPES = (-100.0, 15.0)  # above these the error is as good as zero
@@ -23,32 +23,23 @@ _LOG_SHAPES = (-100.0, 15.0)  # above these the error is as good as zero
 
 @dataclass(frozen=True)
 class Shapes:
-    """`counts` (E,) of rows, by `keys` (E, 2): their group, and log shape at dispersion 1 in steps.
+    """`counts` (E,) of rows, with their `groups` and the `logs` of their shapes at dispersion 1.
 
-    `power` is p. The default stands for any density that equals its saddlepoint approximation.
+    `power` is p. Unless 1 < p <= 2 the error is taken as zero, which is exact for p = 0 and 3.
     """
 
-    keys: Ints
+    groups: Ints
+    logs: Floats
     counts: Floats
-    power: float = 0.0
+    power: float
 
-    @classmethod
-    def of(cls, groups: Ints, shapes: Floats, counts: Floats, power: float) -> "Shapes":
+    def tallied(self) -> "Shapes":
         """Share each count among four steps, so that sums over them are cubic interpolations."""
-        below, x = np.divmod(np.log(shapes) / _STEP, 1.0)
+        below, x = np.divmod(self.logs / _STEP, 1.0)
         inner, outer = (x + 1) * (x - 2) / 2, x * (x - 1) / 6
         shares = np.array([outer * (2 - x), inner * (x - 1), -inner * x, outer * (x + 1)])
-        steps = below.astype(np.int64) + np.arange(-1, 3)[:, None]
-        keys = np.column_stack([np.tile(groups, 4), steps.ravel()])
-        return cls(*sum_by_cluster(keys, (shares * counts).ravel()), power)
-
-    @classmethod
-    def merged(cls, parts: list["Shapes"], places: list[Ints]) -> "Shapes":
-        """Add up several tallies, whose groups go to these `places`."""
-        keys = np.concatenate([part.keys for part in parts])
-        keys[:, 0] = np.concatenate([to[p.keys[:, 0]] for p, to in zip(parts, places, strict=True)])
-        counts = np.concatenate([part.counts for part in parts])
-        return cls(*sum_by_cluster(keys, counts), parts[0].power)
+        logs = (below + np.arange(-1, 3)[:, None]).ravel() * _STEP
+        return _summed(np.tile(self.groups, 4), logs, (shares * self.counts).ravel(), self.power)
 
     def constants(self, dispersion: Floats) -> Floats:
         """Each group's C (M,): the sum of log(2 pi dispersion) + error over its rows."""
@@ -63,19 +54,30 @@ class Shapes:
 
         A `deviance` (M,) gives each group its own dispersion; their sum (1,) gives one for all.
         """
-        if len(deviance) == 1 and self.keys[:, 0].any():
-            together = replace(self, keys=self.keys * [0, 1])
-            return self.merged([together], [np.zeros(1, int)]).best_dispersion(deviance, spent)
+        rows = self
+        if len(deviance) == 1:
+            rows = _summed(0 * self.groups, self.logs, self.counts, self.power)
         best = deviance
         for step in 32 / 2 ** np.arange(44):
-            best = best * np.exp(step * np.sign(deviance / best + spent - self.df(best)))
+            best = best * np.exp(step * np.sign(deviance / best + spent - rows.df(best)))
         return best
 
     def _sum(self, each: Floats, dispersion: Floats, order: int) -> Floats:
-        groups, steps = self.keys.T
-        logs = np.clip(steps * _STEP - np.log(dispersion)[groups], *_LOG_SHAPES)
-        terms = each[groups] + _saddlepoint_error(self.power)(logs, order)
-        return np.bincount(groups, self.counts * terms, len(dispersion))
+        logs = np.clip(self.logs - np.log(dispersion)[self.groups], *_LOG_SHAPES)
+        terms = each[self.groups] + _saddlepoint_error(self.power)(logs, order)
+        return np.bincount(self.groups, self.counts * terms, len(dispersion))
+
+
+def merged(parts: list[Shapes], places: list[Ints]) -> Shapes:
+    """Add up several tallies, whose groups go to these `places`."""
+    each = [(to[p.groups], p.logs, p.counts) for p, to in zip(parts, places, strict=True)]
+    groups, logs, counts = map(np.concatenate, zip(*each, strict=True))
+    return _summed(groups, logs, counts, parts[0].power)
+
+
+def _summed(groups: Ints, logs: Floats, counts: Floats, power: float) -> Shapes:
+    sums = pd.Series(counts).groupby([groups, logs]).sum().reset_index()
+    return Shapes(sums.level_0.to_numpy(), sums.level_1.to_numpy(), sums[0].to_numpy(), power)
 
 
 @lru_cache(maxsize=8)

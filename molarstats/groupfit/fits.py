@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from molarstats.arrays import Bools, Floats, Ints
+from molarstats.groupfit.densities import Shapes, merged
 from molarstats.linalg.roots import apply, row_squares
 from molarstats.linalg.solve import Solution
 
@@ -87,6 +88,8 @@ class GroupFits:
         Rubin's fraction, if imputations were combined.
     constants : (M,) or None
         What minus twice the log likelihood holds beside the deviance, where that is known.
+    shapes : Shapes or None
+        For a GLM whose density has a dispersion, how it depends on that.
     by_deviance : bool
         Dispersions are estimated from the deviance, not from Pearson's statistic.
     are_proportions : bool
@@ -131,6 +134,7 @@ class GroupFits:
     are_proportions: bool = False
     infers_dispersion: bool = False
     constant: Floats | None = None
+    shapes: Shapes | None = None
 
     @classmethod
     def from_least_squares(
@@ -212,6 +216,12 @@ class GroupFits:
         floor, unmeasured = np.nan_to_num(self.deviance), np.zeros((self.n_groups, 2))
         return Quadratic(self.root, self.target, floor, self.pearson, unmeasured)
 
+    @property
+    def density(self) -> Shapes:
+        """The `shapes`, or else those of normal rows; no rows at all if the family is discrete."""
+        counts = self.nobs * (not self.is_discrete)
+        return self.shapes or Shapes(np.arange(self.n_groups), 0 * counts, counts, 0.0)
+
     @cached_property
     def solution(self) -> Floats:
         """Coefficients (M, d) that maximise each likelihood; unique only where estimable."""
@@ -239,4 +249,6 @@ class GroupFits:
             if field.name not in ("center", "constant")
             and isinstance(mine := getattr(self, field.name), np.ndarray)
         }
-        return replace(self, **per_group)
+        places = np.split(np.argsort(order), [self.n_groups])
+        shapes = self.shapes and merged([self.shapes, other.density], places)
+        return replace(self, **per_group, shapes=shapes)

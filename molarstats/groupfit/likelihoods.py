@@ -15,6 +15,7 @@ from molarstats.design.response import Family
 from molarstats.design.rows import GroupedRows
 from molarstats.groupfit import families
 from molarstats.groupfit.densities import Shapes
+from molarstats.groupfit.fits import GroupFits, Quadratic
 
 
 def variance_power(family: Family | None) -> float:
@@ -25,26 +26,43 @@ def variance_power(family: Family | None) -> float:
     return power if kind == "Power" and ranges.is_as_shipped(family) else np.nan
 
 
-def shapes_of(family: Family | None, rows: GroupedRows) -> Shapes | None:
-    """The tally that a gamma or Tweedie density needs; None for the other families."""
-    if not 1 < (power := variance_power(family)) <= 2:
-        return None
-    if power == 2 and rows.weights is None:
-        return Shapes.of(rows.groups, np.ones(len(rows.sizes)), rows.sizes * 1.0, power)
+def has_density(family: Family | None) -> bool:
+    """Whether the density is known at every dispersion."""
+    return (power := variance_power(family)) in (0, 3) or 1 < power <= 2
+
+
+def shapes_of(family: Family | None, rows: GroupedRows) -> Shapes:
+    """What the rows' density needs to follow the dispersion."""
+    power = variance_power(family)
     counts = np.ones(len(rows.endog)) if rows.frequencies is None else rows.frequencies
+    if not 1 < power <= 2 or (power == 2 and rows.weights is None):
+        nobs = rows.sum(counts) * (not families.has_unit_dispersion(family))
+        return Shapes(rows.groups, 0 * nobs, nobs, power)
     shapes = rows.endog ** (2 - power) * (1.0 if rows.weights is None else rows.weights / counts)
     kept = shapes > 0
-    return Shapes.of(rows.repeat(rows.groups)[kept], shapes[kept], counts[kept], power)
+    return Shapes(rows.repeat(rows.groups)[kept], np.log(shapes[kept]), counts[kept], power)
 
 
 def exact_constant(family: Family | None, rows: GroupedRows, dispersion: float) -> float:
     """What minus twice the log density of all rows holds beside deviance / dispersion."""
-    total = likelihood_constants(family, rows).sum()
-    if (shapes := shapes_of(family, rows)) is not None:
-        return float(total + shapes.constants(np.full(rows.groups.max() + 1, dispersion)).sum())
-    nobs = len(rows.endog) if rows.frequencies is None else rows.frequencies.sum()
-    is_scaled = not families.has_unit_dispersion(family)
-    return float(total + is_scaled * nobs * np.log(2 * np.pi * dispersion))
+    moving = shapes_of(family, rows).constants(np.full(rows.groups.max() + 1, dispersion))
+    return float(likelihood_constants(family, rows).sum() + moving.sum())
+
+
+def pearson_excess(fits: GroupFits, at: Quadratic, params: Floats, dispersion: Floats) -> float:
+    """Pearson's dispersion over the likelihood's (M,), if two standard errors above 1; else 1.
+
+    Both estimate one thing under the family. For responses more skewed than that, only Pearson's
+    gives the variance of a score.
+    """
+    if fits.shapes is None or np.isinf(fits.dispersion_df).any():
+        return 1.0
+    deviance = at.deviance(params)
+    ratio = np.sum((deviance - at.floor + at.pearson) / dispersion) / fits.nobs.sum()
+    # The deviance shows what the fit has absorbed, but a working least-squares problem has none.
+    if not np.array_equal(at.floor, at.pearson):
+        ratio *= fits.shapes.df(dispersion).sum() / np.sum(deviance / dispersion)
+    return float(ratio) if ratio > 1 + 2 * np.sqrt(2 / fits.nobs.sum()) else 1.0
 
 
 def likelihood_constants(family: Family | None, rows: GroupedRows) -> Floats:

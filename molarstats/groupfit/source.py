@@ -10,7 +10,8 @@ from molarstats.design.response import Family
 from molarstats.design.rows import GroupedRows
 from molarstats.errors import MolarError
 from molarstats.groupfit import families, robust
-from molarstats.groupfit.likelihoods import likelihood_constants
+from molarstats.groupfit.densities import Shapes
+from molarstats.groupfit.likelihoods import has_density, likelihood_constants, shapes_of
 from molarstats.linalg.roots import WIDEST_FOR_THREADS, group_roots, householder
 from molarstats.parallel import run_all
 
@@ -29,6 +30,8 @@ class Totals:
         How many responses are not whole numbers. None unless the family's dispersion is 1.
     constants : (M,) or None
         What minus twice the log likelihood holds beside the deviance; see `likelihoods.py`.
+    shapes : Shapes or None
+        For a GLM whose density has a dispersion, how it depends on that.
     """
 
     sizes: Ints
@@ -38,6 +41,7 @@ class Totals:
     column_sums: Floats | None = None
     fractions: Ints | None = None
     constants: Floats | None = None
+    shapes: Shapes | None = None
 
 
 @dataclass(frozen=True)
@@ -137,9 +141,10 @@ class MemorySource:
         sizes, nobs, weight_sums, response_sums = per_group
         constants = np.zeros(self.n_groups)
         constants[rows.groups] = likelihood_constants(self.family, rows)
-        return Totals(
-            sizes.astype(np.int64), nobs, weight_sums, response_sums, columns, fractions, constants
-        )
+        is_tallied = columns is not None and has_density(self.family)
+        shapes = shapes_of(self.family, rows).tallied() if is_tallied else None
+        sums = (sizes.astype(np.int64), nobs, weight_sums, response_sums)
+        return Totals(*sums, columns, fractions, constants, shapes)
 
     def linearize(self, request: Request) -> Linearization:
         width = len(self.rows.table)

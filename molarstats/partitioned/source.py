@@ -16,7 +16,7 @@ from molarstats.design.rows import GroupedRows
 from molarstats.design.schema import Schema
 from molarstats.design.selection import NoRowsError
 from molarstats.errors import quote
-from molarstats.groupfit import families
+from molarstats.groupfit import densities, families
 from molarstats.groupfit.robust import ScoreMoments, sum_by_cluster
 from molarstats.groupfit.source import Linearization, MemorySource, Request, Totals
 from molarstats.linalg.roots import householder
@@ -176,6 +176,8 @@ def _merge(*given: _Answer | None) -> _Answer | None:
     def combined(name: str, arrays: list[Any]) -> Any:
         if arrays[0] is None:
             return None
+        if name == "shapes":
+            return densities.merged(arrays, places)
         if name == "column_sums":
             return np.sum(arrays, axis=0)
         if name in ("cluster_keys", "cluster_scores"):

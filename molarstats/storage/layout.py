@@ -20,6 +20,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "imputations": "none | dict",
         "varying": "none | tuple",
         "estimates_alpha": "bool",
+        "log_alpha_error": "none | positive",
     },
     "Settings": {
         "threshold": "none | unsigned | unsigned[groups]",
@@ -60,6 +61,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "is_discrete": "bool",
         "may_be_noisier": "bool",
         "constants": "none | float[groups]",
+        "shapes": "none | Shapes",
         "by_deviance": "bool",
         "are_proportions": "bool",
         "infers_dispersion": "bool",
@@ -72,6 +74,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "missing_information": "none | float[groups, terms]",
         "constant": "none | finite[terms]",
     },
+    "Shapes": {"groups": "count[n]", "logs": "finite[n]", "counts": "finite[n]", "power": "size"},
     "Fusion": {
         "params": "finite[groups, terms]",
         "shared": "finite[terms]",

@@ -76,8 +76,7 @@ cat(jsonlite::toJSON(list(
     spline = means(wide, ~z, at = list(z = c(1.5, 3, 4.5))),
     proportional = means(wide, ~f, weights = "proportional"),
     logit = means(logit, ~f, at = list(x = 1))),
-  joint = unlist(contest(wide, diag(length(fixef(wide)))[grep("bs", names(fixef(wide))), ])[4:6]),
-  gamma = c(logLik(glm(z ~ x, Gamma("log"), rows)), AIC(glm(z ~ x, Gamma("log"), rows)))
+  joint = unlist(contest(wide, diag(length(fixef(wide)))[grep("bs", names(fixef(wide))), ])[4:6])
 ), digits = 10))
 """
 

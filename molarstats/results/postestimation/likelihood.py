@@ -3,15 +3,15 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
-from statsmodels.genmod.families import Gamma
 
 from molarstats.errors import MolarError, name_some, warn
 from molarstats.estimation.correlated import is_correlated
 from molarstats.estimation.methods import METHODS
 from molarstats.estimation.pipeline import Estimation, checked_fusion, estimate
+from molarstats.groupfit.densities import Shapes
 from molarstats.groupfit.families import is_linear
 from molarstats.groupfit.fitting import relinearizer
+from molarstats.groupfit.likelihoods import variance_power
 from molarstats.groupfit.source import MemorySource
 from molarstats.hierarchy.dispersions import is_estimated
 from molarstats.inference.likelihoods import Likelihood
@@ -64,6 +64,15 @@ def likelihood(estimation: Estimation, purpose: str) -> Likelihood:
     estimation = estimation.with_intercept[0]
     fits, fusion, method = estimation.fits, estimation.fusion, estimation.method
     assert method.likelihood is not None
+    power = variance_power(estimation.schema.family)
+    if fits.shapes is None and power == 2:  # a file of format 2 has only each group's mean weight
+        logs = np.log(fits.weight_sums / fits.nobs)
+        fits = replace(fits, shapes=Shapes(np.arange(fits.n_groups), logs, fits.nobs, power))
+    if not (fits.is_discrete or fits.shapes or power in (0, 3)):
+        warn(
+            f"The family's density is not at hand, so {purpose[0].lower()}{purpose[1:]} rests on "
+            "the extended quasi-likelihood. For tests, use wald_test."
+        )
     further = estimation.options.estimates_alpha + (fusion.rho is not None)
     if fusion.joint is not None and fusion.joint.llf is not None:
         return Likelihood(
@@ -81,10 +90,7 @@ def likelihood(estimation: Estimation, purpose: str) -> Likelihood:
         volume = np.linalg.slogdet(estimation.uncertainty.shared_root * np.sqrt(2 * np.pi))[1]
         gain = volume + (fits.n_terms + nobs * np.log1p(-fits.n_terms / nobs)) / 2
         found = replace(found, llf=found.llf + float(gain))
-    found = replace(found, n_params=found.n_params + further)
-    if isinstance(estimation.schema.family, Gamma):
-        found = replace(found, llf=found.llf - _stirling_error(estimation, found))
-    return found
+    return replace(found, n_params=found.n_params + further)
 
 
 def comparable(estimation: Estimation, purpose: str) -> Likelihood:
@@ -104,8 +110,8 @@ def comparable(estimation: Estimation, purpose: str) -> Likelihood:
 
 def criteria(found: Likelihood, estimation: Estimation) -> dict[str, float]:
     """Akaike's and Schwarz's. As in lme4, the sample size is the number of rows."""
-    prices = {"aic": 2.0, "bic": float(np.log(estimation.fits.nobs.sum()))}
-    return {name: price * found.n_params - 2 * found.llf for name, price in prices.items()}
+    penalties = {"aic": 2.0, "bic": float(np.log(estimation.fits.nobs.sum()))}
+    return {name: each * found.n_params - 2 * found.llf for name, each in penalties.items()}
 
 
 def _is_restricted(estimation: Estimation) -> bool:
@@ -137,11 +143,3 @@ def refitted(estimation: Estimation, purpose: str) -> Estimation:
         relinearize = relinearizer(source)
     fusion = checked_fusion(options.method, fits, options.settings, relinearize)
     return replace(estimation, options=options, fusion=fusion)
-
-
-def _stirling_error(estimation: Estimation, found: Likelihood) -> float:
-    """By how much the saddlepoint density exceeds the gamma's, at each group's mean weight."""
-    fits = estimation.fits
-    shape = (fits.weight_sums / fits.nobs / found.dispersion).clip(None, 1e6)
-    stirling = (shape - 0.5) * np.log(shape) - shape + np.log(2 * np.pi) / 2
-    return float(fits.nobs @ (special.gammaln(shape) - stirling))
