@@ -1,5 +1,8 @@
 """GLMs whose likelihood is far from its quadratic approximation."""
 
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -9,6 +12,7 @@ from scipy.special import expit
 import molarstats as ms
 
 LOG = families.links.Log()
+BENCHMARK = Path(__file__).parent.parent / "benchmarks" / "hard_likelihoods.py"
 
 
 def unlike_groups(family, n_rows, seed, spread=0.1):
@@ -88,3 +92,34 @@ def test_separation_of_all_rows_is_reported_under_every_link(method, link):
     model = ms.MOLAR(1.0 * (exog[:, 1] > 0.8), exog, np.arange(60) % 6, families.Binomial(link))
     with quietly():
         assert "All groups together are separated" in str(model.fit(method).summary())
+
+
+def hard_problem(seed, method):
+    """A fit to one of the benchmark's problems, the pooled fit, and the ratio of their errors."""
+    _, model, truth = runpy.run_path(str(BENCHMARK))["draw"](seed)
+    with quietly():
+        result = model.fit(method)
+        pooled = model.fit("pooled")
+    ratio = np.linalg.norm(result.params - truth) / np.linalg.norm(pooled.params - truth)
+    return result, pooled, ratio
+
+
+def test_groups_that_are_all_but_separated_still_converge():
+    """Laplace's approximation has no maximum in this problem."""
+    result, _, ratio = hard_problem(120, "molar")
+    assert result.optimizer["converged"]
+    assert ratio < 2
+
+
+@pytest.mark.parametrize("seed", [259, 421])
+def test_a_few_binary_rows_a_group_do_not_give_a_vast_variance(seed):
+    result, _, ratio = hard_problem(seed, "molar")
+    assert result.optimizer["converged"]
+    assert ratio < 2
+
+
+@pytest.mark.slow
+def test_a_long_step_in_the_variances_does_not_end_at_a_false_maximum():
+    result, pooled, _ = hard_problem(31, "mixed")
+    assert result.optimizer["converged"]
+    assert result.llf > pooled.llf - 1e-6

@@ -161,11 +161,11 @@ def test_t_ratios_count_as_the_equally_rare_normal_score(df):
 
 
 def test_small_groups_with_uncertain_noise_deviate_no_more_often_than_the_cutoff_says():
-    rng, groups = np.random.default_rng(0), np.repeat(np.arange(4000), 6)
-    exog, noise = rng.normal(size=(len(groups), 3)), np.sqrt(6 / rng.chisquare(6, 4000))
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(20_000), 6)
+    exog, noise = rng.normal(size=(len(groups), 3)), np.sqrt(6 / rng.chisquare(6, 20_000))
     endog = exog.sum(axis=1) + noise[groups] * rng.normal(size=len(groups))
     result = ms.MOLAR(endog, exog, groups).fit(threshold=3 / np.sqrt(np.log(3)))
-    assert 0.5 < result.deviates.mean(axis=None) / (2 * stats.norm.sf(3)) < 1.7
+    assert 0.7 < result.deviates.mean(axis=None) / (2 * stats.norm.sf(3)) < 1.3
 
 
 def relative_error(method, seeds=2, **arguments):
@@ -264,6 +264,19 @@ def test_deviations_in_small_groups_are_not_taken_for_over_dispersion(method, fa
     ]
     assert errors[0] < 1.05 * errors[1]
     assert "Over-dispersion" not in str(result.summary())
+
+
+@pytest.mark.slow
+def test_over_dispersed_counts_keep_the_size_of_tests():
+    """The slopes are independent, so 60 runs give 480 tests."""
+    pvalues = []
+    for seed in range(60):
+        rng, groups = np.random.default_rng(seed), np.repeat(np.arange(20), 40)
+        exog = sm.add_constant(rng.normal(size=(800, 8)))
+        counts = rng.poisson(np.exp(rng.normal(1, 0.5, 20)[groups]) * rng.gamma(1, 1, 800))
+        result = ms.MOLAR(counts, exog, groups, families.Poisson()).fit()
+        pvalues += list(result.shared_table().pvalue[1:])
+    assert 0.03 <= np.mean(np.array(pvalues) < 0.05) <= 0.075
 
 
 def sparse_bursty_counts(seed):

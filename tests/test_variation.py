@@ -50,22 +50,34 @@ def test_a_cross_level_interaction_has_the_error_of_a_t_test_on_slopes(method, c
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "options",
-    [{}, {"method": "adaptive"}, {"variation": "level"}, {"threshold": 0.0}, {"method": "hard"}],
+    ("options", "spreads"),
+    [
+        ({}, [0.11]),
+        ({}, [0.55]),
+        ({"method": "adaptive"}, [0.11, 0.55]),
+        ({"variation": "level"}, [0.11, 0.55]),
+        ({"threshold": 0.0}, [0.11, 0.55]),
+        pytest.param(
+            {"method": "hard"},
+            [0.11, 0.55],
+            marks=pytest.mark.xfail(reason="The test of arm rejects 9.5%.", strict=True),
+        ),
+    ],
     ids=str,
 )
-@pytest.mark.parametrize("spread", [0.11, 0.55])
-def test_a_true_null_is_seldom_rejected(options, spread):
-    tables = [
-        ms.ols("y ~ time * arm", growth(seed, spread, n_groups=16), "g")
-        .fit(**options)
-        .shared_table()
-        for seed in range(50)
-    ]
-    for term in ("arm", "time:arm"):
-        rows = pd.DataFrame([table.loc[term] for table in tables])
-        assert (rows.pvalue < 0.05).mean() <= 0.14
-        assert 0.7 < rows.std_error.mean() / rows.estimate.std() < 1.5
+def test_a_true_null_is_seldom_rejected(options, spreads):
+    """In 400 runs, a test of size 10% passes one time in 20, and one of 5% fails one in 100."""
+    tables = []
+    for seed in range(400):
+        data = growth(seed, spreads[seed % len(spreads)], n_groups=16)
+        exog = np.column_stack([np.ones(160), data.time, data.arm, data.time * data.arm])
+        result = ms.MOLAR(data.y.to_numpy(), exog, data.g.to_numpy()).fit(**options)
+        tables.append(result.shared_table()[["estimate", "std_error", "pvalue"]].to_numpy()[2:])
+    estimates, errors, pvalues = np.transpose(tables)
+    assert (pvalues < 0.05).mean(axis=1).max() <= 0.075
+    ratios = np.sqrt((errors**2).mean(axis=1) / (estimates**2).mean(axis=1))
+    is_median = "variation" in options or "threshold" in options  # whose errors are cautious
+    assert 0.9 < ratios.min() <= ratios.max() < (1.45 if is_median else 1.15)
 
 
 @pytest.mark.parametrize("method", BOTH)
@@ -83,6 +95,7 @@ def test_few_rows_a_group_predict_as_well_as_the_true_model(method):
     assert np.mean((result.params.to_numpy() - truth) ** 2) < 1.1 * np.mean((known - truth) ** 2)
     lower, upper = result.conf_int().to_numpy().T
     assert np.mean((lower < truth.ravel()) & (truth.ravel() < upper)) > 0.92
+    assert np.mean(upper - lower) < 4 * np.sqrt(np.mean((known - truth) ** 2))
 
 
 @pytest.mark.parametrize("method", BOTH)
