@@ -15,6 +15,7 @@ from molarstats.errors import MolarError, suggests_keywords
 from molarstats.estimation import transfer
 from molarstats.estimation.pipeline import Estimation
 from molarstats.estimation.sampled import add_sampled_groups
+from molarstats.results.diagnostic_views import DiagnosticViews
 from molarstats.results.effect_views import EffectViews
 from molarstats.results.group_views import GroupViews
 from molarstats.results.plot_views import PlotViews
@@ -27,7 +28,9 @@ from molarstats.results.testing_views import TestingViews
 from molarstats.storage import fitted
 
 
-class MOLARResults(TestingViews, EffectViews, GroupViews, PlotViews, PredictionViews, TablePlugin):
+class MOLARResults(
+    TestingViews, EffectViews, GroupViews, PlotViews, PredictionViews, DiagnosticViews, TablePlugin
+):
     """The result of `MOLAR.fit`.
 
     Tables by group and term have the groups, sorted, as rows and the terms as columns. A "cell"

@@ -1,0 +1,73 @@
+"""The shared coefficients, the groups' influence on them, and the model's residuals."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from molarstats.design.labels import locate
+from molarstats.estimation.pipeline import Estimation
+from molarstats.results.plots.cells import BLUE, as_label, axes_for, label_groups
+from molarstats.results.postestimation.checks import DRAWS, Refitter
+from molarstats.results.report.tables import shared_table
+
+
+def shared(estimation: Estimation, alpha: float, ax: Any) -> Any:
+    _ = estimation.uncertainty  # refuses a method without intervals
+    table = shared_table(estimation, alpha)
+    table = table[(table.index != estimation.schema.intercept) | (len(table) == 1)]
+    ax = _dots(table["estimate"], f"shared coefficient, {100 - 100 * alpha:g}% interval", ax)
+    ax.hlines(range(len(table)), table["lower"], table["upper"], color=BLUE)
+    return axes_for(ax)[0]
+
+
+def influence(table: pd.DataFrame, terms: pd.Index, term: Any, ax: Any) -> Any:
+    values = table.iloc[:, 0 if term is None else 1 + locate(term, terms, "term")]
+    change = f"shared {as_label(term)} less that without the group, in standard errors"
+    largest = values.sort_values(key=abs, ascending=False).head(30)
+    ax = _dots(largest, "Cook's distance" if term is None else change, ax)
+    ax.set_title(f"The {len(largest)} most influential of {len(table):,} groups")
+    return axes_for(ax)[0]
+
+
+def _dots(values: pd.Series, label: str, ax: Any) -> Any:
+    ax = axes_for(ax, 7.0, min(1.8 + 0.2 * len(values), 12))[1]
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.plot(values.to_numpy(), range(len(values)), "o", color=BLUE, ms=5)
+    ax.set(xlabel=label, ylim=(len(values) - 0.3, -0.7))
+    label_groups(ax, values.index)
+    return ax
+
+
+def check(estimation: Estimation, seed: Any, ax: Any) -> Any:
+    """A row's residual is its rank among responses drawn for it (Dunn and Smyth 1996).
+
+    Ties are broken at random. The draws surround a posterior draw of the random effects: around
+    their modes, small groups' residuals would be too small. A group's effect is its score over that
+    score's standard deviation (Lange and Ryan 1989).
+    """
+    from matplotlib import pyplot
+
+    model = Refitter(estimation, "plot_check", seed)
+    endog = model.rows.endog[:, None]
+    predictor = model.fit(endog, is_drawn=True)[0][:, 0]
+    place = model.generator.random(endog.shape)
+    draws = (model.draw(1, predictor) for _ in range(DRAWS))
+    ranks = sum(np.where(np.isclose(each, endog, 1e-12, 0), place, each < endog) for each in draws)
+    residuals = pd.DataFrame(special.ndtri((ranks + place) / (DRAWS + 1)), columns=["rows"])
+    at = model.linear.at
+    scores = at.scores[:, :, 0] / np.where(at.cell_information, at.cell_information**0.5, np.nan)
+    effects = pd.DataFrame(scores, columns=estimation.schema.terms[model.linear.effects.varying])
+    largest = np.argsort(-np.diag(at.covariance))[:4]
+    tables = {"Quantile residuals": residuals, "Groups' effects": effects.iloc[:, largest]}
+    if ax is None:
+        ax = pyplot.subplots(1, 2, figsize=(9.0, 4.2), layout="constrained")[1]
+    for panel, (title, table) in zip(np.ravel(ax), tables.items(), strict=False):
+        for name, values in table.items():
+            expected = special.ndtri((values.rank(method="first") - 0.5) / values.count())
+            panel.plot(expected, values, "o", ms=3, label=f" {as_label(name)}", rasterized=True)
+        panel.axline((0, 0), slope=1, color="black", linewidth=0.8)
+        panel.set(xlabel="normal quantile", ylabel="standardised value", title=title)
+        panel.legend(handles=panel.lines[:-1], loc="upper left")
+    return axes_for(panel)[0]

@@ -1,0 +1,118 @@
+"""Influence against real refits, ours and lme4's."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import assert_same, families, make_data, quietly
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from matplotlib import pyplot
+from reference import checking
+
+import molarstats as ms
+
+ANSWERS = json.loads(checking.ANSWERS.read_text())
+ROWS = checking.make_rows()
+
+
+def by_refits(fit, data):
+    result = fit(data)
+    changes = [
+        result.shared_params - fit(data[data.g != g]).shared_params for g in result.levels.index
+    ]
+    return np.array(changes) / result.shared_bse.to_numpy()
+
+
+@pytest.mark.parametrize(
+    ("response", "family", "bar", "tolerance"),
+    [
+        ("y", None, "(x | g)", 0.015),
+        ("rated", None, "(1 | g) + (1 | item)", 0.12),
+        ("visits", families.Poisson(), "(1 | g)", 0.015),
+        ("hit", families.Binomial(), "(1 | g)", 0.06),
+    ],
+)
+def test_influence_is_that_of_lme4s_refits(response, family, bar, tolerance):
+    """It is rougher with crossed effects, which are held, and with a few binary rows a group."""
+    formula = f"{response} ~ x + arm + {bar}"
+    model = ms.glm(formula, ROWS, family=family) if family else ms.ols(formula, ROWS)
+    with quietly():
+        table = model.fit("mixed").get_influence()
+    assert list(table) == ["cooks_d", "dfb_Intercept", "dfb_x", "dfb_arm"]
+    assert np.abs(table.iloc[:, 1:].to_numpy() - ANSWERS[response]["dfb"]).max() < tolerance
+    assert np.abs(table.cooks_d - ANSWERS[response]["cooks"]).max() < tolerance / 2
+
+
+@pytest.mark.parametrize("method", ["molar", "adaptive"])
+def test_influence_follows_a_chosen_model_with_an_outlying_cell(method):
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame(
+        {"g": np.arange(640) % 16, "x1": rng.normal(size=640), "x2": rng.random(640)}
+    )
+    data["y"] = rng.normal(size=16)[data.g] + 2 * data.x1 * (data.g == 7) + rng.normal(size=640)
+
+    def fit(rows):
+        return ms.ols("y ~ x1 + x2", rows, "g").fit(method)
+
+    assert fit(data).deviates.loc[7, "x1"]
+    assert np.abs(fit(data).get_influence().iloc[:, 1:] - by_refits(fit, data)).max().max() < 0.04
+
+
+def test_a_group_that_moves_the_variances_much_is_followed():
+    data = ROWS[ROWS.g < 14].assign(y=lambda rows: rows.y + 5 * (rows.g == 3))
+
+    def fit(rows):
+        return ms.ols("y ~ x + arm", rows, "g").fit("mixed", variation="level")
+
+    table = fit(data).get_influence()
+    assert table.cooks_d.idxmax() == 3
+    assert np.abs(table.iloc[:, 1:] - by_refits(fit, data)).max().max() < 0.02
+
+
+@settings(max_examples=5, deadline=None, derandomize=True)
+@given(st.floats(1e-4, 1e4), st.floats(-2000, 2000))
+def test_units_and_origins_do_not_matter(unit, origin):
+    moved = ROWS.assign(x=(ROWS.x + origin) * unit, y=ROWS.y / unit)
+    first, second = (
+        ms.ols("y ~ x + arm", rows, "g").fit().get_influence().drop(columns="dfb_Intercept")
+        for rows in (ROWS, moved)
+    )
+    assert_same(first, second, 2e-3)
+
+
+def test_a_term_that_one_group_informs_has_no_influence_there():
+    data = ROWS.assign(rare=1.0 * (ROWS.g == 4))
+    result = ms.ols("y ~ x + rare", data, "g").fit("mixed")
+    with pytest.warns(ms.MolarWarning, match="rare.*NaN"):
+        table = result.get_influence()
+    assert table.isna().sum().sum() == 1 and np.isnan(table.loc[4, "dfb_rare"])
+
+
+def test_influence_needs_random_effects_but_no_rows(tmp_path):
+    model = ms.ols("y ~ x", ROWS, "g")
+    result = model.fit()
+    result.save(tmp_path / "fit.molar")
+    assert_same(ms.load(tmp_path / "fit.molar").get_influence(), result.get_influence())
+    with quietly(), pytest.raises(ms.MolarError, match="needs random effects"):
+        model.fit("lasso").get_influence()
+
+
+def test_plots_show_the_tables():
+    data = make_data().replace({"g": {"g1": "$a_$"}})
+    model = ms.ols("y ~ x + z", data, "g")
+    result = model.fit("mixed")
+    ax = result.plot_influence("x").axes[0]
+    ax.figure.canvas.draw()
+    assert ax.get_yticklabels()[0].get_text() == r"\$a_\$"
+    assert ax.lines[1].get_xdata()[0] == result.get_influence().loc["$a_$", "dfb_x"]
+    figure, ax = pyplot.subplots()
+    assert result.plot_shared(ax, alpha=0.2) is figure
+    ends = [segment[:, 0] for segment in ax.collections[0].get_segments()]
+    assert_same(ends, result.shared_conf_int(0.2).iloc[1:])
+    with pytest.raises(ms.MolarError, match="term"):
+        result.plot_influence("w")
+    with pytest.raises(ms.MolarError, match="no calibrated"):
+        model.fit("lasso").plot_shared()
+    pyplot.close("all")
