@@ -9,7 +9,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 import pandas as pd
 
-from molarstats.arrays import Bools, Floats, Ints
+from molarstats.arrays import Floats, Ints
 from molarstats.design.formula.evaluation import evaluate_complete, gather_columns
 from molarstats.design.frames import as_numbers
 from molarstats.design.newdata import design_like, read_clusters
@@ -64,9 +64,6 @@ class Layout:
         others = {name for f in schema.encoder.factors for name in f.expression.columns}
         is_single = sum(factor.width for factor in schema.response.factors) == 1
         return is_single and not self.imputed.keys() & {*others, *schema.row_arguments.values()}
-
-    def take_terms(self, keep: Bools) -> "Layout":
-        return replace(self, schema=self.schema.without(~keep))
 
 
 @dataclass(frozen=True)
