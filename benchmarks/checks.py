@@ -164,7 +164,7 @@ def influence(runs):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ms.MolarWarning)
-    studies = {size: 240, power: 60, note: 300, influence: 4}
+    studies = {size: 180, power: 30, note: 300, influence: 3}
     for study, runs in studies.items():
         if sys.argv[1:2] in ([], [study.__name__]):
             print(study(int(sys.argv[2]) if sys.argv[2:] else runs).round(3).to_string(), "\n")
