@@ -82,16 +82,15 @@ class Estimation:
             found = self.method.uncertainty(
                 inner.fits, inner.fusion, inner.noise, inner.vote_shares
             )
-            is_common = np.zeros(len(change), dtype=bool)
-            if inner.fusion.normal is not None:
-                is_common = ~inner.fusion.normal.varying
             if inner is not self:
-                found = changed_errors(found.with_common(is_common), change)
+                found = changed_errors(found, change)
             if self.fusion.cross_root is not None and self.fits.design_df is not None:
                 found = found.with_added(self.fusion.cross_root, self.fits.design_df.max(initial=1))
             if self.fusion.joint is not None:
                 found = groupings.with_groupings(found, self.fusion, self.method.trusts_model)
-            return found.with_common(is_common & (inner is self))
+            if self.fusion.normal is None:
+                return found
+            return found.with_common(np.linalg.inv(change)[~self.fusion.normal.varying])
 
     @cached_property
     def own_errors(self) -> Floats:

@@ -21,7 +21,8 @@ from molarstats.hierarchy.model import Fit
 from molarstats.hierarchy.optimizer import OptimizerSettings
 
 _EDGE = 5.0  # in Fisher's z of neighbours' correlation, which is then 0.9999
-_STEP = 0.03  # in the same units: of the differences that give Newton's steps
+_STEP = 0.03  # in the same units: of the differences that give the curvature
+_FAR = 100.0
 
 
 def profile_rho(schema: Schema, series: Series, deviance: Callable[[float], float]) -> Rho:
@@ -41,8 +42,14 @@ def profile_rho(schema: Schema, series: Series, deviance: Callable[[float], floa
         rho = rho_at(z, gap)
         return deviance(rho) + float(series.log_dets(rho).sum())
 
+    def shifted(point: float) -> float:
+        """Brent's tolerance is relative, so z is measured from far off; and it has no bounds."""
+        z = np.clip(point - _FAR, *bounds)
+        return profile(z) + (point - _FAR - z) ** 2
+
     bounds = (-_EDGE * may_be_negative, _EDGE)
-    z = float(optimize.minimize_scalar(profile, bounds=bounds, options={"xatol": 1e-3}).x)
+    found = optimize.minimize_scalar(shifted, (_FAR + 0.3, _FAR + 0.6), tol=1e-3 / _FAR)
+    z = float(np.clip(found.x - _FAR, *bounds))
     middle = float(np.clip(z, bounds[0] + _STEP, _EDGE))
     curvature = (profile(middle - _STEP) - 2 * profile(middle) + profile(middle + _STEP)) / _STEP**2
     if abs(z) > _EDGE - _STEP:
@@ -70,7 +77,7 @@ def whitened(
     model = plain_model(groups, settings, None)[0]
     if method.is_one_fit:
         model = replace(model, random=np.zeros_like(model.random))
-    control = OptimizerSettings(1e-5, settings.maxiter)
+    control = OptimizerSettings(1e-4, settings.maxiter)
     totals = source.totals()
     covariances: list[Floats | None] = [None]
 

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from molarstats.arrays import TINY, Bools, Floats, Ints
+from molarstats.arrays import TINY, Floats, Ints
 from molarstats.fusion.base import Covariance
 from molarstats.groupfit.effects import Noise
 from molarstats.linalg.roots import row_squares, square_root, stacked_root
@@ -47,17 +47,20 @@ class Uncertainty:
         """The standard error of every cell: (M, d)."""
         return np.sqrt(self.cells.variances())
 
-    def with_common(self, terms: Bools) -> "Uncertainty":
-        """Give the cells of `terms` (d,) that cannot vary the error of their shared value."""
+    def with_common(self, combinations: Floats) -> "Uncertainty":
+        """Give `combinations` (k, d) that cannot vary the error of their shared value."""
         cells = self.cells
-        if not terms.any() or cells.basis is None:
+        if not len(combinations) or cells.basis is None:
             return self
         root = square_root(cells.shared)
         # The other terms follow these as the model says, and keep the rest of their error.
-        rows = (cells.basis @ root)[terms]
+        rows = combinations @ cells.basis @ root
         sizes = np.sqrt(row_squares(rows)).clip(TINY)[:, None]
         inverse = np.linalg.pinv(rows / sizes) / sizes.T
-        root = np.hstack([root - root @ inverse @ rows, root @ inverse @ self.shared_root[terms]])
+        root = np.hstack(
+            [root - root @ inverse @ rows, root @ inverse @ combinations @ self.shared_root]
+        )
+        terms = combinations[np.count_nonzero(combinations, axis=1) == 1].any(axis=0)
         df = np.where(terms, self.shared_df, self.cell_df)
         return replace(self, cells=replace(cells, shared=root @ root.T), cell_df=df)
 

@@ -22,7 +22,7 @@ class GroupViews:
     @cached_property
     def levels(self) -> pd.Series:
         """Each group's linear predictor at the overall means of the columns."""
-        return levels.levels(self._estimation)
+        return levels.levels(self._estimation.with_intercept[0])
 
     @cached_property
     def icc(self) -> float:
@@ -31,7 +31,7 @@ class GroupViews:
         For a binary outcome it is that of the latent variable, and for other GLMs that on the
         scale of the linear predictor.
         """
-        return levels.intraclass_correlation(self._estimation)
+        return levels.intraclass_correlation(self._estimation.with_intercept[0])
 
     @cached_property
     def _outliers(self) -> Outliers:
@@ -200,7 +200,7 @@ class GroupViews:
         >>> table["rank"].idxmax(), len(table.columns)
         ('General Motors', 7)
         """
-        table = levels.level_table(self._estimation, alpha)
+        table = levels.level_table(self._estimation.with_intercept[0], alpha)
         return tables.exponentiated(table, self._estimation.schema) if exponentiate else table
 
     @suggests_keywords

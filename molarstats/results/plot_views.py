@@ -140,7 +140,9 @@ class PlotViews:
         >>> truth = ms.simulate.regression(12, 50, 2, 0, seed=0)
         >>> figure = ms.ols("y ~ x1 + x2", truth.data, "group").fit().plot_levels()
         """
-        return level_plots.caterpillar(self._estimation, alpha, exponentiate, max_groups, ax)
+        return level_plots.caterpillar(
+            self._estimation.with_intercept[0], alpha, exponentiate, max_groups, ax
+        )
 
     def plot_funnel(
         self, ax: "Axes | None" = None, alpha: float = 0.05, exponentiate: bool = False
@@ -166,7 +168,7 @@ class PlotViews:
         >>> truth = ms.simulate.regression(12, 50, 2, 0, seed=0)
         >>> figure = ms.ols("y ~ x1 + x2", truth.data, "group").fit().plot_funnel()
         """
-        return level_plots.funnel(self._estimation, alpha, exponentiate, ax)
+        return level_plots.funnel(self._estimation.with_intercept[0], alpha, exponentiate, ax)
 
     def plot_threshold_path(self, term: str | None = None, ax: "Axes | None" = None) -> "Figure":
         """Draw how one term's estimates move as the threshold grows.

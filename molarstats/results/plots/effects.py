@@ -13,6 +13,7 @@ from molarstats.estimation.arguments import whole_number
 from molarstats.groupfit import families
 from molarstats.results.plots.cells import BLUE, GREY, VERMILION, as_label, axes_for
 from molarstats.results.postestimation.means import ReferenceGrid, marginal_means
+from molarstats.results.postestimation.population import label_columns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -69,7 +70,8 @@ def _shown(value: Any) -> str:
 def _along(grid: ReferenceGrid, name: Hashable) -> tuple[ReferenceGrid, bool]:
     """Spread a numeric variable over its range, and say whether it makes a curve."""
     variables, given = grid.variables, grid.settings.get(name)
-    if name in variables.factors or name not in variables.encoder.numeric_columns:
+    is_label = name in variables.factors or name in label_columns(variables)
+    if is_label or name not in variables.encoder.numeric_columns:
         return grid, False
     if given is None and not grid.has_rows:
         raise MolarError(

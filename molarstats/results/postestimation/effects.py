@@ -179,6 +179,7 @@ class Margins:
 
         def with_offset(encoded: Encoded, columns: Columns) -> Floats:
             shift = np.zeros(n_rows) + total_shift(variables.schema, columns)
+            shift += 0.0 if self.shared else rows.further
             return np.vstack([variables.design(encoded, n_rows), shift])
 
         def set_to(name: Hashable, value: Any) -> Floats:

@@ -28,11 +28,15 @@ Settings = dict[Hashable, list[Any]]
 
 @dataclass(frozen=True)
 class Population:
-    """The `columns` of n rows, with their groups' `codes` and how many each stands for."""
+    """The `columns` of n rows, with their groups' `codes` and how many each stands for.
+
+    `further` (n,) is what the modes of further groupings add to their linear predictor.
+    """
 
     columns: dict[Hashable, pd.Series]
     codes: Ints
     weights: Floats
+    further: Floats | float = 0.0
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -169,7 +173,7 @@ def read_population(
         copies = [_fitted(estimation, variables, each) for each in frames]
     else:
         frames = frames if schema.encoder else [data]
-        copies = [_given(schema, variables, each, groups, needs_groups) for each in frames]
+        copies = [_given(estimation, variables, each, groups, needs_groups) for each in frames]
     if len(copies) == 1:
         return copies[0]
     return Population(
@@ -202,7 +206,11 @@ def _fitted(estimation: Estimation, variables: Variables, frame: pd.DataFrame) -
     if (name := schema.row_arguments.get(WEIGHTS)) is not None:
         sampling = _numbers(frame, name, positions)
         weights = weights * sampling / group_means(sampling, rows.repeat(rows.groups))
-    return Population(columns, rows.repeat(rows.groups), weights)
+    codes = rows.repeat(rows.groups)
+    joint = estimation.fusion.joint
+    return Population(
+        columns, codes, weights, joint.further_predictor(codes, rows.effects) if joint else 0.0
+    )
 
 
 def group_means(sampling: Floats, codes: Ints) -> Floats:
@@ -228,8 +236,9 @@ def sampling_scale(
 
 
 def _given(
-    schema: Schema, variables: Variables, data: Any, groups: Any, needs_groups: bool
+    estimation: Estimation, variables: Variables, data: Any, groups: Any, needs_groups: bool
 ) -> Population:
+    schema = estimation.schema
     frame, table = (data, data) if schema.encoder else matrices.match_exog(data, schema)
     shifts = shift_columns(schema)
     offset, exposure = shifts.get("offset"), shifts.get("exposure")
@@ -254,7 +263,9 @@ def _given(
         )
     columns = _columns(variables, table, positions)
     columns |= {name: pd.Series(_numbers(frame, name, positions)) for name in shifts.values()}
-    return Population(columns, new.codes[is_counted], weights[is_counted])
+    joint = estimation.fusion.joint if needs_groups else None
+    further = joint.further_predictor(new.codes, new.effects)[is_counted] if joint else 0.0
+    return Population(columns, new.codes[is_counted], weights[is_counted], further)
 
 
 def _given_weights(schema: Schema, frame: pd.DataFrame) -> Floats:
