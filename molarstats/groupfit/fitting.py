@@ -51,7 +51,9 @@ def fit_groups(
         fits = fits.with_known_dispersion(robust.nominal_dispersion(fits, are_averages))
         is_binary = families.is_binomial(family) and not are_averages
     is_settled = is_binary or families.is_linear(family) or isinstance(scale, np.ndarray)
-    fits = replace(fits, may_be_noisier=not is_settled, constants=totals.constants)
+    fits = replace(
+        fits, may_be_noisier=not is_settled, constants=totals.constants, shapes=totals.shapes
+    )
     if cov_type == "nonrobust":
         return fits
     moments = source.score_moments(params, fits.inverse, fits.dispersion, cov_type)

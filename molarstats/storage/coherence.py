@@ -78,6 +78,7 @@ def _check_fits(fits: GroupFits) -> None:
     _require_together(fits, "noise", "noise_df")
     _require_together(fits, "working_root", "working_dispersion")
     _require_together(fits, "design_df", "design_effect", "term_effects")
+    _require((fits.density.groups < fits.n_groups).all(), "it tallies the rows of an unknown group")
     _require((fits.rank <= fits.n_terms).all(), "a group's rank exceeds the number of terms")
     _require((fits.inverse.any(axis=2) | ~fits.estimable).all(), "an estimate has no variance")
     dispersion, has_df = fits.dispersion[fits.converged], fits.dispersion_df[fits.converged] > 0

@@ -11,6 +11,7 @@ from molarstats.arrays import Floats
 from molarstats.errors import MolarError, name_some
 from molarstats.estimation.comparison import distinct_names
 from molarstats.estimation.pipeline import Estimation
+from molarstats.groupfit.likelihoods import pearson_excess
 from molarstats.hierarchy.coordinates import is_level
 from molarstats.inference.joint import JointTest
 from molarstats.results.postestimation import contrasts, likelihood, nesting
@@ -36,9 +37,11 @@ def anova(*results: MOLARResults) -> pd.DataFrame:
     Notes
     -----
     Under ``mixed``, ``pooled`` and ``individual`` the test is the likelihood ratio, and a fit by
-    REML is first refitted by maximum likelihood. Two fits by the default each choose their own
-    variances and free cells, so their likelihoods differ by more than the added terms. The test is
-    then the F test, within the larger fit, that its shared coefficients reduce to the smaller's.
+    REML is first refitted by maximum likelihood. Where Pearson's dispersion is clearly above the
+    likelihood's, as for costs more skewed than a gamma, the ratio is divided by the excess and is
+    called ``scaled LR``. Two fits by the default each choose their own variances and outlying
+    cells, so their likelihoods differ by more than the added terms. The test is then the F
+    test, within the larger fit, that its shared coefficients reduce to the smaller's.
 
     Examples
     --------
@@ -74,8 +77,10 @@ def anova(*results: MOLARResults) -> pd.DataFrame:
         _check_variation(small, large, made)
         if (added := more.n_params - less.n_params) <= 0:
             raise MolarError("Two of the models have as many parameters. Compare their aic.")
-        test = JointTest(max(2 * (more.llf - less.llf), 0.0), added, np.inf, added, added)
-        row |= contrasts.as_row(test) | {"test": "LR"}
+        quadratic = large.fusion.quadratic or large.fits.quadratic
+        excess = pearson_excess(large.fits, quadratic, large.fusion.params, more.dispersion)
+        test = JointTest(max(2 * (more.llf - less.llf), 0.0) / excess, added, np.inf, added, added)
+        row |= contrasts.as_row(test) | {"test": "LR" if excess == 1 else "scaled LR"}
     return pd.DataFrame(rows, pd.Index(_names([each for each, _ in fitted]), name="model"))
 
 
