@@ -4,10 +4,9 @@ import copy
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
-import numpy as np
 from statsmodels.genmod.families import NegativeBinomial
 
 from molarstats.errors import ConvergenceWarning, MolarError, MolarWarning, suggests_keywords, warn
@@ -60,7 +59,7 @@ def negativebinomial(
     0.5
     """
     arguments = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
-    family, caller = NegativeBinomial(alpha=shape.START), _namespace(eval_env)
+    family, caller = NegativeBinomial(alpha=turns.FIRST_ALPHA), _namespace(eval_env)
     call = Call(formula, groups, family, arguments, caller, subset, missing, memory_limit)
     return _NegativeBinomialMOLAR(_from_formula(call, data))
 
@@ -77,28 +76,31 @@ class _NegativeBinomialMOLAR(MOLAR):
         model._design = model._design and replace(model._design, schema=model._schema)
         return model
 
-    def _shape(self, options: Options) -> shape.Shape:
+    def _shape(self, options: Options) -> turns.Shape:
         """A robust covariance changes no likelihood, and so no alpha."""
         plain = replace(options, cov_type="nonrobust", clusters=None, cross_validated=None)
         if METHODS[options.method].is_lasso:  # its estimates are no likelihood's modes
             plain = check_options(self._schema.labels, progress=options.settings.progress)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", MolarWarning)  # the last fit gives them
-            return shape.estimate_alpha(
+            objective_at = partial(
+                shape.objective_at,
                 lambda alpha: self._at(alpha)._estimate(plain, None),
                 lambda alpha: self._at(alpha)._source(None, options.settings.progress),
             )
+            return turns.estimate_alpha(
+                objective_at, self._at(turns.FIRST_ALPHA)._source().totals()
+            )
 
-    def _fitted(self, options: Options, clusters: Any) -> tuple[Estimation, shape.Shape]:
+    def _fitted(self, options: Options, clusters: Any) -> tuple[Estimation, turns.Shape]:
         """A joint fit of several groupings finds alpha on its way."""
         if not is_joint(options, self._schema):
             found = self._shape(replace(options, estimates_alpha=False))
             return self._at(found.alpha)._estimate(options, clusters), found
-        model = self._at(turns.FIRST_ALPHA)
-        fit = model._estimate(options, clusters)
-        alpha = getattr(fit.schema.family, "alpha", np.nan)
-        least = turns.alpha_bounds(model._source().totals())[0]
-        return fit, shape.Shape(alpha, True, bool(np.log(alpha) < least + turns.CLOSE))
+        fit = self._at(turns.FIRST_ALPHA)._estimate(options, clusters)
+        assert fit.fusion.joint is not None and fit.schema.family is not None
+        error = fit.fusion.joint.log_alpha_error
+        return fit, turns.Shape(fit.schema.family.alpha, True, error is None, error)
 
     def _estimate(self, options: Options, clusters: Any) -> Estimation:
         if options.scale is not None:

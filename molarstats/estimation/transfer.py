@@ -19,6 +19,7 @@ from molarstats.fusion.base import Covariance, Fusion
 from molarstats.fusion.molar.evidence import standard_cutoffs
 from molarstats.groupfit.fits import GroupFits, Quadratic, Relinearize
 from molarstats.groupfit.fitting import fit_groups, relinearizer
+from molarstats.groupfit.serial import Series, WhitenedSource
 from molarstats.groupfit.source import MemorySource
 
 _NEW_CUTOFFS = (2.5, 4.0)  # in standard errors
@@ -40,9 +41,13 @@ def add_groups(
             f"The result already has {name_some(labels[repeated])}. add_group takes new groups "
             "only; to add rows to a group, refit."
         )
-    new_scale = _scale_of_new(options, labels, scale)
+    new_scale = scale_of_new(options, labels, scale)
     source = MemorySource(design.rows, len(labels), old.schema.family)
     if own_fits is None:
+        if (rho := old.fusion.rho) is not None:
+            source = WhitenedSource.of(
+                source, Series.of(design.rows), rho.estimate, source.totals()
+            )
         fits = fit_groups(
             source, old.fits.intercept, new_scale, options.cov_type, options.settings.maxiter
         )
@@ -51,7 +56,7 @@ def add_groups(
         fits, relinearize_new = own_fits(new_scale)
     warn_about_fits(design.schema, options, fits)
 
-    all_labels, order = _merged_labels(old.schema.labels, labels)
+    all_labels, order = merged_labels(old.schema.labels, labels)
     is_new = order >= old.fits.n_groups
     all_fits = old.fits.joined(fits, order)
     options = _extended(options, new_scale, len(labels), order)
@@ -90,7 +95,7 @@ def _with_newcomers(fusion: Fusion, fits: GroupFits, order: Ints) -> Fusion:
     return replace(fusion, normal=replace(fusion.normal, dispersions=dispersions))
 
 
-def _merged_labels(old: pd.Index, new: pd.Index) -> tuple[pd.Index, Ints]:
+def merged_labels(old: pd.Index, new: pd.Index) -> tuple[pd.Index, Ints]:
     """Keep sorted labels sorted; after a categorical's own order, new ones go last."""
     labels = old.append(new).set_names(old.names)
     was_sorted = (sort_order(old) == np.arange(len(old))).all()
@@ -98,7 +103,7 @@ def _merged_labels(old: pd.Index, new: pd.Index) -> tuple[pd.Index, Ints]:
     return labels[order], order
 
 
-def _scale_of_new(options: Options, labels: pd.Index, scale: Any) -> str | Floats | None:
+def scale_of_new(options: Options, labels: pd.Index, scale: Any) -> str | Floats | None:
     if options.scale is None or isinstance(options.scale, str):
         if scale is not None:
             raise MolarError("scale is for results that were fitted with known noise. Remove it.")

@@ -1,6 +1,7 @@
 """A fit and one more parameter of its family take turns, until the fit gives it back."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import optimize
@@ -8,24 +9,42 @@ from scipy import optimize
 from molarstats.arrays import Floats
 from molarstats.groupfit.source import Totals
 
+Objective = Callable[[float], float]  # minus twice the log likelihood, by the parameter's log
+
+_STEP = 0.02  # in log alpha, for its curvature
 FIRST_ALPHA = 0.1
 CLOSE = 1e-3  # in the parameter's log
 _SLIGHT = 1e-4  # in deviance, which leaves the parameter within 0.01 standard errors
 _MOST_TURNS = 25
 
 
-def alpha_bounds(totals: Totals) -> Floats:
-    """Of log alpha. At the lower, a typical row's variance is within 0.01% of the Poisson's."""
+@dataclass(frozen=True)
+class Shape:
+    """`is_poisson` says that `alpha` is at its lower end, where its log has no standard error."""
+
+    alpha: float
+    converged: bool
+    is_poisson: bool
+    log_error: float | None = None
+
+
+def estimate_alpha(objective_at: Callable[[float], Objective], totals: Totals) -> Shape:
+    """The negative binomial's. At its least, a variance is within 0.01% of the Poisson's."""
     mean = totals.response_sums.sum() / totals.weight_sums.sum()
-    return np.log([1e-4 / np.clip(mean, 1.0, 1e5), 1e4])
+    bounds = np.log([1e-4 / np.clip(mean, 1.0, 1e5), 1e4])
+    point, converged, objective = fixed_point(objective_at, np.log(FIRST_ALPHA), bounds)
+    if point < bounds[0] + CLOSE:
+        return Shape(float(np.exp(point)), converged, True)
+    error = _error(objective, objective_at(point + _STEP), point)
+    return Shape(float(np.exp(point)), converged, False, error)
 
 
 def fixed_point(
-    objective_at: Callable[[float], Callable[[float], float]], point: float, bounds: Floats
-) -> tuple[float, bool]:
+    objective_at: Callable[[float], Objective], point: float, bounds: Floats
+) -> tuple[float, bool, Objective]:
     """The point that minimises the objective made there, by the secant rule within a bracket.
 
-    Also says whether that converged. The last objective was made at the point returned.
+    Also gives whether that converged, and the objective.
     """
     low, high = bounds
     last = None
@@ -46,4 +65,15 @@ def fixed_point(
         inside = (p for p in (guess, best) if low < p < high or p == low == bounds[0])
         last = point, move
         point = next(inside, (low + high) / 2)
-    return float(point), bool(converged)
+    return float(point), bool(converged), objective
+
+
+def _error(here: Objective, refitted: Objective, point: float) -> float | None:
+    """The standard error of log alpha, from the profile's curvature, which is at most `here`'s.
+
+    The profile has the slope of the objective `here` at `point`, and of `refitted` a step on.
+    """
+    below, at, above = (here(point + step) for step in (-_STEP, 0.0, _STEP))
+    profile = (refitted(point + 2 * _STEP) - refitted(point) - above + below) / 2
+    held = above - 2 * at + below
+    return float(_STEP * np.sqrt(2 / np.clip(profile, held / 10, held))) if held > 0 else None

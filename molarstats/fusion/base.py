@@ -104,7 +104,7 @@ class Fusion:
     shared : (d,)
     threshold : float, (M,) or None
     cutoff : float or None
-        The least standard score of an outlying cell, if the errors are to allow for their choice.
+        The standard score beyond which cells were outlying, if the errors are to allow for it.
     penalty : float or None
     noise_factor : float
         How many times the groups' dispersions the method found the noise variance to be.

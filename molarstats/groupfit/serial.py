@@ -9,6 +9,7 @@ from scipy.sparse.linalg import spsolve_triangular
 
 from molarstats.arrays import Floats, Ints
 from molarstats.design.rows import GroupedRows
+from molarstats.errors import MolarError
 from molarstats.groupfit.source import MemorySource, Totals
 
 
@@ -40,6 +41,8 @@ class Series:
     def correlations(self, rho: float) -> Floats:
         """Each row's c (N,) with its previous one."""
         gaps, back = self.distinct_gaps
+        if rho < 0 and (gaps != np.floor(gaps)).any():
+            raise MolarError("rho is negative, so times must be whole units apart. Round them.")
         return (rho**gaps)[back]
 
     def whiten(self, values: Floats, rho: float) -> Floats:

@@ -13,6 +13,7 @@ from molarstats.design import newdata
 from molarstats.design.grouped import warn_of_lost_groups
 from molarstats.errors import MolarError, suggests_keywords
 from molarstats.estimation import transfer
+from molarstats.estimation.joint.transfer import add_joint_groups
 from molarstats.estimation.pipeline import Estimation
 from molarstats.estimation.sampled import add_sampled_groups
 from molarstats.results.diagnostic_views import DiagnosticViews
@@ -477,7 +478,8 @@ class MOLARResults(
                 raise MolarError("Clusters were an array, so pass row_values={'clusters': ...}.")
             codes = newdata.read_clusters(design, clusters)
             design = replace(design, rows=replace(design.rows, clusters=codes))
-        return MOLARResults(transfer.add_groups(old, design, scale))
+        add = transfer.add_groups if old.fusion.joint is None else add_joint_groups
+        return MOLARResults(add(old, design, scale))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, without its rows, to a versioned file that `load` reads.

@@ -117,6 +117,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "llf": "none | float",
         "n_params": "count",
         "row_variance": "size",
+        "log_alpha_error": "none | size",
     },
     "FittedTerm": {
         "grouping": "none | count",

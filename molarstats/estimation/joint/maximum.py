@@ -35,16 +35,23 @@ from molarstats.partitioned.source import PartitionSource
 
 
 @dataclass(frozen=True)
-class Maximum:
+class Nuisance:
+    """The family with any alpha, any rho, and a GLM's last iteration."""
+
+    family: Family | None
+    rho: Rho | None = None
+    state: IterationState[RowFit] | None = None
+    log_alpha_error: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Maximum(Nuisance):
     """A fitted `model`. `summed` reaches its linear rows, which for a GLM are the working ones."""
 
     model: JointModel
     at: JointMarginal
     record: Record
     summed: Summed
-    family: Family | None
-    rho: Rho | None = None
-    state: IterationState[RowFit] | None = None
 
     @property
     def dispersion(self) -> Floats:
@@ -105,7 +112,7 @@ class Problem:
         model: JointModel,
         tolerance: float,
         start: Floats | None = None,
-        last: Maximum | None = None,
+        last: Nuisance | None = None,
     ) -> Maximum:
         """From a covariance `start`. A `last` fit supplies rho and the family as they are."""
         settings = self.options.settings
@@ -129,14 +136,16 @@ class Problem:
             start = starts[-1]
         model = replace(model, design=replace(model.design, rho=rho.estimate if rho else None))
         at, record = model.fit(model.products(self.summed), control, start)
-        return Maximum(model, at, record, self.summed, self.schema.family, rho)
+        return Maximum(
+            self.schema.family, rho, model=model, at=at, record=record, summed=self.summed
+        )
 
     def _of_glm(
         self,
         model: JointModel,
         control: OptimizerSettings,
         start: Floats | None,
-        last: Maximum | None,
+        last: Nuisance | None,
     ) -> Maximum:
         family = self.schema.family if last is None else last.family
         assert isinstance(self.source, MemorySource) and family is not None
@@ -155,10 +164,12 @@ class Problem:
             return self._objective(states[-1].answer)
 
         converged = True
+        error = None
         if last is None and self.options.estimates_alpha:
-            converged = turns.fixed_point(
-                objective_at, np.log(turns.FIRST_ALPHA), turns.alpha_bounds(self.totals)
-            )[1]
+            shape = turns.estimate_alpha(objective_at, self.totals)
+            converged = shape.converged
+            error = shape.log_error
+            del states[len(states) - (not shape.is_poisson) :]  # that one was for the error
         elif last is None and (first := self._pearson(states[-1].answer)) is not None:
             point = np.log(first)
             converged = turns.fixed_point(objective_at, point, point + np.array([-20.0, 20.0]))[1]
@@ -166,8 +177,14 @@ class Problem:
         fit = state.answer
         converged = converged and state.converged and fit.record.converged
         record = replace(fit.record, converged=converged, linearizations=state.passes)
-        found = fit.source.model, fit.at, record, lambda function: function(fit.working)
-        return Maximum(*found, fit.source.family, None, state)
+        nuisance = fit.source.family, None, state, error
+        return Maximum(
+            *nuisance,
+            model=fit.source.model,
+            at=fit.at,
+            record=record,
+            summed=lambda function: function(fit.working),
+        )
 
     def _at(self, source: RowModel, point: float) -> RowModel:
         """At this log of alpha, or else of the dispersion."""

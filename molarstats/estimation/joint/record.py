@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from molarstats.arrays import Floats
+from molarstats.arrays import Floats, Ints
 from molarstats.estimation.joint.conditional import given_crossed
 from molarstats.estimation.joint.maximum import Maximum, Problem
 from molarstats.estimation.methods import METHODS
@@ -61,7 +61,8 @@ def finished(
         n_params,
         row_variance,
     )
-    joint = with_posterior(joint, at)
+    keys, posterior = posterior_entries(joint, at, [0] * len(terms))
+    joint = replace(joint, keys=keys, posterior=posterior, log_alpha_error=maximum.log_alpha_error)
     if not joint.is_nested:
         known = given_crossed(at)
         added = at.inverse @ at.inverse.T - known.inverse @ known.inverse.T
@@ -90,12 +91,16 @@ def finished(
     )
 
 
-def with_posterior(joint: Joint, at: JointMarginal) -> Joint:
-    each = [joint.names(k, np.arange(term.n_levels)).ravel() for k, term in joint.terms.items()]
-    names = np.concatenate(each)
+def posterior_entries(joint: Joint, at: JointMarginal, firsts: list[int]) -> tuple[Ints, Floats]:
+    """The `keys` and `posterior` of a Joint, with each term's levels numbered from its `firsts`."""
+    levels = [
+        first + np.arange(term.n_levels)
+        for first, term in zip(firsts, at.design.terms, strict=True)
+    ]
+    names = np.concatenate([joint.names(k, each).ravel() for k, each in enumerate(levels)])
     layout = at.products.layout
     keys, first = np.unique(key(names[layout.rows], names[layout.columns]), return_index=True)
-    return replace(joint, keys=keys, posterior=at.posterior()[first])
+    return keys, at.posterior()[first]
 
 
 def with_main_effects(fusion: Fusion, fits: GroupFits, effects: RandomEffects) -> Fusion:

@@ -1,7 +1,7 @@
 """The one criterion that chooses between candidate models."""
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from molarstats.arrays import Floats
 from molarstats.hierarchy.coordinates import is_level
@@ -48,3 +48,8 @@ def added_penalty(squares: Floats, share: float) -> Floats:
     """What one more cell adds to `cells_penalty`, when this `share` of them is outlying."""
     log_odds = np.log(1 / share - 1) if share < 0.5 else 0.0
     return np.log1p(squares) + (CELL_PENALTY + 2 * log_odds)
+
+
+def criterion_cutoff(share: float) -> float:
+    """The standard score z at which a cell's z² just pays its `added_penalty`."""
+    return float(np.sqrt(optimize.fixed_point(added_penalty, 9.0, (share,), 1e-4, method="iteration")))

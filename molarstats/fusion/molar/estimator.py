@@ -8,7 +8,7 @@ from molarstats.arrays import Floats
 from molarstats.fusion import random_effects
 from molarstats.fusion.base import Fusion, Settings
 from molarstats.fusion.molar.candidates import candidates, pilot
-from molarstats.fusion.molar.criterion import criterion
+from molarstats.fusion.molar.criterion import criterion, criterion_cutoff
 from molarstats.fusion.molar.evidence import standard_cutoffs
 from molarstats.fusion.molar.screen import Screen
 from molarstats.fusion.molar.separate import separate_fits, with_own_levels
@@ -29,10 +29,12 @@ def molar(fits: GroupFits, settings: Settings, relinearize: Relinearize | None) 
     threshold = settings.threshold
     cutoff = None
     if fit.pattern.blocks:
-        scores = screen.scores(np.diag(fit.covariance) * fit.at.scale)
-        scores = np.where(fit.pattern.outlying & (scores > 0), scores, np.inf)
-        threshold = float(scores.min()) if threshold is None else threshold
-        cutoff = float(np.min(scores * standard_cutoffs(fits)[:, None]))
+        cutoff = criterion_cutoff(fit.pattern.n_outlying / screen.count)
+        if threshold is None:  # the one that the outlying cells just pass
+            scores = screen.scores(np.diag(fit.covariance) * fit.at.scale)[fit.pattern.outlying]
+            threshold = float(scores[scores > 0].min(initial=np.inf))
+        else:
+            cutoff = float(np.median(threshold * standard_cutoffs(fits)))
     return replace(
         random_effects.finished(maximum.state),
         params=maximum.modes,

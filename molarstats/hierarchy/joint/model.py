@@ -113,6 +113,7 @@ class Joint:
     n_params : int
     row_variance : float
         The noise of a typical row, on the scale of the linear predictor.
+    log_alpha_error : float or None
     """
 
     terms: dict[int, FittedTerm]
@@ -125,6 +126,7 @@ class Joint:
     llf: float | None
     n_params: int
     row_variance: float
+    log_alpha_error: float | None = None
 
     @property
     def is_nested(self) -> bool:

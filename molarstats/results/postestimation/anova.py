@@ -8,6 +8,7 @@ import pandas as pd
 from statsmodels.genmod.families import Gaussian
 
 from molarstats.arrays import Floats
+from molarstats.design.schema import Schema
 from molarstats.errors import MolarError, name_some
 from molarstats.estimation.comparison import distinct_names
 from molarstats.estimation.pipeline import Estimation
@@ -75,6 +76,7 @@ def anova(*results: MOLARResults) -> pd.DataFrame:
             row |= contrasts.as_row(_within_larger(large, constraints))
             continue
         _check_variation(small, large, made)
+        _check_groupings(small.schema, large.schema)
         if (added := more.n_params - less.n_params) <= 0:
             raise MolarError("Two of the models have as many parameters. Compare their aic.")
         quadratic = large.fusion.quadratic or large.fits.quadratic
@@ -90,6 +92,8 @@ def _names(estimations: list[Estimation]) -> list[str]:
     names = []
     for formula, each in zip(formulas, estimations, strict=True):
         kind = each.options.method if each.fusion.normal is None else each.fusion.normal.variation
+        if len(set(map(_described, estimations))) > 1:
+            kind, formula = "", f"{formula} ({_described(each)})"
         names.append(f"{formula} ({kind})" if formulas.count(formula) > 1 else formula)
     is_distinct = len(set(names)) == len(names)
     return names if is_distinct else distinct_names([each.schema for each in estimations])
@@ -141,6 +145,27 @@ def _check_methods(small: Estimation, large: Estimation) -> None:
             f"A fit by method={small.options.method!r} is no special case of one by "
             f"{large.options.method!r}. Fit both by one method, or compare their aic."
         )
+
+
+def _check_groupings(small: Schema, large: Schema) -> None:
+    """The larger must have every further random effect and correlation of the smaller."""
+    lacking = _effects(small) - _effects(large)
+    if small.ar1 is not None and small.ar1 != large.ar1:
+        lacking.add(f"ar1={small.ar1.column!r}")
+    if lacking:
+        raise MolarError(
+            f"The models are not nested: only the smaller has {name_some(sorted(lacking), 2)}. "
+            "Give the larger that too, or compare their aic."
+        )
+
+
+def _effects(schema: Schema) -> set[str]:
+    return {
+        f"({' + '.join(sorted({one, other}))} | {':'.join(sorted(map(str, each.group_columns)))})"
+        for each in schema.further
+        for one, block in zip(each.columns, each.blocks, strict=True)
+        for other in np.array(each.columns)[np.equal(each.blocks, block)].tolist()
+    }
 
 
 def _check_variation(small: Estimation, large: Estimation, made: Floats) -> None:

@@ -41,6 +41,8 @@ def _difference(first: Estimation, second: Estimation) -> str | None:
     if first.design is not None and second.design is not None:
         if _differ(_moments(first.design.rows), _moments(second.design.rows)):
             return "their responses differ"
+    elif any(each.fusion.joint or each.fusion.rho for each in (first, second)):
+        return None  # their own fits are of rows made independent, which differ
     elif families.is_linear(first.schema.family):
         totals = [fits.deviance + row_squares(fits.target) for fits in (one, other)]
         if _shifts(first) == _shifts(second) and _differ(*totals):

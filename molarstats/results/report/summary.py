@@ -8,10 +8,10 @@ from statsmodels.genmod.families import NegativeBinomial, Tweedie
 
 from molarstats.arrays import Ints
 from molarstats.design.labels import locate
-from molarstats.design.response import Family
 from molarstats.errors import count
 from molarstats.estimation.arguments import whole_number
 from molarstats.estimation.pipeline import Estimation
+from molarstats.estimation.shape import alpha_interval
 from molarstats.groupfit import families
 from molarstats.hierarchy.coordinates import is_level
 from molarstats.inference.levels import level_row, shared_level
@@ -40,7 +40,7 @@ def summarize(
     if position is None:
         title = "MOLAR Regression Results"
         facts = (
-            _facts(estimation, heading)
+            _facts(estimation, alpha, heading)
             + groupings.rho_facts(estimation, alpha)
             + findings.facts(outliers)
         )
@@ -50,20 +50,20 @@ def summarize(
         remarks += _legend(estimation, parts[0].header, heading) + groupings.notes(estimation)
     else:
         title = f"MOLAR Results for Group {as_text(estimation.schema.labels[position])}"
-        facts = _model_facts(estimation) + _group_facts(estimation, position, heading)
+        facts = _model_facts(estimation, alpha) + _group_facts(estimation, position, heading)
         parts = [_one_group(estimation, position, alpha, heading, most)]
     remarks += notes.data_notes(estimation, position) + notes.warnings(estimation, position)
     return Summary(title, facts, parts, remarks)
 
 
-def _model_facts(estimation: Estimation) -> list[tuple[str, str]]:
+def _model_facts(estimation: Estimation, alpha: float) -> list[tuple[str, str]]:
     schema, family = estimation.schema, estimation.schema.family
     model = "OLS" if "weights" not in schema.row_arguments else "WLS"
     if family is not None:
         link = type(family.link).__name__
         link += f"({family.link.power:g})" if link == "Power" else ""
         model = f"{type(family).__name__}, {link} link"
-    shape = _shape(family, estimation.options.estimates_alpha)
+    shape = _shape(estimation, alpha)
     return [
         ("Dep. Variable", schema.response_name),
         ("Model", model),
@@ -72,17 +72,20 @@ def _model_facts(estimation: Estimation) -> list[tuple[str, str]]:
     ]
 
 
-def _shape(family: Family | None, is_estimated: bool) -> list[tuple[str, str]]:
+def _shape(estimation: Estimation, alpha: float) -> list[tuple[str, str]]:
+    family = estimation.schema.family
     if isinstance(family, Tweedie):
         return [("Variance Power", f"{family.var_power:.4g}")]
-    if isinstance(family, NegativeBinomial):
-        return [
-            ("Shape", f"alpha = {family.alpha:.4g} ({'estimated' if is_estimated else 'given'})")
-        ]
-    return []
+    if not isinstance(family, NegativeBinomial):
+        return []
+    origin = "estimated" if estimation.options.estimates_alpha else "given"
+    facts = [("Shape", f"alpha = {family.alpha:.4g} ({origin})")]
+    if limits := alpha_interval(estimation, alpha):
+        facts.append(("Interval of alpha", Number("[{:.3g}, {:.3g}]".format(*limits))))
+    return facts
 
 
-def _facts(estimation: Estimation, heading: str) -> list[tuple[str, str]]:
+def _facts(estimation: Estimation, alpha: float, heading: str) -> list[tuple[str, str]]:
     schema, fits, options = estimation.schema, estimation.fits, estimation.options
     covariance = options.cov_type + (f" ({options.clusters})" if options.clusters else "")
     if options.scale is not None:
@@ -90,7 +93,7 @@ def _facts(estimation: Estimation, heading: str) -> list[tuple[str, str]]:
     by = f" ({', '.join(map(str, schema.group_columns))})" if schema.group_columns else ""
     ends = dict.fromkeys([fits.sizes.min(), fits.sizes.max()])
     facts = [
-        *_model_facts(estimation),
+        *_model_facts(estimation, alpha),
         ("Covariance Type", covariance),
         ("No. Observations", f"{fits.sizes.sum():,}"),
         ("No. Groups", f"{fits.n_groups:,}{by}"),
