@@ -12,7 +12,7 @@ from molarstats.results.results import MOLARResults, load
 from molarstats.sites import FusedResults, from_estimates, from_fits
 from molarstats.survey.plan import Survey
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "MOLAR",

@@ -57,12 +57,14 @@ def without_trailing_spaces(text):
     return re.sub(r" +$", "", text, flags=re.MULTILINE)
 
 
-def test_the_tutorials_paragraph_for_a_paper_quotes_its_output():
-    text = (ROOT / "docs" / "tutorial.md").read_text("utf-8")
-    shown = " ".join(re.findall(r"```text\n(.*?)```", text, re.DOTALL)).split()
+@pytest.mark.parametrize("name", ["tutorial.md", "panel-tutorial.md"])
+def test_a_tutorials_paragraph_for_a_paper_quotes_its_output(name):
+    text = (ROOT / "docs" / name).read_text("utf-8")
+    shown = " ".join(re.findall(r"```text\n(.*?)```", text, re.DOTALL))
     paragraph = " ".join(re.findall(r"^> (.*)", text, re.MULTILINE))
-    figures = set(re.findall(r"(?<![\d.])\d+[.,]\d+(?!\.?\d)", paragraph))
-    assert figures and figures <= set(shown)
+    figure = re.compile(r"(?<![\d.])\d+[.,]\d+(?!\.?\d)")
+    quoted = set(figure.findall(paragraph))
+    assert quoted and quoted <= set(figure.findall(shown))
 
 
 def test_every_page_is_listed_in_the_readme_and_on_the_site():

@@ -1,7 +1,8 @@
 # %% [markdown]
 # # Mathematics scores in PISA
 #
-# A survey-weighted regression, and then the paper's protocol, on the PISA 2003 student file.
+# Students in schools in countries, a survey-weighted regression, and the paper's protocol, on the
+# PISA 2003 student file.
 #
 # The data are the OECD's Programme for International Student Assessment (PISA), in the form
 # published by the authors of the R package learningtower. Get them in R with
@@ -33,13 +34,34 @@ if not Path(PATH).exists():
 OUTPUT.mkdir(exist_ok=True)
 
 # %% [markdown]
-# ## The social gradient, by the survey's design
+# ## Schools within countries, and the country that stands out
 #
-# Students are weighted by `stu_wgt`, and schools are the clusters. School numbers start afresh in
-# each country, so countries are the strata. A country counts by its precision, not its population.
+# Countries are the main grouping: each has its own level and slopes. Schools add a random
+# intercept. Their numbers start afresh in each country, so a school is `country:school_id`.
+# `escs` is the OECD's index of economic, social and cultural status.
 
 # %%
 students = pd.read_csv(PATH)
+nested = ms.ols("math ~ gender + escs + (1 | country:school_id)", students, "country").fit()
+print(nested.summary())
+print(nested.outlier_test().query("reject").round(2).to_string())
+nested.plot_outliers().savefig(OUTPUT / "pisa_outliers.png")
+
+# %% [markdown]
+# Schools within a country differ about as much as countries do: both standard deviations are near
+# 48 points. In a typical country, boys score 15 points more than girls of the same school and
+# status, and that gap has a standard deviation of 7 between countries. One of the 41 is beyond such
+# variation. In Iceland (`ISL`), girls score 17 points more than boys.
+
+# %% [markdown]
+# ## The social gradient, by the survey's design
+#
+# Students are weighted by `stu_wgt`, schools are the clusters, and countries the strata. A country
+# counts by its precision, not its population. Schools now have no intercepts, so the slope of
+# `escs` includes the differences between them, and is 39 points where it was 21. Iceland's gap
+# between girls and boys is again the one outlying cell.
+
+# %%
 design = ms.Survey(weights="stu_wgt", clusters="school_id", strata="country")
 weighted = ms.ols("math ~ escs + gender", students, "country", survey=design).fit()
 print(weighted.summary())
