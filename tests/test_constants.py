@@ -14,4 +14,4 @@ def test_each_listed_constant_has_the_value_shown():
     assert len(rows) == PAGE.split("## Constants")[1].count("\n| `") > 0
     for module, name, shown in rows:
         value = getattr(import_module(f"molarstats.{module}"), name)
-        assert value == pytest.approx(float(shown), abs=0.005), name
+        assert value == pytest.approx(float(shown), rel=0.001), name
