@@ -58,10 +58,8 @@ def test_the_cells_intervals_cover_and_are_short(name, method):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", [name for name in SCENARIOS if name != "all terms"])
-def test_shared_intervals_are_as_wide_as_the_true_errors_ask(name, method, request):
+def test_shared_intervals_are_as_wide_as_the_true_errors_ask(name, method):
     """The true error is itself measured to 8%, from 80 estimates."""
-    if (name, method) == ("correlated", "molar"):
-        request.applymarker(pytest.mark.xfail(reason="They are twice too wide.", strict=True))
     shared = limits(name, method)[1]
     error = np.sqrt(np.mean(shared.mean(axis=1) ** 2))
     assert 0.8 < np.diff(shared).mean() / (2 * 1.96 * error) < 1.35

@@ -48,6 +48,8 @@ class Schema:
         Groups left without rows, as text.
     notes : tuple of str
         Further sentences for the summary.
+    concerned : dict
+        For each of the `notes` that is about some groups only, their labels as text.
     null_directions, null_slack : (columns, k) or None
         Combinations of `columns` that are zero in every training row, and the rounding allowed
         in them for each unit of a column. A row in which one is not zero is not estimable.
@@ -78,6 +80,7 @@ class Schema:
     ar1: Serial | None = None
     is_from_sites: bool = False
     is_extended: bool = False
+    concerned: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     @property
     def further(self) -> tuple[Grouping, ...]:

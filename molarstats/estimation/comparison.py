@@ -9,6 +9,7 @@ import pandas as pd
 from statsmodels.genmod.families import Gaussian, NegativeBinomial, Poisson
 
 from molarstats.arrays import Floats, Ints
+from molarstats.design.response import Family
 from molarstats.design.schema import Schema
 from molarstats.errors import ConvergenceWarning, MolarError, check_choice, name_some, quote, warn
 from molarstats.estimation.arguments import whole_number
@@ -37,9 +38,19 @@ class Entrant:
 
 
 def distinct_names(schemas: Sequence[Schema]) -> list[str]:
-    """The models' formulas, numbered where those do not tell them apart."""
+    """The models' formulas, with families that differ; numbered where those are alike too."""
     names = [schema.formula or "model" for schema in schemas]
+    kinds = [family_name(schema.family) for schema in schemas]
+    if len(set(kinds)) > 1:
+        names = [f"{name} ({kind})" for name, kind in zip(names, kinds, strict=True)]
     return [f"{name} ({k})" if names.count(name) > 1 else name for k, name in enumerate(names, 1)]
+
+
+def family_name(family: Family | None, shapes: Sequence[str] = ()) -> str:
+    """Such as 'Poisson(Log)', with the values of those `shapes` that it has."""
+    family = family or Gaussian()
+    values = [f"{name}={getattr(family, name):g}" for name in shapes if hasattr(family, name)]
+    return f"{type(family).__name__}({', '.join([type(family.link).__name__, *values])})"
 
 
 def comparison_table(

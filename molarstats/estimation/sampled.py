@@ -51,8 +51,7 @@ def estimate_sample(sample: Sample, options: Options, clusters: Any = None) -> E
     others = track(range(1, layout.n_imputations), "Fitting imputations", how.progress)
     found = variances(sample, [first, *(weighted_fits(sample, k, how) for k in others)], how)
     fits = sample_fits(sample, found, how)
-    remarks = notes.sample_notes(layout, found, fits)
-    schema = replace(layout.schema, notes=(*layout.schema.notes, *remarks))
+    schema = notes.with_notes(layout, found, fits)
     design = replace(sample.design, schema=schema) if isinstance(sample, MemorySample) else None
     estimation = fuse(schema, options, fits, adjusted_likelihood(sample, fits), design)
     is_joint = any(design.joint is not None for design in found.designs)

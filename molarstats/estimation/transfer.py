@@ -11,7 +11,7 @@ import pandas as pd
 from molarstats.arrays import Bools, Floats, Ints
 from molarstats.design.labels import match_labels, sort_order
 from molarstats.design.schema import GroupedDesign
-from molarstats.errors import MolarError, name_some
+from molarstats.errors import MolarError, name_some, quote
 from molarstats.estimation.arguments import per_group
 from molarstats.estimation.options import Options
 from molarstats.estimation.pipeline import Estimation, checked_fusion, warn_about_fits
@@ -83,6 +83,7 @@ def add_groups(
         dropped_rows=dict(Counter(old.schema.dropped_rows) + Counter(design.schema.dropped_rows)),
         lost_groups=old.schema.lost_groups + design.schema.lost_groups,
         notes=(*old.schema.notes, note),
+        concerned=old.schema.concerned | {note: tuple(map(quote, labels))},
     )
     return Estimation(schema, options, all_fits, _keep_old(held, fusion, is_new, order))
 

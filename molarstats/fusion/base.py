@@ -7,7 +7,7 @@ import numpy as np
 from molarstats.arrays import VALUES_IN_CACHE, Bools, Floats, Ints
 from molarstats.groupfit.fits import Quadratic
 from molarstats.groupfit.serial import Rho
-from molarstats.hierarchy.joint.model import Joint
+from molarstats.hierarchy.joint.model import JointFit
 from molarstats.hierarchy.model import RandomEffects
 from molarstats.linalg import stacks
 from molarstats.linalg.roots import row_squares
@@ -122,7 +122,7 @@ class Fusion:
         A root of the covariance of the deviations' correlated part.
     normal : RandomEffects or None
         From the methods that fit the mixed model.
-    joint, rho : Joint and Rho, or None
+    joint, rho : JointFit and Rho, or None
         The fit of all groupings together, and the residuals' serial correlation.
     shared_root, shared_df : (d, r) and (d,), or None
         A root of the shared vector's covariance, if the fit itself gave one. With its df it is
@@ -150,7 +150,7 @@ class Fusion:
     shared_df: Floats | None = None
     cutoff: float | None = None
     sites: Floats | None = None
-    joint: Joint | None = None
+    joint: JointFit | None = None
     rho: Rho | None = None
     cross_root: Floats | None = None
 

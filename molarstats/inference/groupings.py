@@ -13,7 +13,7 @@ import numpy as np
 from molarstats.arrays import TINY, Floats
 from molarstats.design.rows import EffectRows
 from molarstats.fusion.base import Covariance, Fusion
-from molarstats.hierarchy.joint.model import Joint
+from molarstats.hierarchy.joint.model import JointFit
 from molarstats.inference.satterthwaite import Satterthwaite
 from molarstats.inference.uncertainty import Uncertainty
 from molarstats.linalg.roots import row_squares
@@ -31,8 +31,14 @@ def with_groupings(found: Uncertainty, fusion: Fusion, trusts_model: bool) -> Un
     """Complete the errors that were `found` from the own fits."""
     joint = fusion.joint
     assert joint is not None
-    if fusion.normal is None or (joint.is_nested and not trusts_model):
+    if joint.is_nested and (fusion.normal is None or not trusts_model):
         return found
+    if fusion.normal is None:  # own fits take crossing effects as known, so their error is added
+        added = found.cells.working(joint.added_root)
+        cells = replace(found.cells, own=found.cells.own + added @ added.T)
+        return replace(
+            found, cells=cells, shared_root=np.hstack([found.shared_root, joint.added_root])
+        )
     root, df = _by_model(fusion)
     cells = _cells(found.cells, joint, root)
     cell_df = (
@@ -64,7 +70,7 @@ def _lesser_df(
     return np.minimum(of_model(contrasts), sandwich.df(contrasts) / share.clip(1e-6, 1) ** 2)
 
 
-def _cells(cells: Covariance, joint: Joint, root: Floats) -> Covariance:
+def _cells(cells: Covariance, joint: JointFit, root: Floats) -> Covariance:
     shared = cells.working(root)
     cells = replace(cells, shared=shared @ shared.T)
     main = joint.terms[0]
@@ -77,13 +83,13 @@ def _cells(cells: Covariance, joint: Joint, root: Floats) -> Covariance:
     return replace(cells, loading=loading, own=cells.own + made @ main.added @ made.T)
 
 
-def _cell_df(cells: Covariance, joint: Joint, df: Callable[[Floats], Floats]) -> Floats:
+def _cell_df(cells: Covariance, joint: JointFit, df: Callable[[Floats], Floats]) -> Floats:
     """What crossing groupings add to a cell (M, d) has the shared error's degrees of freedom."""
     share = (row_squares(joint.added_root) / cells.variances().clip(TINY)).clip(1e-6, 1)
     return df(np.eye(len(joint.added_root))) / share**2
 
 
-def added_variance(joint: Joint, exog: Floats, parts: list[EffectRows]) -> Floats:
+def added_variance(joint: JointFit, exog: Floats, parts: list[EffectRows]) -> Floats:
     """What further effects add to the variance (n,) of rows' linear predictors.
 
     That variance is |x R - z B|² + z C z, for the shared root R, the modes' error B through it, and

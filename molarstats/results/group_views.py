@@ -102,7 +102,7 @@ class GroupViews:
             coefficient's units, and its limits ``lower`` and ``upper``. Cells kept at their own
             estimates are not part of it. A term that the fit took to be common has ``sd`` 0 and a
             positive ``upper``; one that was not allowed to vary, or is constant within groups, has
-            zeros.
+            ``sd`` 0 and no interval: its limits are NaN.
 
         Examples
         --------

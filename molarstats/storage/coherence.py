@@ -14,7 +14,7 @@ from molarstats.design.schema import Schema
 from molarstats.estimation.methods import METHODS
 from molarstats.estimation.pipeline import Estimation
 from molarstats.groupfit.fits import GroupFits
-from molarstats.hierarchy.joint.model import Joint
+from molarstats.hierarchy.joint.model import JointFit
 
 _ROW_ARGUMENTS = {
     "weights",
@@ -56,7 +56,7 @@ def check_method(estimation: Estimation) -> None:
     _require(fusion.probability is None or has_errors, "it lacks its shared errors")
 
 
-def _check_joint(joint: Joint, schema: Schema) -> None:
+def _check_joint(joint: JointFit, schema: Schema) -> None:
     _require(list(joint.terms) == list(range(len(joint.terms) or 1)), "its terms are not in order")
     _require(len(joint.keys) and (np.diff(joint.keys) > 0).all(), "its effects are not in order")
     for term in joint.terms.values():
@@ -97,6 +97,8 @@ def check_schema(schema: Schema) -> None:
         _require(isinstance(texts, tuple) and _are(str, texts), f"its {name} are not text")
     _require(_are(str, [schema.response_name, schema.formula or ""]), "its formula is not text")
     _require(_are(bool, [schema.is_from_sites, schema.is_extended]), "its origin is not known")
+    listed = schema.concerned.values() if isinstance(schema.concerned, dict) else [None]
+    _require(_are(tuple, listed), "its notes' groups are not listed")
     _require(len(set(schema.columns)) == len(schema.columns), "its columns repeat")
     n_aliased = len(set(schema.aliased) & set(schema.columns))
     _require(n_aliased == len(schema.aliased), "its aliased terms are not among its columns")

@@ -95,7 +95,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "shared_df": "none | float[terms]",
         "cross_root": "none | finite[terms, crossed]",
         "cutoff": "none | unsigned",
-        "joint": "none | Joint fit",
+        "joint": "none | JointFit",
         "rho": "none | Rho",
         "sites": "none | finite[groups, terms, 2]",
     },
@@ -106,7 +106,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "gap": "positive",
         "may_be_negative": "bool",
     },
-    "Joint fit": {
+    "JointFit": {
         "shared_root": "finite[terms, rank]",
         "terms": "dict[FittedTerm]",
         "keys": "count[entries]",

@@ -1,8 +1,11 @@
 """What the summary says about a design and its imputations."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from molarstats.errors import count, name_some, warn
+from molarstats.design.schema import Schema
+from molarstats.errors import count, name_some, quote, warn
 from molarstats.groupfit.fits import GroupFits
 from molarstats.survey.covariance import DesignCovariance
 from molarstats.survey.parts import Layout
@@ -16,21 +19,23 @@ _LONELY_WORDS = {
 }
 
 
-def sample_notes(layout: Layout, found: Variances, fits: GroupFits) -> tuple[str, ...]:
-    notes = []
+def with_notes(layout: Layout, found: Variances, fits: GroupFits) -> Schema:
+    notes = list(layout.schema.notes)
+    lost = {}
     if layout.survey is not None:
         notes += [_design(layout), *_lonely(layout), *_dependence(layout, found.designs[0])]
-        notes += lost_replicates(layout, found)
+        lost = lost_replicates(layout, found)
+        notes += lost
     if layout.n_imputations > 1:
         notes.append(_imputations(layout, fits))
-    return tuple(notes)
+    return replace(layout.schema, notes=tuple(notes), concerned=lost)
 
 
-def lost_replicates(layout: Layout, found: Variances) -> list[str]:
-    """Warn of replicates that were left out."""
+def lost_replicates(layout: Layout, found: Variances) -> dict[str, tuple[str, ...]]:
+    """Warn of replicates that were left out. Returns that note, with the groups it concerns."""
     each = [design.usable for design in found.designs if design.usable is not None]
     if np.all(each):
-        return []
+        return {}
     lost = np.sum(~np.all(each, axis=0), axis=1)
     note = (
         f"Up to {lost.max()} of {each[0].shape[1]} replicates lose a term, or have no finite "
@@ -39,7 +44,7 @@ def lost_replicates(layout: Layout, found: Variances) -> list[str]:
         "individual_bse is too small there. Merge rare levels or small groups."
     )
     warn(note)
-    return [note]
+    return {note: tuple(map(quote, layout.schema.labels[lost > 0]))}
 
 
 def _design(layout: Layout) -> str:

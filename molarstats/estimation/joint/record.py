@@ -21,7 +21,7 @@ from molarstats.hierarchy.dispersions import Dispersions
 from molarstats.hierarchy.glm.driver import ROUGH
 from molarstats.hierarchy.joint.laplace import observed_root
 from molarstats.hierarchy.joint.marginal import JointMarginal
-from molarstats.hierarchy.joint.model import FittedTerm, Joint, key
+from molarstats.hierarchy.joint.model import FittedTerm, JointFit, key
 from molarstats.hierarchy.model import RandomEffects
 from molarstats.inference.components import effective_groups, variance_errors
 from molarstats.inference.satterthwaite import Satterthwaite
@@ -49,7 +49,7 @@ def finished(
     row_variance = float(problem.totals.nobs @ maximum.dispersion / weights.sum())
     scale_df = at.df if at.objective.estimates_scale else np.inf
     root = at.shared_root
-    joint = Joint(
+    joint = JointFit(
         terms,
         empty,
         empty,
@@ -91,8 +91,8 @@ def finished(
     )
 
 
-def posterior_entries(joint: Joint, at: JointMarginal, firsts: list[int]) -> tuple[Ints, Floats]:
-    """The `keys` and `posterior` of a Joint, with each term's levels numbered from its `firsts`."""
+def posterior_entries(joint: JointFit, at: JointMarginal, firsts: list[int]) -> tuple[Ints, Floats]:
+    """The `keys` and `posterior` of a JointFit, with each term's levels numbered from its `firsts`."""
     levels = [
         first + np.arange(term.n_levels)
         for first, term in zip(firsts, at.design.terms, strict=True)

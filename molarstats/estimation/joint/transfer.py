@@ -17,7 +17,7 @@ from molarstats.estimation.transfer import add_groups, merged_labels, scale_of_n
 from molarstats.fusion.molar.estimator import FINE
 from molarstats.groupfit.source import MemorySource
 from molarstats.hierarchy.joint.marginal import JointMarginal
-from molarstats.hierarchy.joint.model import Joint, key
+from molarstats.hierarchy.joint.model import JointFit, key
 from molarstats.hierarchy.marginal import Objective
 
 
@@ -87,8 +87,8 @@ def _of_new_levels(old: Estimation, rows: GroupedRows) -> GroupedRows:
 
 
 def _extended(
-    joint: Joint, at: JointMarginal, modes: Floats, counts: list[int], order: Ints
-) -> Joint:
+    joint: JointFit, at: JointMarginal, modes: Floats, counts: list[int], order: Ints
+) -> JointFit:
     """Append the `counts` new levels of each term, and put the main groups in `order`."""
     design = at.design
     through = design.split(at.times_root(at.solved[:, : design.basis.shape[1]]))

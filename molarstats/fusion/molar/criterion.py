@@ -52,4 +52,6 @@ def added_penalty(squares: Floats, share: float) -> Floats:
 
 def criterion_cutoff(share: float) -> float:
     """The standard score z at which a cell's z² just pays its `added_penalty`."""
-    return float(np.sqrt(optimize.fixed_point(added_penalty, 9.0, (share,), 1e-4, method="iteration")))
+    return float(
+        np.sqrt(optimize.fixed_point(added_penalty, 9.0, (share,), 1e-4, method="iteration"))
+    )

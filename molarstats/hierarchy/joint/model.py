@@ -96,7 +96,7 @@ class FittedTerm(Term):
 
 
 @dataclass(frozen=True)
-class Joint:
+class JointFit:
     """What is kept of a fit of several groupings.
 
     Attributes

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod.families import Gaussian
 
 from molarstats.arrays import Floats
 from molarstats.design.schema import Schema
 from molarstats.errors import MolarError, name_some
-from molarstats.estimation.comparison import distinct_names
+from molarstats.estimation.comparison import distinct_names, family_name
 from molarstats.estimation.pipeline import Estimation
 from molarstats.groupfit.likelihoods import pearson_excess
 from molarstats.hierarchy.coordinates import is_level
@@ -131,10 +130,8 @@ def _check_families(small: Estimation, large: Estimation) -> None:
 
 
 def _described(estimation: Estimation) -> str:
-    family = estimation.schema.family or Gaussian()
     known = () if estimation.options.estimates_alpha else ("alpha", "var_power")
-    shapes = [f"{name}={getattr(family, name):g}" for name in known if hasattr(family, name)]
-    return f"{type(family).__name__}({', '.join([type(family.link).__name__, *shapes])})"
+    return family_name(estimation.schema.family, known)
 
 
 def _check_methods(small: Estimation, large: Estimation) -> None:

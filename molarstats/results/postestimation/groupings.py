@@ -99,7 +99,9 @@ def variance_components(estimation: Estimation, alpha: float, grouping: str | No
             names = names.append(_columns(estimation, term)[term.is_further][is_used])
     if inner is not estimation:  # the columns span a constant, which is the level
         level = replace(inner, fusion=replace(inner.fusion, joint=None))
-        table = np.hstack([variance_components(level, alpha, None).to_numpy()[:1].T, table])
+        table = np.hstack(
+            [variance_components(level, alpha, None).fillna(0).to_numpy()[:1].T, table]
+        )
         return _components(table, names.insert(0, "Intercept"), np.arange(len(names) + 1) == 0)
     return _components(table, names, np.arange(len(names)) == fits.intercept)
 
@@ -114,7 +116,9 @@ def _components(table: Floats, terms: pd.Index, level: np.ndarray) -> pd.DataFra
     names = [f"{name} (term)" if name == "level" and level.any() else name for name in terms]
     index = pd.Index(np.where(level, "level", np.array(names, dtype=object)), name="term")
     columns = {"sd": table[0], "lower": table[:2].min(axis=0), "upper": table[::2].max(axis=0)}
-    return pd.DataFrame(columns, index).iloc[np.argsort(~level, kind="stable")]
+    frame = pd.DataFrame(columns, index)
+    frame.loc[columns["upper"] == 0, ["lower", "upper"]] = np.nan  # nothing was estimated
+    return frame.iloc[np.argsort(~level, kind="stable")]
 
 
 def further_variance(estimation: Estimation) -> float:

@@ -25,6 +25,7 @@ from molarstats.results.postestimation.population import group_means, sampling_s
 from molarstats.results.postestimation.prediction import mean_limits
 from molarstats.survey import imputations
 from molarstats.survey.parts import WEIGHTS, Layout, Part
+from molarstats.survey.structure import IMPLIED
 
 
 @dataclass(frozen=True)
@@ -153,6 +154,11 @@ def _read(schema: Schema, imputed: imputations.Imputed, data: Any) -> GroupedDes
         raise MolarError(
             f"The model was given {unnamed[0]} as an array, so data cannot supply it. Refit with "
             "a column's name, or call standardized_rates() on the fit that holds its rows."
+        )
+    if IMPLIED in schema.row_arguments.values():
+        raise MolarError(
+            "The weights were implied by fpc, so data cannot supply them. Refit with "
+            "Survey(weights=), or call standardized_rates() on the fit that holds its rows."
         )
     first = imputations.completed(frame, imputed and imputations.read_columns(imputed, frame), 0)
     design = newdata.design_like(schema, first)

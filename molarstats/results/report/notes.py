@@ -1,7 +1,5 @@
 """Plain-word notes for the summary: what was left out, and which conditions fail."""
 
-import re
-
 import numpy as np
 from scipy import stats
 
@@ -12,13 +10,13 @@ from molarstats.estimation.pipeline import Estimation
 from molarstats.fusion.median import MOST_DEVIATING_WEIGHT
 from molarstats.groupfit import families
 from molarstats.linalg.roots import row_squares
+from molarstats.results.postestimation.checks import serial_note
 from molarstats.results.postestimation.variation import between_groups, has_free_cells
 
 _FEWEST_GROUPS = 5
 _OVERDISPERSED = 1.25
 _UNDERDISPERSED = 1 / _OVERDISPERSED
 _SPARSE = 0.5  # below such a mean count, Pearson's statistic is mostly far under its expectation
-_LISTS_GROUPS = re.compile(r"(?:^Added after[^:]*|in [\d,]+ groups?): (.*?)\.(?: |$)")
 
 
 def data_notes(estimation: Estimation, group: int | None) -> list[str]:
@@ -57,17 +55,11 @@ def data_notes(estimation: Estimation, group: int | None) -> list[str]:
     if group is None:
         return notes + list(schema.notes)
     label = quote(schema.labels[group])
-    return notes + [note for note in schema.notes if not _is_about_others(note, label)]
+    return notes + [note for note in schema.notes if label in schema.concerned.get(note, [label])]
 
 
 def _chosen(estimation: Estimation, group: int | None) -> Bools:
     return (np.arange(estimation.fits.n_groups) == group) | (group is None)
-
-
-def _is_about_others(note: str, label: str) -> bool:
-    """Whether a stored note lists groups, and not the one with this quoted `label`."""
-    listed = _LISTS_GROUPS.search(note)
-    return listed is not None and f" {label}," not in f" {listed[1].replace(' and ', ', ')},"
 
 
 def warnings(estimation: Estimation, group: int | None) -> list[str]:
@@ -79,6 +71,8 @@ def warnings(estimation: Estimation, group: int | None) -> list[str]:
         found.append("The fusion did not converge, so the estimates are approximate.")
     if estimation.method.shares:
         found += _sharing_warnings(estimation, chosen)
+    if group is None and (serial := serial_note(estimation)):
+        found.append(serial)
     return [f"Warning: {sentence}" for sentence in found + _dispersion_warnings(estimation)]
 
 

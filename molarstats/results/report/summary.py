@@ -15,7 +15,7 @@ from molarstats.estimation.shape import alpha_interval
 from molarstats.groupfit import families
 from molarstats.hierarchy.coordinates import is_level
 from molarstats.inference.levels import level_row, shared_level
-from molarstats.results.postestimation import intervals, levels, variation
+from molarstats.results.postestimation import explained, intervals, levels, variation
 from molarstats.results.postestimation.outliers import Outliers
 from molarstats.results.report import findings, groupings, notes, tables
 from molarstats.results.report.render import Number, Summary, Table, as_text, number
@@ -103,15 +103,18 @@ def _facts(estimation: Estimation, alpha: float, heading: str) -> list[tuple[str
     if estimation.has_levels and not variation.is_separate(estimation):
         spread = np.sqrt(estimation.fusion.level_variance or 0.0)
         facts += [("SD of Levels" + " (log)" * (heading != "coef"), number(spread))]
-        facts += _noise_facts(estimation) if levels.knows_noise(estimation) else []
+        facts += _noise_facts(estimation, alpha) if levels.knows_noise(estimation) else []
     return facts
 
 
-def _noise_facts(estimation: Estimation) -> list[tuple[str, str]]:
+def _noise_facts(estimation: Estimation, alpha: float) -> list[tuple[str, str]]:
     share = ("Intraclass Corr.", Number(f"{levels.intraclass_correlation(estimation):.3f}"))
     if not families.is_linear(estimation.schema.family):
         return [share]
-    return [("Residual SD", number(np.sqrt(levels.noise_of_a_row(estimation)))), share]
+    residual = number(np.sqrt(levels.noise_of_a_row(estimation)))
+    if limits := explained.residual_sd_limits(estimation, alpha):
+        residual = Number("{} [{:.3g}, {:.3g}]".format(residual, *limits))
+    return [("Residual SD", residual), share]
 
 
 def _legend(estimation: Estimation, header: list[str], heading: str) -> list[str]:
