@@ -223,7 +223,7 @@ class MOLAR:
 
         .. math:: |b - \mathrm{median}| > c \, \sqrt{\ln \min(N / n_m, d)} \; se.
 
-        Where slopes vary normally, se includes their spread.
+        Where slopes have random effects, se includes their standard deviation.
 
         Examples
         --------

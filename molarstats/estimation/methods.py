@@ -172,9 +172,11 @@ def _with_intercept(method: str, fits: GroupFits, settings: Settings, relineariz
     fits, change = recoded(fits, settings.varying)
     inverse = np.linalg.inv(change)
 
-    def likelihood(params: Floats | None, spread: Floats | None = None) -> Quadratic:
+    def likelihood(params: Floats | None, error_root: Floats | None = None) -> Quadratic:
         params = None if params is None else params @ change.T
-        return changed(relinearize(params, None if spread is None else change @ spread), inverse)
+        return changed(
+            relinearize(params, None if error_root is None else change @ error_root), inverse
+        )
 
     fusion = fused(method, fits, changed(settings, inverse), relinearize and likelihood)
     return changed(fusion, change)

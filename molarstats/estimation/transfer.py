@@ -69,7 +69,7 @@ def add_groups(
     )
     last = old.fusion.quadratic or old.fits.quadratic
 
-    def relinearize(params: Floats | None, spread: Floats | None = None) -> Quadratic:
+    def relinearize(params: Floats | None, error_root: Floats | None = None) -> Quadratic:
         assert relinearize_new is not None
         at = None if params is None else params[np.argsort(order)][old.fits.n_groups :]
         return last.joined(relinearize_new(at), order)

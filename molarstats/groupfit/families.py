@@ -104,7 +104,7 @@ def row_terms(family: Family | None, endog: Floats, predictor: Floats) -> RowTer
             bounded = np.clip(predictor, -_LARGEST_PREDICTOR, _LARGEST_PREDICTOR)
             return (_logit if link_name(family) == "logit" else _poisson)(endog, bounded)
         mean, possible = _mean_in_range(family, predictor)
-        spread = np.sqrt(family.variance(mean))
+        sd = np.sqrt(family.variance(mean))
         slope = family.link.inverse_deriv(predictor)
         if ranges.is_as_shipped(family):
             deviance = family.resid_dev(endog, mean) ** 2
@@ -112,8 +112,8 @@ def row_terms(family: Family | None, endog: Floats, predictor: Floats) -> RowTer
             deviance = quasi_deviance(family.variance, ranges.mean_range(family), endog, mean)
         if isinstance(family, families.Binomial):
             slope = np.nan_to_num(slope)  # inf * 0 far out in the tail
-        deviance = np.where(possible & (spread > 0), deviance, np.nan)
-        return RowTerms(slope / spread, (endog - mean) / spread, deviance)
+        deviance = np.where(possible & (sd > 0), deviance, np.nan)
+        return RowTerms(slope / sd, (endog - mean) / sd, deviance)
 
 
 def curvature_ratio(family: Family, endog: Floats, predictor: Floats) -> Floats:

@@ -41,10 +41,10 @@ class Quadratic:
 
 
 class Relinearize(Protocol):
-    def __call__(self, params: Floats | None, spread: Floats | None = None) -> Quadratic:
+    def __call__(self, params: Floats | None, error_root: Floats | None = None) -> Quadratic:
         """Approximate the deviance at `params` (M, d); the floor is NaN where that is impossible.
 
-        None stands for the responses themselves. `spread` (M, d, q) asks for the tilt.
+        None stands for the responses themselves. `error_root` (M, d, q) asks for the tilt.
         """
 
 

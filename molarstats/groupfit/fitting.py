@@ -118,26 +118,26 @@ def relinearizer(source: RowSource) -> Relinearize | None:
     # Laplace's approximation does not hold for a mode on the edge of the mean's range.
     has_tilt = families.stays_in_range(source.family)
 
-    def relinearize(params: Floats | None, spread: Floats | None = None) -> Quadratic:
+    def relinearize(params: Floats | None, error_root: Floats | None = None) -> Quadratic:
         if params is None:
             at = source.linearize(starting_request(source, source.totals()))
             rest = at.augmented[:, -1, -1] ** 2
             root, target = at.augmented[:, :-1, :-1], at.augmented[:, :-1, -1]
             return Quadratic(root, target, rest, rest, at.scatter)
-        at = source.linearize(Request(params, spread=spread if has_tilt else None))
+        at = source.linearize(Request(params, error_root=error_root if has_tilt else None))
         root, score = at.augmented[:, :-1, :-1], at.augmented[:, :-1, -1]
         floor, pearson = at.deviance - row_squares(score), at.augmented[:, -1, -1] ** 2
         tilt = at.tilt
-        if tilt is not None and at.excess is not None and spread is not None:
-            tilt = _along_true_modes(tilt, at.excess, spread)
+        if tilt is not None and at.excess is not None and error_root is not None:
+            tilt = _along_true_modes(tilt, at.excess, error_root)
         return Quadratic(root, score + apply(root, params), floor, pearson, at.scatter, tilt)
 
     return relinearize
 
 
-def _along_true_modes(tilt: Floats, excess: Floats, spread: Floats) -> Floats:
+def _along_true_modes(tilt: Floats, excess: Floats, error_root: Floats) -> Floats:
     """The modes move by the observed information, while the quadratic's move by the expected."""
-    bent = excess @ spread
-    values, vectors = np.linalg.eigh(spread.swapaxes(1, 2) @ bent)
-    pull = apply((spread @ vectors).swapaxes(1, 2), tilt) / np.maximum(1 + values, 0.1)
-    return tilt - apply(bent @ vectors, pull)
+    bent = excess @ error_root
+    values, vectors = np.linalg.eigh(error_root.swapaxes(1, 2) @ bent)
+    correction = apply((error_root @ vectors).swapaxes(1, 2), tilt) / np.maximum(1 + values, 0.1)
+    return tilt - apply(bent @ vectors, correction)

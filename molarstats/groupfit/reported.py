@@ -12,7 +12,9 @@ from molarstats.groupfit.fits import GroupFits
 from molarstats.linalg.roots import column_norms, householder, row_squares, stacked_root
 from molarstats.linalg.solve import RANK_TOLERANCE, aliased_columns, solve_roots
 
-_BLUR = 1e-7  # what inverting a covariance can leave of a term that a null direction does not move
+_ROUNDING = (
+    1e-7  # what inverting a covariance can leave of a term that a null direction does not move
+)
 
 
 @dataclass(frozen=True)
@@ -82,20 +84,21 @@ class Report:
         back[:, aliased] = parts / scale[:, None]
         return self._mapped(np.array(self.names)[~aliased].tolist(), change, back)
 
-    def sharpened(self, scale: Floats, blur: float = _BLUR) -> "Report":
+    def sharpened(self, scale: Floats, rounding: float = _ROUNDING) -> "Report":
         """Clear the rounding from the directions that `root` lacks, or no term would be estimable.
 
-        A term that they move by less than `blur`, in columns divided by `scale` (k,), is not moved.
+        A term that they move by less than `rounding`, in columns divided by `scale` (k,), is not
+        moved.
         """
         if not 0 < len(self.root) < len(scale):
             return self
         scale = np.where(scale > 0, scale, 1.0)
         root = self.root / scale
         null = np.linalg.svd(root)[2][len(root) :]
-        involved = column_norms(null) > max(blur, _BLUR)
+        involved = column_norms(null) > max(rounding, _ROUNDING)
         null = np.linalg.svd(null[:, involved], full_matrices=False)[2]
         root[:, involved] -= root[:, involved] @ null.T @ null
-        root *= column_norms(root) > _BLUR * column_norms(self.root / scale)
+        root *= column_norms(root) > _ROUNDING * column_norms(self.root / scale)
         return replace(self, root=root * scale * self.root.any(axis=0))
 
     def _mapped(self, names: Sequence[str], change: Floats, back: Floats) -> "Report":

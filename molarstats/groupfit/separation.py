@@ -18,7 +18,7 @@ _LEAST_INFORMATION = 1e-3
 # An imprecise estimate is still about one standard error from 0. A runaway's is far nearer.
 _LEAST_SQUARED_Z = 1e-2
 FAR_OUT = 5.0  # a coefficient that may have run away
-_MOST_BLUR = 1e-2
+_MOST_ROUNDING = 1e-2
 
 
 def set_aside(reports: Sequence[Report], intercept: int | None) -> list[Report]:
@@ -83,6 +83,6 @@ def _without_runaways(report: Report, whitened: Floats, unit: float, scale: Floa
     lost = (values**2 < _LEAST_INFORMATION * unit) & (squared_z < _LEAST_SQUARED_Z * unit)
     if not lost.any():
         return report
-    blur = values[lost].max() / values[~lost].min(initial=np.inf)
-    kept = replace(report, root=rows[~lost]).sharpened(scale, min(blur, _MOST_BLUR))
+    rounding = values[lost].max() / values[~lost].min(initial=np.inf)
+    kept = replace(report, root=rows[~lost]).sharpened(scale, min(rounding, _MOST_ROUNDING))
     return replace(kept, runaway=report.params, design=report.root, converged=True)

@@ -59,7 +59,7 @@ class Linearization:
     scatter : (M, 2)
         The sum of working weights times squared Pearson residuals, and the sum of those weights.
     tilt : (M, d) or None
-        What Laplace's approximation adds to the score, if the request had a `spread`.
+        What Laplace's approximation adds to the score, if the request had a `error_root`.
     excess : (M, d, d) or None
         With a tilt and a link that is not canonical, the observed information less the expected.
     """
@@ -84,7 +84,7 @@ class Request:
         The groups wanted; the others come back as zeros.
     negligible : float
         The squared Pearson residual below which a row counts as saturated.
-    spread : (M, d, q) or None
+    error_root : (M, d, q) or None
         A root of the covariance around `params` over which the likelihood is integrated.
     """
 
@@ -93,7 +93,7 @@ class Request:
     typical_response: Floats | None = None
     negligible: float = 0.0
     skip_saturated: bool = False
-    spread: Floats | None = None
+    error_root: Floats | None = None
 
 
 class Scorable(Protocol):
@@ -152,7 +152,11 @@ class MemorySource:
         deviance, saturated = np.zeros(self.n_groups), np.zeros(self.n_groups, dtype=np.int64)
         scatter, tilt = np.zeros((self.n_groups, 2)), np.zeros((self.n_groups, width - 1))
         excess = None
-        if request.spread is not None and self.family and not families.is_canonical(self.family):
+        if (
+            request.error_root is not None
+            and self.family
+            and not families.is_canonical(self.family)
+        ):
             excess = np.zeros((self.n_groups, width - 1, width - 1))
 
         def work_on(chunk: GroupedRows) -> None:
@@ -178,7 +182,7 @@ class MemorySource:
             deviance,
             saturated,
             scatter,
-            None if request.spread is None else tilt,
+            None if request.error_root is None else tilt,
             excess,
         )
 
@@ -243,10 +247,10 @@ class MemorySource:
         np.multiply(rows.exog, root_weight, out=table[:-1])
         table[-1] = pearson
         tilt: Floats | float = 0.0
-        if request.spread is not None:
+        if request.error_root is not None:
             assert family is not None
             bend = families.log_weight_slope(family, rows.endog, predictor) * root_weight
-            tilt = _tilt(rows, table[:-1], request.spread[rows.groups], bend)
+            tilt = _tilt(rows, table[:-1], request.error_root[rows.groups], bend)
         return group_roots(rows, table), deviance, saturated, scatter, tilt
 
 
@@ -275,14 +279,14 @@ class RootSource:
         return replace(self, augmented=householder(self.augmented[:, :, np.append(keep, True)]))
 
 
-def _tilt(rows: GroupedRows, weighted: Floats, spread: Floats, bend: Floats) -> Floats:
+def _tilt(rows: GroupedRows, weighted: Floats, error_root: Floats, bend: Floats) -> Floats:
     """Minus half the gradient (G, d) of the log determinant in Laplace's approximation."""
-    tilt = np.empty(spread.shape[:2])
+    tilt = np.empty(error_root.shape[:2])
     parts = zip(
         rows.batches(rows.exog), rows.batches(weighted), rows.batches(bend[None]), strict=True
     )
     for (run, columns), (_, heavy), (_, factor) in parts:
-        moves = spread[run].swapaxes(1, 2) @ columns
+        moves = error_root[run].swapaxes(1, 2) @ columns
         variances = np.einsum("gqn,gqn->gn", moves, moves)
         tilt[run] = np.einsum("gdn,gn->gd", heavy, variances * factor[:, 0])
     return -0.5 * tilt

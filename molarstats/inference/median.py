@@ -96,7 +96,7 @@ def _by_density(noise: Noise, votes: Floats, mixture: Mixture) -> Floats:
 
 
 def _by_scatter(fits: GroupFits, noise: Noise, votes: Floats) -> Floats:
-    """The median's variance (d,) judged by how widely the own estimates sandwich.
+    """The median's variance (d,) judged by how widely the own estimates scatter.
 
     It is zero unless they clearly scatter more than noise would. A mixture can take a chance
     cluster among a few very different groups for agreement; their scatter cannot.

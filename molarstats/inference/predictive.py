@@ -31,8 +31,8 @@ def count_limits(
     limits = np.full((2, len(linear)), np.nan)
     with np.errstate(all="ignore"):
         mean = families.mean_of(family, linear)
-        doubt = error * np.abs(family.link.inverse_deriv(linear))
-        is_smooth = (doubt**2 * weights < family.variance(mean)) & (error < 1)
+        mean_error = error * np.abs(family.link.inverse_deriv(linear))
+        is_smooth = (mean_error**2 * weights < family.variance(mean)) & (error < 1)
         known = np.isfinite(mean + error + weights + dispersion)
         for chosen, (nodes, masses) in ((known & is_smooth, _FEW), (known & ~is_smooth, _MANY)):
             rows, step = np.flatnonzero(chosen), _AT_ONCE // len(nodes)

@@ -63,7 +63,12 @@ class Sandwich:
         return self._restoring @ total @ self._restoring
 
     def df(self, root: Floats, model_df: float, contrasts: Floats) -> Floats:
-        """Bell and McCaffrey's (2002) df (k,) for `contrasts` (k, d), given the model's `root`."""
+        """Bell and McCaffrey's (2002) df (k,) for `contrasts` (k, d), given the model's `root`.
+
+        The estimated variance is a quadratic form e'Ae in unit errors, with tr(A) = 1, so that
+        df = 1 / tr(A²). Here 1 / sqrt(df) is sqrt(tr(A²)) of the scores' part, plus the model's
+        share of the estimate over sqrt(model_df).
+        """
         directions = contrasts @ root
         units = self._restoring @ directions.T / np.sqrt(row_squares(directions)).clip(TINY)
         moved = stacks.times(self.leverage, units)

@@ -57,10 +57,10 @@ def condensed(table: Floats, weights: Floats, params: Floats) -> tuple[Floats, F
         mass = weights[rows].sum()
         mean = weights[rows] @ table[rows] / mass
         centred = (table[rows] - mean) * np.sqrt(weights[rows] / mass)[:, None]
-        spreads = np.linalg.norm(centred, axis=0)
-        centred /= np.where(spreads > 0, spreads, 1.0)
+        sds = np.linalg.norm(centred, axis=0)
+        centred /= np.where(sds > 0, sds, 1.0)
         values, vectors = np.linalg.eigh(centred.T @ centred)
-        points.append(mean + signs @ (vectors * np.sqrt(values.clip(0))) @ vectors.T * spreads)
+        points.append(mean + signs @ (vectors * np.sqrt(values.clip(0))) @ vectors.T * sds)
         masses.append(np.full(len(signs), mass / len(signs)))
     return np.vstack(points), np.concatenate(masses)
 

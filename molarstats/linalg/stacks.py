@@ -70,12 +70,12 @@ def gram(stack: Floats) -> Floats:
     return flat.T @ flat
 
 
-def whiten(spread: Floats, table: Floats) -> tuple[Floats, float]:
-    """Divide `table` by a Cholesky factor of I + spread spread'; also sum its log determinants."""
-    if not spread.size:
+def whiten(root: Floats, table: Floats) -> tuple[Floats, float]:
+    """Divide `table` by a Cholesky factor of I + root root'; also sum its log determinants."""
+    if not root.size:
         return table, 0.0
-    size = spread.shape[1]
-    covariance = product(spread, spread.swapaxes(1, 2))
+    size = root.shape[1]
+    covariance = product(root, root.swapaxes(1, 2))
     add_diagonal(covariance, 1 + _ROUNDING * np.diagonal(covariance, axis1=1, axis2=2))
     if not _is_groups_last(table):
         lower = np.linalg.cholesky(covariance)

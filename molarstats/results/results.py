@@ -70,7 +70,8 @@ class MOLARResults(
     def threshold(self) -> float | pd.Series | None:
         """The threshold used, as given or as chosen; None if the method has none.
 
-        The default method reports the one that its free cells just pass, or infinity without any.
+        The default method reports the one that its outlying cells just pass, or infinity without
+        any.
         """
         value = self._estimation.fusion.threshold
         if isinstance(value, np.ndarray):
@@ -89,7 +90,7 @@ class MOLARResults(
 
     @property
     def optimizer(self) -> dict[str, Any] | None:
-        """What the optimiser of the normal part was asked, and did; None without one.
+        """What the optimiser of the random effects was asked, and did; None without one.
 
         ``variation`` is the covariance's shape. The optimiser was to stop once it could lower the
         deviance by less than ``tolerance``; it ``converged`` or not with ``remaining`` to gain,

@@ -25,13 +25,15 @@ class Adjusted:
     stretch: Floats
     shift: Floats
 
-    def __call__(self, params: Floats | None, spread: Floats | None = None) -> Quadratic:
+    def __call__(self, params: Floats | None, error_root: Floats | None = None) -> Quadratic:
         each = []
         point = None if params is None else apply(self.stretch, params) + self.shift
         for which in range(self.sample.layout.n_imputations):
             relinearize = relinearizer(self.sample.source(which))
             assert relinearize is not None
-            each.append(relinearize(point, None if spread is None else self.stretch @ spread))
+            each.append(
+                relinearize(point, None if error_root is None else self.stretch @ error_root)
+            )
         tables = [
             np.dstack([at.root @ self.stretch, at.target - apply(at.root, self.shift)])
             for at in each

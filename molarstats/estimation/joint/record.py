@@ -92,7 +92,7 @@ def finished(
 
 
 def posterior_entries(joint: JointFit, at: JointMarginal, firsts: list[int]) -> tuple[Ints, Floats]:
-    """The `keys` and `posterior` of a JointFit, with each term's levels numbered from its `firsts`."""
+    """The `keys` and `posterior` of a fit, with each term's levels numbered from its `firsts`."""
     levels = [
         first + np.arange(term.n_levels)
         for first, term in zip(firsts, at.design.terms, strict=True)

@@ -15,7 +15,8 @@ def moderated_slopes(fit: Fit, effects: RandomEffects) -> RandomEffects:
     """Shrink the slopes' variances toward each other, as dispersions are (Smyth 2004).
 
     A variance, given the other terms, plus its cells' noise is a mean square on about M degrees of
-    freedom.
+    freedom. Its ratio F to the noise alone becomes (d0 F0 + df F) / (d0 + df), for a prior (F0, d0)
+    that is fitted to all slopes, and the variance is noise * max(F - 1, 0).
     """
     information = fit.at.cell_information
     terms = np.flatnonzero(fit.model.random)

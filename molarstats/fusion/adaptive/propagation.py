@@ -67,7 +67,7 @@ class Posterior:
 
     @property
     def deviations(self) -> Floats:
-        """The cells and the normal part together: (M, q)."""
+        """The cells and the random effects together: (M, q)."""
         return self.cells + self.score @ self.at.covariance
 
     @cached_property

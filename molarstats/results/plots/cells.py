@@ -98,8 +98,8 @@ def _standardized_deviations(estimation: Estimation) -> tuple[Floats, list[str],
     difference, names = fusion.params - fusion.shared, np.array(estimation.schema.terms)
     own = OwnEstimates.of(fits, estimation.noise)
     size = difference * fusion.deviates / np.sqrt(own.variance)
-    if (spreads := variation.term_spreads(estimation)) is not None:
-        shrunken = (spreads > 0) & ~fusion.deviates
+    if (sds := variation.term_sds(estimation)) is not None:
+        shrunken = (sds > 0) & ~fusion.deviates
         size[shrunken] = difference[shrunken] / estimation.uncertainty.errors[shrunken].clip(TINY)
     if not estimation.has_levels:
         return size, list(names), 0

@@ -91,7 +91,8 @@ def _one_term(ax: "Axes", found: Outliers, k: int, reject: Bools) -> tuple[Float
     seen = cells.without_vague(own_value, expected - reach, expected + reach)
     is_seen = reject[groups] | (reach <= np.ptp(seen) / 2)
     ax.set(xlim=(-1, len(order)), ylim=cells.view_around(np.r_[seen, own_value[is_seen]]))
-    ax.set(xlabel="groups, from the least to the most precise", xticks=[])
+    first = "by their expected value, then " if basis.shape[1] > 1 else ""
+    ax.set(xlabel=f"groups, {first}from the least to the most precise", xticks=[])
     if len(order) <= 2 * _MOST_NAMES:
         names = [as_label(label, 16) for label in found.estimation.schema.labels[groups]]
         ax.set_xticks(places, names, rotation=90, fontsize=7)

@@ -9,7 +9,7 @@ from molarstats.fusion.random_effects import standard_deviations
 from molarstats.hierarchy.coordinates import between_terms, is_level
 
 
-def term_spreads(estimation: Estimation) -> Floats | None:
+def term_sds(estimation: Estimation) -> Floats | None:
     """Each term's standard deviation (d,) between groups; None without random effects."""
     effects = estimation.fusion.normal
     return None if effects is None else standard_deviations(estimation.fits, effects)
@@ -29,7 +29,7 @@ def between_groups(estimation: Estimation) -> Bools:
     return between_terms(fits, (estimation.fusion.quadratic or fits.quadratic).root)
 
 
-def has_free_cells(estimation: Estimation) -> bool:
+def has_outlying_cells(estimation: Estimation) -> bool:
     """Whether the method lets single cells deviate, as the mixed model and one fit do not."""
     return not (estimation.method.is_one_fit or estimation.method.trusts_model)
 
@@ -41,7 +41,7 @@ def is_separate(estimation: Estimation) -> bool:
 
 def in_words(estimation: Estimation) -> str | None:
     """What the method found or was told about how groups differ; None without random effects."""
-    sd, fusion = term_spreads(estimation), estimation.fusion
+    sd, fusion = term_sds(estimation), estimation.fusion
     if sd is None:
         return None
     if is_separate(estimation):

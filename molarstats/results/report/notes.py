@@ -11,7 +11,7 @@ from molarstats.fusion.median import MOST_DEVIATING_WEIGHT
 from molarstats.groupfit import families
 from molarstats.linalg.roots import row_squares
 from molarstats.results.postestimation.checks import serial_note
-from molarstats.results.postestimation.variation import between_groups, has_free_cells
+from molarstats.results.postestimation.variation import between_groups, has_outlying_cells
 
 _FEWEST_GROUPS = 5
 _OVERDISPERSED = 1.25
@@ -127,7 +127,7 @@ def _sharing_warnings(estimation: Estimation, chosen: Bools) -> list[str]:
     schema, shares = estimation.schema, estimation.vote_shares
     found = []
     if len(shares) < _FEWEST_GROUPS:
-        what = "which ones are outlying" if has_free_cells(estimation) else "how much they vary"
+        what = "which ones are outlying" if has_outlying_cells(estimation) else "how much they vary"
         found.append(
             f"Too few groups ({len(shares)}) to tell reliably {what}; "
             f"sharing needs about {_FEWEST_GROUPS} or more."

@@ -101,8 +101,8 @@ def _facts(estimation: Estimation, alpha: float, heading: str) -> list[tuple[str
     ]
     estimation = estimation.with_intercept[0]
     if estimation.has_levels and not variation.is_separate(estimation):
-        spread = np.sqrt(estimation.fusion.level_variance or 0.0)
-        facts += [("SD of Levels" + " (log)" * (heading != "coef"), number(spread))]
+        sd = np.sqrt(estimation.fusion.level_variance or 0.0)
+        facts += [("SD of Levels" + " (log)" * (heading != "coef"), number(sd))]
         facts += _noise_facts(estimation, alpha) if levels.knows_noise(estimation) else []
     return facts
 
@@ -177,9 +177,9 @@ def _shared(outliers: Outliers, alpha: float, heading: str, most: int) -> Table:
     n_outlying[outliers.slopes] = outliers.usual["reject"].sum(axis=0)[: len(outliers.slopes)]
     if n_outlying.any():
         extra["outlying"] = [Number(f"{n:,}") for n in n_outlying]
-    spreads = variation.term_spreads(estimation)
-    if spreads is not None and spreads[applies].any():
-        shown = [number(value) if value else Number("common") for value in spreads]
+    sds = variation.term_sds(estimation)
+    if sds is not None and sds[applies].any():
+        shown = [number(value) if value else Number("common") for value in sds]
         extra["group sd" + " (log)" * (heading != "coef")] = shown
     for column in extra.values():
         for term in np.flatnonzero(~applies):
@@ -192,8 +192,8 @@ def _shared(outliers: Outliers, alpha: float, heading: str, most: int) -> Table:
 def _one_group(estimation: Estimation, group: int, alpha: float, heading: str, most: int) -> Table:
     n_terms = estimation.fits.n_terms
     frame = _cells(estimation, group * n_terms + np.arange(n_terms), alpha, heading)
-    spreads = variation.term_spreads(estimation)
-    source = np.where(spreads is not None and spreads > 0, "shrunk", "shared")
+    sds = variation.term_sds(estimation)
+    source = np.where(sds is not None and sds > 0, "shrunk", "shared")
     source = np.where(frame["deviates"], "own", source)
     if estimation.has_levels:
         source[estimation.fits.intercept] = "level"
