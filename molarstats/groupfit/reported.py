@@ -12,9 +12,8 @@ from molarstats.groupfit.fits import GroupFits
 from molarstats.linalg.roots import column_norms, householder, row_squares, stacked_root
 from molarstats.linalg.solve import RANK_TOLERANCE, aliased_columns, solve_roots
 
-_ROUNDING = (
-    1e-7  # what inverting a covariance can leave of a term that a null direction does not move
-)
+# What inverting a covariance can leave of a term that a null direction does not move.
+_ROUNDING = 1e-7
 
 
 @dataclass(frozen=True)
