@@ -244,3 +244,22 @@ def test_true_nulls_are_rejected_at_their_rate(formula):
             [*result.shared_table().pvalue[["x", "z"]], result.heterogeneity_test().pvalue["z"]]
         )
     assert 0.025 < np.mean(np.less(found, 0.05)) < 0.075
+
+
+@pytest.mark.parametrize("method", ["molar", "adaptive"])
+def test_a_chosen_model_keeps_the_interval_of_alpha(method):
+    data = make_rows()
+    rng = np.random.default_rng(0)
+    data["n"] = rng.negative_binomial(2, 2 / (2 + np.exp(2 + data.y / 4)))
+    result = ms.negativebinomial("n ~ x + (1 | g) + (1 | item)", data).fit(method)
+    assert "Interval of alpha" in str(result.summary())
+
+
+@pytest.mark.parametrize("method", ["mixed", "molar"])
+def test_a_column_that_a_group_lacks_has_no_own_estimate(method):
+    data = make_rows()
+    rng = np.random.default_rng(1)
+    data["z"] = rng.normal(size=len(data))
+    data["lacking"] = rng.normal(size=len(data)) * (data.g != data.g.iloc[0])
+    result = ms.ols("y ~ x + lacking + (z | g) + (0 + x | item)", data).fit(method)
+    assert result.individual_params.lacking.isna().sum() == 1

@@ -65,10 +65,12 @@ def conditional_fits(problem: Problem, maximum: Maximum) -> Conditional:
     rows = GroupedRows(np.ascontiguousarray(table[order].T), present, sizes)
     augmented = np.zeros((n_groups, table.shape[1], table.shape[1]))
     augmented[present] = group_roots(rows, rows.table)
+    plain = problem.plain
+    is_absent = ~plain.root.any(axis=1) & ~plain.separated[:, None]
+    augmented[:, :, :-1] *= ~is_absent[:, None]  # rounding must not make such a column estimable
     source = RootSource(augmented, problem.totals)
     scale = None if problem.estimates_dispersion else maximum.dispersion
     fits = fit_groups(source, problem.schema.intercept_position, scale)
-    plain = problem.plain
     fits = replace(
         fits, is_discrete=plain.is_discrete, center=plain.center, constant=plain.constant
     )

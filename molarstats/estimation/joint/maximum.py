@@ -164,7 +164,7 @@ class Problem:
             return self._objective(states[-1].answer)
 
         converged = True
-        error = None
+        error = last.log_alpha_error if last else None
         if last is None and self.options.estimates_alpha:
             shape = turns.estimate_alpha(objective_at, self.totals)
             converged = shape.converged
