@@ -263,3 +263,11 @@ def test_a_column_that_a_group_lacks_has_no_own_estimate(method):
     data["lacking"] = rng.normal(size=len(data)) * (data.g != data.g.iloc[0])
     result = ms.ols("y ~ x + lacking + (z | g) + (0 + x | item)", data).fit(method)
     assert result.individual_params.lacking.isna().sum() == 1
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("formula", "by"), [(CROSSED, ["item"]), (NESTED, ["g", "part"])])
+def test_a_response_measured_once_a_level_is_refused(formula, by, method):
+    data = DATA.assign(y=DATA.groupby(by).y.transform("mean"))
+    with pytest.raises(ms.MolarError, match="explain 'y' exactly.*one row a level"):
+        ms.ols(formula, data, "g").fit(method)

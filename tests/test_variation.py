@@ -125,7 +125,8 @@ def test_only_the_named_terms_vary(method):
     result = ms.ols("y ~ time + x + f", data, "g").fit(method, varying=["time", "f"])
     assert result.params["x"].nunique() == 1 < result.params["time"].nunique()
     assert not result.deviates["x"].any()
-    assert (result.variance_components().loc["x"] == 0).all()
+    assert result.variance_components().sd["x"] == 0
+    assert result.variance_components().loc["x", ["lower", "upper"]].isna().all()
     assert list(result.variance_components().index) == ["level", "f[T.b]", "time", "x"]
 
 

@@ -94,7 +94,10 @@ def minimize(
             proposal, promised = structure.best(at.covariance, *model, control.tolerance)
             if promised < tolerance:
                 return at, Record(tolerance, promised, steps, evaluations, True)
-            trial = at.moved(proposal)
+            try:
+                trial = at.moved(proposal)
+            except np.linalg.LinAlgError:  # variances so large that rounding hides the noise
+                continue
             evaluations += 1
             decrease = value - trial.deviance - structure.penalty(proposal)
             if decrease > _ENOUGH * promised:

@@ -12,7 +12,7 @@ from molarstats.design.limits import allowed_memory
 from molarstats.design.response import Family
 from molarstats.design.rows import GroupedRows
 from molarstats.design.schema import Schema
-from molarstats.errors import MolarError
+from molarstats.errors import MolarError, name_some, quote
 from molarstats.estimation import turns
 from molarstats.estimation.joint.terms import Columns
 from molarstats.estimation.methods import METHODS
@@ -32,6 +32,8 @@ from molarstats.hierarchy.joint.model import JointModel, Summed
 from molarstats.hierarchy.marginal import Objective
 from molarstats.hierarchy.optimizer import OptimizerSettings, Record
 from molarstats.partitioned.source import PartitionSource
+
+_NO_NOISE = 1e-13  # relative to the residual variance that ignores further groupings
 
 
 @dataclass(frozen=True)
@@ -136,6 +138,8 @@ class Problem:
             start = starts[-1]
         model = replace(model, design=replace(model.design, rho=rho.estimate if rho else None))
         at, record = model.fit(model.products(self.summed), control, start)
+        if last is None and model.objective.estimates_scale:
+            self._check_noise(at.scale)
         return Maximum(
             self.schema.family, rho, model=model, at=at, record=record, summed=self.summed
         )
@@ -237,6 +241,17 @@ class Problem:
             return float(source.weights @ (terms.deviance + moved) / dispersion + constant)
 
         return objective
+
+    def _check_noise(self, dispersion: float) -> None:
+        """Without noise the likelihood has no maximum; near that, rounding hides it."""
+        plain = self.plain
+        if dispersion * plain.nobs.sum() < _NO_NOISE * plain.pearson[~plain.perfect].sum():
+            raise MolarError(
+                f"The terms and groupings explain {quote(self.schema.response_name)} exactly, so "
+                "no residual is left. If it is measured once for each level of "
+                f"{name_some(each.name for each in self.schema.further)}, keep one row a level "
+                "and remove that grouping."
+            )
 
     def _check_memory(self, width: int, needed: float) -> None:
         if needed > (allowed := allowed_memory()):

@@ -111,10 +111,10 @@ def _noise_facts(estimation: Estimation, alpha: float) -> list[tuple[str, str]]:
     share = ("Intraclass Corr.", Number(f"{levels.intraclass_correlation(estimation):.3f}"))
     if not families.is_linear(estimation.schema.family):
         return [share]
-    residual = number(np.sqrt(levels.noise_of_a_row(estimation)))
+    facts = [("Residual SD", number(np.sqrt(levels.noise_of_a_row(estimation))))]
     if limits := explained.residual_sd_limits(estimation, alpha):
-        residual = Number("{} [{:.3g}, {:.3g}]".format(residual, *limits))
-    return [("Residual SD", residual), share]
+        facts.append(("Its Interval", Number(f"[{number(limits[0])}, {number(limits[1])}]")))
+    return [*facts, share]
 
 
 def _legend(estimation: Estimation, header: list[str], heading: str) -> list[str]:
