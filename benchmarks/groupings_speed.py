@@ -1,9 +1,9 @@
 """CPU seconds on one thread with several groupings or AR(1) residuals, beside the peers.
 
-python benchmarks/groupings_speed.py [--cases InstEval] [--peers glmm lme4 GPBoost nlme]
+python benchmarks/groupings_speed.py [--cases InstEval] [--peers glmm lme4 nlme] [--patience 60]
 
-Each fit runs in a process of its own, from a frame to the shared coefficients' errors. The second
-table has the peak memory of that process in MB, which includes its imports and the data.
+Each fit runs in a process of its own, from a frame to the shared coefficients' errors. The peak
+memory of that process includes its imports and the data.
 """
 
 import os
@@ -15,6 +15,7 @@ import argparse
 import multiprocessing
 import re
 import resource
+import signal
 import subprocess
 import tempfile
 import time
@@ -77,7 +78,7 @@ def common_columns() -> pd.DataFrame:
     generator = np.random.default_rng(4)
     data = simulated(a=np.arange(40_000) // 20)
     data["y"] += generator.normal(0, 0.3, 2000)[data.a] * data.x
-    return data.assign(k=generator.integers(0, 100, len(data)).astype(str))
+    return data.assign(k=[f"k{level}" for level in generator.integers(0, 100, len(data))])
 
 
 def panel(n_groups: int) -> pd.DataFrame:
@@ -131,20 +132,36 @@ def in_r(name: str, formula: str, data: pd.DataFrame) -> float:
         return float(subprocess.check_output(["Rscript", "-e", script], cwd=folder).split()[-1])
 
 
-def measure(case: str, name: str) -> tuple[float, float]:
-    """The best of up to five runs, and the peak memory."""
+def measure(case: str, name: str, answer: Any) -> None:
+    """Send the best of up to five runs, and the peak memory, as text."""
+    os.setpgrp()  # so that R stops with this process
     warnings.simplefilter("ignore")
     make, formula = CASES[case]
     data = make()
     if name in R_FITS:
-        return in_r(name, formula, data), np.nan
+        answer.put(f"{in_r(name, formula, data):.3g} s")
+        return
     call = fitter(name, formula, data)
     times: list[float] = []
     while len(times) < 5 and sum(times) < 3:
         start = time.process_time()
         call()
         times.append(time.process_time() - start)
-    return min(times), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    answer.put(f"{min(times):.3g} s, {megabytes:.0f} MB")
+
+
+def measure_apart(case: str, name: str, patience: float) -> str:
+    """In a fresh process, which is stopped after `patience` seconds on the clock."""
+    context = multiprocessing.get_context("spawn")
+    answer = context.Queue()
+    worker = context.Process(target=measure, args=(case, name, answer))
+    worker.start()
+    worker.join(patience)
+    if worker.pid and worker.is_alive():
+        os.killpg(worker.pid, signal.SIGKILL)
+        return f"over {patience:g} s"
+    return "failed" if answer.empty() else answer.get()
 
 
 def entrants(case: str, peers: list[str]) -> list[str]:
@@ -160,17 +177,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", default=list(CASES), choices=CASES)
     parser.add_argument("--peers", nargs="*", default=["glmm", "lme4", "GPBoost", "nlme"])
+    parser.add_argument("--patience", type=float, default=60.0)
     options = parser.parse_args()
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        found = {
-            case: {
-                name: pool.apply(measure, (case, name)) for name in entrants(case, options.peers)
-            }
-            for case in options.cases
-        }
-    for k in range(2):
-        table = {case: {name: both[k] for name, both in row.items()} for case, row in found.items()}
-        print(pd.DataFrame(table).T.to_string(na_rep="", float_format="{:.3g}".format), end="\n\n")
+    for case in options.cases:
+        print(case)
+        for name in entrants(case, options.peers):
+            print(f"  {name:15}{measure_apart(case, name, options.patience)}", flush=True)
 
 
 if __name__ == "__main__":

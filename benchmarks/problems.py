@@ -85,9 +85,6 @@ COUNT      | azpro | los ~ procedure + sex + age75 + admit | hospital | 0.5 | po
 lme4       | grouseticks | TICKS ~ C(YEAR) + cHEIGHT | LOCATION | 0.7 | poisson
 mlmRev     | Mmmec | deaths ~ uvb + np.log(expected) | region | 0.75 | poisson
 Ecdat      | PatentsRD | patent ~ rdexp + year | fi | 0.7 | poisson
-"""
-# These were first fitted after the methods had been settled.
-_LATER = """
 nlme       | MathAchieve | MathAch ~ SES + Sex + MEANSES | School | 0.25
 nlme       | RatPupWeight | weight ~ sex + Lsize + Treatment | Litter | 0.6
 nlme       | Pixel | pixel ~ day + I(day**2) | Dog | 0.7
@@ -114,4 +111,4 @@ def parse(table: str) -> list[Problem]:
     return [Problem(*row[:4], float(row[4]), *row[5:]) for row in rows]
 
 
-PROBLEMS, LATER_PROBLEMS = parse(_TABLE), parse(_LATER)
+PROBLEMS = parse(_TABLE)

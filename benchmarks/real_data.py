@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 from mixed_models import lme4
-from problems import LATER_PROBLEMS, PROBLEMS, Problem
+from problems import PROBLEMS, Problem
 
 import molarstats as ms
 
@@ -28,7 +28,7 @@ FAMILIES = {
 def fit_and_predict(
     problem: Problem, data: pd.DataFrame, train: np.ndarray, method: str
 ) -> tuple[np.ndarray, bool]:
-    """Every row's linear predictor, and whether the fusion converged."""
+    """Every row's linear predictor, and whether the fit converged."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ms.MolarWarning)
         model = ms.glm(problem.formula, data[train], problem.groups, FAMILIES[problem.family])
@@ -66,20 +66,17 @@ def main() -> None:
     parser.add_argument("--pisa", type=Path, help="the PISA 2003 student file, as CSV")
     parser.add_argument("--splits", type=int, default=3)
     parser.add_argument("--cache", type=Path, help="keep lme4's answers here")
-    parser.add_argument("--sets", nargs="+", default=["development", "later"])
     parser.add_argument(
         "--methods", nargs="+", default=["pooled", "individual", "mixed", "molar", "adaptive"]
     )
     options = parser.parse_args()
-    for name in options.sets:
-        problems = {"development": PROBLEMS, "later": LATER_PROBLEMS}[name]
-        found = {p.title: run(p, options) for p in problems if p.package or options.pisa}
-        table = pd.DataFrame(found).T[["rows", *options.methods, *VARIATIONS, "failed"]]
-        ratios = table.drop(columns=["rows", "failed"])
-        table.loc["geometric mean"] = np.exp(np.log(ratios).mean())
-        table.loc["worst"] = ratios.max()
-        print(f"\n{name}: {(table.rows < 15).sum()} of {len(found)} have under 15 rows a group")
-        print(table.to_string(na_rep="", float_format=_short))
+    found = {p.title: run(p, options) for p in PROBLEMS if p.package or options.pisa}
+    table = pd.DataFrame(found).T[["rows", *options.methods, *VARIATIONS, "failed"]]
+    ratios = table.drop(columns=["rows", "failed"])
+    table.loc["geometric mean"] = np.exp(np.log(ratios).mean())
+    table.loc["worst"] = ratios.max()
+    print(f"{(table.rows < 15).sum()} of {len(found)} have under 15 rows a group")
+    print(table.to_string(na_rep="", float_format=_short))
 
 
 def _short(value: float) -> str:

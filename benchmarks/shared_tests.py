@@ -48,7 +48,7 @@ def study(family: str, n_groups: int, spread: float, options: argparse.Namespace
             table = result.shared_table().loc[TERMS]
             record |= {(method, term): 100.0 * (p < 0.05) for term, p in table.pvalue.items()}
             record[method, "errors"] = (table.std_error / peer).mean()
-            record[method, "unconverged"] = 100.0 * (not result._estimation.fusion.converged)
+            record[method, "unconverged"] = 100.0 * (not result.converged)
         records.append(record)
     return pd.DataFrame(records).mean()
 

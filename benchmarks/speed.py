@@ -16,7 +16,6 @@ import pandas as pd
 import patsy
 import polars as pl
 import polars_ols
-import pyfixest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from glum import GeneralizedLinearRegressor
@@ -119,6 +118,8 @@ def with_polars_ols(case: Case, formula: str, data: pd.DataFrame) -> Any:
 
 
 def with_pyfixest(case: Case, formula: str, data: pd.DataFrame) -> Any:
+    import pyfixest
+
     fit = partial(pyfixest.feglm, family="logit") if case.logit else pyfixest.feols
     return fit(formula, data, split="group", vcov="iid", copy_data=False, lean=True).coef()
 
