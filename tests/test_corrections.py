@@ -195,7 +195,7 @@ def test_a_term_that_one_group_determines_has_the_models_error():
     endog = rng.normal(size=12)[groups] + rng.normal(size=120)
     result = ms.MOLAR(endog, np.column_stack([np.ones(120), groups == 0]), groups).fit(scale=1.0)
     means = endog.reshape(12, 10).mean(axis=1)
-    peer = stats.ttest_ind(means[:1], means[1:])
+    peer = stats.ttest_ind_from_stats(means[0], 0, 1, means[1:].mean(), means[1:].std(ddof=1), 11)
     assert result.shared_table().pvalue.iloc[1] == pytest.approx(peer.pvalue, rel=0.03)
 
 

@@ -50,7 +50,7 @@ def check_varying(options: Options, schema: Schema, fits: GroupFits) -> None:
 
 def full_dummies(schema: Schema) -> Bools:
     """Flag the columns that by their names, as f[a] and not f[T.b], are all a factor's levels."""
-    codes = np.array([found and found[1] for found in map(_DUMMY.fullmatch, schema.terms)])
+    codes = np.array([found and found[1] for found in map(_DUMMY.fullmatch, schema.terms)], object)
     return codes.astype(bool) & (codes == next(filter(None, codes), None))
 
 

@@ -87,7 +87,10 @@ def minimize(
     evaluations = 1
     for steps in track(range(control.maxiter), "Fitting variances", is_long and control.progress):
         gradient = structure.sums(at.gradient)
-        curvature = curvature_of(at, structure, promised)
+        try:
+            curvature = curvature_of(at, structure, promised)
+        except np.linalg.LinAlgError:  # variances so large that rounding hides the noise
+            return at, Record(tolerance, promised, steps, evaluations, False)
         value = at.deviance + structure.penalty(at.covariance)
         for stiffness in softness * _STIFFNESS:
             model = gradient, stiffness * curvature
@@ -96,7 +99,7 @@ def minimize(
                 return at, Record(tolerance, promised, steps, evaluations, True)
             try:
                 trial = at.moved(proposal)
-            except np.linalg.LinAlgError:  # variances so large that rounding hides the noise
+            except np.linalg.LinAlgError:  # as above; try a shorter step
                 continue
             evaluations += 1
             decrease = value - trial.deviance - structure.penalty(proposal)

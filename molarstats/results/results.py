@@ -385,7 +385,7 @@ class MOLARResults(
         >>> result.predict(new).round(-1).tolist()
         [70.0]
         >>> result.predict(new, shared=True).round(-1).tolist()  # for a typical firm
-        [110.0]
+        [120.0]
         """
         estimation = self._estimation
         if shared:

@@ -65,12 +65,12 @@ def conditional_fits(problem: Problem, maximum: Maximum) -> Conditional:
     rows = GroupedRows(np.ascontiguousarray(table[order].T), present, sizes)
     augmented = np.zeros((n_groups, table.shape[1], table.shape[1]))
     augmented[present] = group_roots(rows, rows.table)
-    plain = problem.plain
-    is_absent = ~plain.root.any(axis=1) & ~plain.separated[:, None]
-    augmented[:, :, :-1] *= ~is_absent[:, None]  # rounding must not make such a column estimable
+    # Rounding must not make a column estimable in a group where it is all zero.
+    augmented[:, :, :-1] *= maximum.summed(partial(_nonzero_counts, n_groups))[0][:, None] > 0
     source = RootSource(augmented, problem.totals)
     scale = None if problem.estimates_dispersion else maximum.dispersion
     fits = fit_groups(source, problem.schema.intercept_position, scale)
+    plain = problem.plain
     fits = replace(
         fits, is_discrete=plain.is_discrete, center=plain.center, constant=plain.constant
     )
@@ -115,6 +115,13 @@ def _right_sides(design: Design, slopes: Floats, rows: GroupedRows) -> tuple[Flo
     groups = np.repeat(rows.repeat(rows.groups), positions.shape[1])
     counted = (np.bincount(positions.ravel(), each, len(slopes)) for each in (groups, None))
     return effects.T @ table, *counted
+
+
+def _nonzero_counts(n_groups: int, rows: GroupedRows) -> tuple[Floats]:
+    """How many of each group's rows (M, d) are not zero in each column."""
+    counts = np.zeros((n_groups, len(rows.exog)))
+    counts[rows.groups] = np.transpose([rows.sum((column != 0) * 1.0) for column in rows.exog])
+    return (counts,)
 
 
 def _roots(design: Design, slopes: Floats, rows: GroupedRows) -> tuple[list[tuple[Ints, Floats]]]:
