@@ -242,3 +242,12 @@ def test_a_noiseless_group_has_a_short_exact_interval_under_robust_errors():
     data["y"] = 0.1 + data.x / 3 + (data.g > 0) * np.random.default_rng(0).normal(size=60)
     limits = ms.ols("y ~ x", data, "g").fit(cov_type="HC1").conf_int(kind="exact")
     assert np.allclose(limits.loc[(0, "x")], 1 / 3)
+
+
+def test_a_median_of_one_vote_has_an_error_in_any_units():
+    rng = np.random.default_rng(0)
+    exog = np.column_stack([np.ones(12), rng.normal(size=12), np.arange(12) == 11])
+    endog, groups = rng.normal(size=12), np.arange(12) // 10
+    with quietly():
+        fits = [ms.MOLAR(endog, exog * [1, unit, 1], groups).fit("hard") for unit in (1, 1e-9)]
+    assert_same(fits[1].shared_bse * [1, 1e-9, 1], fits[0].shared_bse, 1e-6)

@@ -46,7 +46,7 @@ def median_errors(
     if voted.all():
         return covariance, df
     signs = np.where(votes > 0, np.sign(fits.solution - fusion.shared), 0.0) * votes
-    influence = signs * np.sqrt(variances / (signs**2).sum(axis=0).clip(TINY))
+    influence = signs / np.sqrt((signs**2).sum(axis=0).clip(TINY)) * np.sqrt(variances)
     df[~voted] = max(fits.n_groups - min(int((~voted).sum()), fits.n_groups // 2), 1)
     return _with_unvoted(fits, fusion, noise, voted, covariance, influence), df
 
