@@ -162,8 +162,8 @@ class GroupViews:
         >>> import molarstats as ms
         >>> data = sm.datasets.grunfeld.load_pandas().data
         >>> result = ms.ols("invest ~ value + (1 | firm) + (1 | year)", data).fit("mixed")
-        >>> result.random_effects("year").estimate.idxmax()
-        (1954.0, 'Intercept')
+        >>> int(result.random_effects("year").estimate[:, "Intercept"].idxmax())
+        1954
         """
         return groupings.random_effects(self._estimation, grouping, alpha)
 
