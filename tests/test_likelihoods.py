@@ -58,6 +58,36 @@ def test_binomial_counts_and_reml_are_glmmtmbs():
     assert fit("cost", "mixed", reml=True).llf == pytest.approx(R["restricted"]["llf"], abs=0.07)
 
 
+@pytest.mark.parametrize("unit", [1.0, 1e4])
+@pytest.mark.parametrize("bars", R["inverse"])
+def test_a_gamma_with_its_default_link_is_glmmtmbs_in_any_units(bars, unit):
+    rows = ROWS.assign(h=(ROWS.index + 1) % 7)
+    rows["share"] = unit * np.sqrt(rows.cost) * np.exp(rows.h / 20)
+    result = ms.glm(f"share ~ x + {bars}", rows, family=families.Gamma()).fit("mixed")
+    peer = R["inverse"][bars]
+    assert result.llf + len(rows) * np.log(unit) == pytest.approx(peer["llf"], abs=1e-3)
+    assert list(result.shared_params * unit) == pytest.approx(peer["coef"], abs=1e-4)
+    assert list(result.shared_bse * unit) == pytest.approx(peer["se"], rel=0.03)
+
+
+@pytest.mark.parametrize("link", [links.Identity(), links.Sqrt()])
+def test_counts_under_a_power_link_are_glmers(link):
+    model = ms.glm("I(visits + 1) ~ z + (1 | g)", ROWS, family=families.Poisson(link))
+    result, peer = model.fit("mixed"), R["glmer"][type(link).__name__.lower()]
+    assert result.llf == pytest.approx(peer["llf"], abs=1e-3)
+    assert list(result.shared_params) == pytest.approx(peer["coef"], abs=1e-3)
+
+
+@pytest.mark.parametrize("bars", ["(1 | g)", "(1 | g) + (1 | k)"])
+def test_a_mode_on_the_edge_of_the_range_is_no_silent_maximum(bars):
+    rows = ROWS.assign(visits=ROWS.visits * (ROWS.g > 0))[ROWS.g < 6]
+    model = ms.glm(f"visits ~ 1 + {bars}", rows, family=families.Poisson(links.Identity()))
+    with quietly():
+        result = model.fit("mixed", maxiter=40)
+    assert not result.optimizer["converged"]
+    assert list(result.params.Intercept) == pytest.approx(rows.groupby("g").visits.mean(), abs=0.5)
+
+
 @pytest.mark.parametrize("scale", [None, 0.7])
 @pytest.mark.parametrize("response", ["cost", "claim", "time"])
 def test_mixed_is_at_the_maximum_of_laplaces_approximation(response, scale):

@@ -1,6 +1,7 @@
 """The plain mixed model: one dispersion, random effects as asked, and no outlying cells."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +14,12 @@ from molarstats.groupfit.noise import own_or_pooled
 from molarstats.hierarchy.coordinates import is_level
 from molarstats.hierarchy.dispersions import Dispersions, is_estimated
 from molarstats.hierarchy.glm.iteration import IterationState
-from molarstats.hierarchy.glm.laplace import laplace, laplace_root, predictor_variance
+from molarstats.hierarchy.glm.laplace import (
+    laplace,
+    laplace_root,
+    maximum_or_pql,
+    predictor_variance,
+)
 from molarstats.hierarchy.groups import Groups
 from molarstats.hierarchy.marginal import Objective
 from molarstats.hierarchy.model import Fit, Model
@@ -52,7 +58,8 @@ def _fitted(fits: GroupFits, settings: Settings, relinearize: Relinearize | None
     state = IterationState(Fit.of(groups, model, control), point, converged=True)
     root = None
     if relinearize is not None:
-        state = laplace(state, relinearize, control, _dispersions if is_estimated(fits) else None)
+        renoise = _dispersions if is_estimated(fits) else None
+        state = maximum_or_pql(partial(laplace, state, relinearize, control, renoise))
         root = _shared_root(state.answer, relinearize, control)
     fusion = random_effects.finished(state)
     assert fusion.normal is not None

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from statsmodels.genmod import families
 
-from molarstats.arrays import Bools, Floats
+from molarstats.arrays import TINY, Bools, Floats
 from molarstats.design import ranges
 from molarstats.design.response import Family
 from molarstats.groupfit.quasi import quasi_deviance
@@ -129,9 +129,21 @@ def log_weight_slope(family: Family, endog: Floats, predictor: Floats) -> Floats
     """How fast the log of each row's working weight grows with the linear predictor."""
     if is_canonical(family):
         return -np.tanh(predictor / 2) if is_binomial(family) else np.ones(len(predictor))
-    above, below = (row_terms(family, endog, predictor + h).root_weight for h in (1e-5, -1e-5))
+    step = 1e-5 * (np.abs(predictor) if isinstance(family.link, families.links.Power) else 1.0)
+    above, below = (row_terms(family, endog, predictor + h).root_weight for h in (step, -step))
     with np.errstate(all="ignore"):
-        return np.nan_to_num(np.log(above / below) / 1e-5, posinf=0.0, neginf=0.0)
+        return np.nan_to_num(np.log(above / below) / step, posinf=0.0, neginf=0.0)
+
+
+def squared_unit(family: Family, weighted: Floats, weights: Floats) -> float:
+    """What a variance of the linear predictor is large or small beside.
+
+    Under a power link, such as the inverse, the predictor has units. That is then its own mean
+    square, from the working `weights` and its values `weighted` by their roots.
+    """
+    if not isinstance(family.link, families.links.Power):
+        return 1.0
+    return max(float(np.vdot(weighted, weighted) / max(weights.sum(), TINY)), TINY)
 
 
 def stays_in_range(family: Family) -> bool:

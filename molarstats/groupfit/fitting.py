@@ -113,10 +113,8 @@ def relinearizer(source: RowSource) -> Relinearize | None:
     """Give fusion access to the true likelihood; None if GroupFits already is exact."""
     if families.is_linear(source.family):
         return None
-
-    assert source.family is not None
-    # Laplace's approximation does not hold for a mode on the edge of the mean's range.
-    has_tilt = families.stays_in_range(source.family)
+    family = source.family
+    assert family is not None
 
     def relinearize(params: Floats | None, error_root: Floats | None = None) -> Quadratic:
         if params is None:
@@ -124,13 +122,16 @@ def relinearizer(source: RowSource) -> Relinearize | None:
             rest = at.augmented[:, -1, -1] ** 2
             root, target = at.augmented[:, :-1, :-1], at.augmented[:, :-1, -1]
             return Quadratic(root, target, rest, rest, at.scatter)
-        at = source.linearize(Request(params, error_root=error_root if has_tilt else None))
+        at = source.linearize(Request(params, error_root=error_root))
         root, score = at.augmented[:, :-1, :-1], at.augmented[:, :-1, -1]
         floor, pearson = at.deviance - row_squares(score), at.augmented[:, -1, -1] ** 2
         tilt = at.tilt
         if tilt is not None and at.excess is not None and error_root is not None:
             tilt = _along_true_modes(tilt, at.excess, error_root)
-        return Quadratic(root, score + apply(root, params), floor, pearson, at.scatter, tilt)
+        target = score + apply(root, params)
+        # So that the engine's variances of the linear predictor are free of the response's units.
+        scatter = at.scatter * families.squared_unit(family, target, at.scatter[:, 1])
+        return Quadratic(root, target, floor, pearson, scatter, tilt)
 
     return relinearize
 

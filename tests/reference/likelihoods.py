@@ -1,4 +1,4 @@
-"""Simulated rows, and the script that stores what glmmTMB and MASS make of them.
+"""Simulated rows, and the script that stores what glmmTMB, lme4 and MASS make of them.
 
 cd tests && python -m reference.likelihoods
 """
@@ -42,7 +42,7 @@ def make_rows(seed=3, n_groups=20, sizes=(10, 40)):
 
 # glmmTMB's weights are frequencies. Variance weights are an offset in its model of the dispersion.
 R_SCRIPT = """
-suppressMessages({library(glmmTMB); library(MASS)})
+suppressMessages({library(glmmTMB); library(MASS); library(lme4)})
 rows <- read.csv(commandArgs(TRUE)[1])
 rows$less <- -log(rows$w)
 kept <- function(fit) list(
@@ -58,6 +58,14 @@ weighted <- function(response, family, dispersion, ...) {
   list(mixed = each("~ x + (1 | g)"), pooled = each("~ x"))
 }
 shape <- function(f) unname(1 / confint(glmmTMB(f, rows, nbinom2), "sigma")[2:1])
+rows$h <- seq_len(nrow(rows)) %% 7
+rows$share <- sqrt(rows$cost) * exp(rows$h / 20)
+inverse <- function(f) kept(glmmTMB(f, rows, Gamma(), start = list(beta = c(0.5, 0))))
+by_glmer <- function(link) {
+  fit <- glmer(I(visits + 1) ~ z + (1 | g), rows, poisson(link),
+               control = glmerControl(tolPwrss = 1e-13, optimizer = "bobyqa"))
+  list(llf = as.numeric(logLik(fit)), coef = unname(fixef(fit)))
+}
 alone <- glm.nb(visits ~ x, rows)
 cat(jsonlite::toJSON(list(
   cost = weighted("cost", Gamma("log"), ~ offset(log(w))),
@@ -66,6 +74,9 @@ cat(jsonlite::toJSON(list(
   claim = weighted("claim", tweedie(), ~ offset(less),
                    start = list(psi = 0), map = list(psi = factor(NA))),
   hits = kept(glmmTMB(cbind(hits, misses) ~ x + (1 | g), rows, binomial)),
+  inverse = list("(1 | g)" = inverse(share ~ x + (1 | g)),
+                 "(1 | g) + (1 | h)" = inverse(share ~ x + (1 | g) + (1 | h))),
+  glmer = list(identity = by_glmer("identity"), sqrt = by_glmer("sqrt")),
   restricted = kept(glmmTMB(cost ~ x + (1 | g), rows, Gamma("log"), REML = TRUE)),
   alpha = list(visits = shape(visits ~ x + (1 | g)), paired = shape(paired ~ x + (1 | pair)),
                pooled = exp(c(-1, 1) * qnorm(0.975) * alone$SE.theta / alone$theta) / alone$theta)

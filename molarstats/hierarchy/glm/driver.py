@@ -71,8 +71,8 @@ def _by_quadrature(
 ) -> Maximum | None:
     """None unless the level alone varies, and the rule has nodes enough for its variance."""
     groups = start.answer.groups
-    stays_in_range = groups.quadratic.tilt is not None or groups.fits.are_proportions
-    is_plain = stays_in_range and groups.shape is None
+    has_interior_modes = groups.quadratic.tilt is not None or groups.fits.are_proportions
+    is_plain = has_interior_modes and groups.shape is None
     if not is_plain or (start.answer.model.random != is_level(groups.fits)).any():
         return None
 

@@ -73,9 +73,14 @@ def follow(
             step[distrusted] /= 2
         else:
             break
-        state = IterationState(solve(quadratic, state.answer), state.point + step, quadratic)
+        try:
+            state = IterationState(solve(quadratic, state.answer), state.point + step, quadratic)
+        except np.linalg.LinAlgError:  # weights have no bound on the edge of the mean's range
+            break
         moves = apply(quadratic.root, state.answer.params - state.point)
         change = (row_squares(moves) / dispersion).max()
+        if not np.isfinite(change):
+            break
         if change < control.tolerance:
             return replace(state, converged=True, passes=passes)
         if change > 4 * changes[-1]:  # the step has doubled, so the earlier ones mislead

@@ -10,7 +10,7 @@ from molarstats.groupfit.fits import Quadratic, Relinearize
 from molarstats.hierarchy import posterior
 from molarstats.hierarchy.curvature import jacobian, root_and_moves
 from molarstats.hierarchy.dispersions import Dispersions
-from molarstats.hierarchy.glm.iteration import IterationState, follow
+from molarstats.hierarchy.glm.iteration import Held, IterationState, follow
 from molarstats.hierarchy.model import Fit
 from molarstats.hierarchy.optimizer import OptimizerSettings
 from molarstats.hierarchy.structures import is_positive
@@ -55,6 +55,15 @@ def laplace(
     tolerance = control.tolerance * (1.0 if renoise else min(1.0, 10 / len(start.point)))
     dispersion = start.answer.groups.noise.dispersion
     return follow(solve, linearize, start, dispersion, replace(control, tolerance=tolerance))
+
+
+def maximum_or_pql(fit: Callable[[bool], IterationState[Held]]) -> IterationState[Held]:
+    """`fit` with the tilt; failing that, without it, which is not the maximum that was asked for.
+
+    There is none where groups are all but separated, or a mean lies on the edge of its range.
+    """
+    state = fit(True)
+    return state if state.converged else replace(fit(False), converged=False)
 
 
 def trusted_share(before: float, after: float) -> float:

@@ -12,7 +12,7 @@ from molarstats.groupfit import families
 from molarstats.groupfit.fits import Quadratic
 from molarstats.hierarchy.curvature import root_and_moves
 from molarstats.hierarchy.glm.iteration import IterationState, follow
-from molarstats.hierarchy.glm.laplace import inverse_hessian_root, trusted_share
+from molarstats.hierarchy.glm.laplace import inverse_hessian_root, maximum_or_pql, trusted_share
 from molarstats.hierarchy.joint.marginal import JointMarginal
 from molarstats.hierarchy.joint.model import JointModel
 from molarstats.hierarchy.optimizer import OptimizerSettings, Record
@@ -59,7 +59,7 @@ class RowModel:
         root = np.nan_to_num(terms.root_weight * np.sqrt(self.weights))
         residual = np.nan_to_num(terms.pearson * np.sqrt(self.weights))
         skew = None
-        if last is not None and families.stays_in_range(self.family):
+        if last is not None:
             skew = (
                 -0.5
                 * last.variances
@@ -87,8 +87,10 @@ class RowModel:
         rows = replace(self.rows, table=np.vstack([self.rows.exog, working]), weights=root**2)
         products = self.model.products(lambda function: function(rows), quadratic.tilt)
         at, record = self.model.fit(products, replace(control, progress=False), start)
-        if start is not None and (share := trusted_share(start.trace(), at.covariance.trace())) < 1:
-            at = at.moved(start + share * (at.covariance - start))
+        if start is not None:
+            unit = families.squared_unit(self.family, quadratic.target, root**2)
+            share = trusted_share(start.trace() / unit, at.covariance.trace() / unit)
+            at = at if share == 1 else at.moved(start + share * (at.covariance - start))
         return RowFit(self, rows, at, record)
 
 
@@ -134,15 +136,19 @@ def laplace(
         point = families.starting_predictor(source.family, source.rows.endog, typical)[:, None]
     else:
         point = start.point
-    quadratic = source.linearize(point, start.answer if start else None)
-    first = source.solve(quadratic, covariance, control)
-    return follow(
-        lambda quadratic, last: source.solve(quadratic, last.at.covariance, control),
-        source.linearize,
-        IterationState(first, point, quadratic, passes=start.passes if start else 0),
-        source.dispersion,
-        replace(control, tolerance=control.tolerance / 100),
-    )
+
+    def fit(is_tilted: bool) -> IterationState[RowFit]:
+        quadratic = source.linearize(point, start.answer if start and is_tilted else None)
+        first = source.solve(quadratic, covariance, control)
+        return follow(
+            lambda quadratic, last: source.solve(quadratic, last.at.covariance, control),
+            lambda predictor, last: source.linearize(predictor, last if is_tilted else None),
+            IterationState(first, point, quadratic, passes=start.passes if start else 0),
+            source.dispersion,
+            replace(control, tolerance=control.tolerance / 100),
+        )
+
+    return maximum_or_pql(fit)
 
 
 def observed_root(fit: RowFit) -> Floats | None:

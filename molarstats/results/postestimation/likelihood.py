@@ -75,6 +75,11 @@ def likelihood(estimation: Estimation, purpose: str) -> Likelihood:
         )
     further = estimation.options.estimates_alpha + (fusion.rho is not None)
     if fusion.joint is not None and fusion.joint.llf is not None:
+        if np.isnan(fusion.joint.llf):
+            raise MolarError(
+                f"{purpose} needs a likelihood, and some fitted means lie outside the family's "
+                "range. Use a link that keeps the mean in range, such as the log or the logit."
+            )
         return Likelihood(
             fusion.joint.llf, fusion.joint.n_params + further, estimation.noise.dispersion
         )
