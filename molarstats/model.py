@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -90,9 +89,8 @@ class MOLAR:
             family = families.Gaussian()  # in statsmodels, frequencies belong to GLMs
         arguments = {"weights": weights, "var_weights": var_weights, "freq_weights": freq_weights}
         arguments |= {"offset": offset, "exposure": exposure}
-        self._hold(
-            design_from_arrays(endog, exog, groups, family, arguments, missing, memory_limit)
-        )
+        design = design_from_arrays(endog, exog, groups, family, arguments, missing, memory_limit)
+        self._hold(design)
 
     def _hold(self, design: GroupedDesign) -> None:
         self._design: GroupedDesign | None = design
@@ -471,7 +469,7 @@ def _from_formula(
     if not is_partitioned and not (is_sampled and data is None):
         data = as_frame(data)
     with naming_odd_columns(call.formula, getattr(data, "columns", ())):
-        formula: Any = parse_model(call.formula, call.groups, partial(_may_be_logical, data))
+        formula: Any = parse_model(call.formula, call.groups, data)
     if _is_column_in_a_bar(call.groups, formula, data):
         formula = replace(formula, main=(call.groups.name,))
         call = replace(call, groups=formula.main)
@@ -498,16 +496,6 @@ def _is_column_in_a_bar(groups: Any, formula: Formula, frame: Any) -> bool:
     """Whether `groups` is data["g"], beside a bar on g."""
     is_named = isinstance(groups, pd.Series) and (groups.name,) in formula.bars
     return is_named and isinstance(frame, pd.DataFrame) and groups.equals(frame.get(groups.name))
-
-
-def _may_be_logical(frame: Any, name: Hashable) -> bool:
-    """Whether a column holds only booleans, or 0 and 1. So may a name that is no column."""
-    if frame is None or list(frame.columns).count(name) != 1:
-        return True
-    if frame[name].dtype.kind not in "biu" and frame[name].dtype != object:
-        return False
-    answer = frame[name].dropna().isin([0, 1, False, True]).all()
-    return bool(answer.compute() if hasattr(answer, "compute") else answer)
 
 
 def _check_ar1(ar1: Any, call: Call, is_partitioned: bool, is_sampled: bool) -> None:

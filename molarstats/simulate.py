@@ -119,9 +119,8 @@ def coefficients(
     generator = np.random.default_rng(seed)
     shared = generator.standard_normal(n_terms)
     if shared_sparsity is not None:
-        number(
-            "shared_sparsity", whole_number("shared_sparsity", shared_sparsity, 1), 1, n_terms, "[]"
-        )
+        whole_number("shared_sparsity", shared_sparsity, 1)
+        number("shared_sparsity", shared_sparsity, 1, n_terms, "[]")
         shared[generator.permutation(n_terms)[shared_sparsity:]] = 0.0
     shared /= np.linalg.norm(shared)
     params = np.tile(shared, (n_groups, 1))
@@ -187,9 +186,8 @@ def regression(
     generator = np.random.default_rng(seed)
     shared, params = coefficients(n_groups, n_terms, sparsity, shared_sparsity, generator)
     deviates = params != shared
-    params = params + number("dense", dense, 0, np.inf, "[)") * generator.standard_normal(
-        params.shape
-    )
+    dense = number("dense", dense, 0, np.inf, "[)")
+    params += dense * generator.standard_normal(params.shape)
     counts = np.full(n_groups, whole_number("n_rows", n_rows, 1))
     if sizes == "dirichlet":
         shares = generator.dirichlet(np.ones(n_groups))
@@ -201,7 +199,8 @@ def regression(
             block[:] = block @ _covariance_root(n_terms, correlation, generator)
         predictors.append(block @ own)
     noise = number("noise", noise, 0, np.inf, "[)")
-    endog = _draw(family and check_family(family), np.concatenate(predictors), noise, generator)
+    family = family and check_family(family)
+    endog = draw(family, mean_of(family, np.concatenate(predictors)), noise, generator)
     terms = [f"x{k + 1}" for k in range(n_terms)]
     return Simulation(
         endog,
@@ -225,14 +224,14 @@ def _covariance_root(
     return np.linalg.cholesky(correlation ** np.abs(steps[:, None] - steps)).T
 
 
-def _draw(
-    family: Family | None, predictor: Floats, noise: float, generator: np.random.Generator
+def draw(
+    family: Family | None, mean: Floats, noise: float, generator: np.random.Generator
 ) -> Floats:
-    mean = mean_of(family, predictor)
+    """Responses with these means. `noise` is the standard deviation of Gaussian ones."""
     if family is None or isinstance(family, families.Gaussian):
-        return mean + noise * generator.standard_normal(len(mean))
+        return mean + noise * generator.standard_normal(mean.shape)
     if isinstance(family, families.Binomial):
-        return (generator.random(len(mean)) < mean).astype(float)
+        return (generator.random(mean.shape) < mean).astype(float)
     if isinstance(family, families.Poisson):
         return generator.poisson(mean).astype(float)
     raise MolarError(f"family must be Gaussian, Binomial or Poisson, not {type(family).__name__}.")

@@ -128,8 +128,8 @@ class _Estimator(BaseEstimator):
         options["eval_env"] = {"np": np, "pd": pd}
         formula = f"{_RESPONSE} ~ {self._right_side()}"
         groups = self._groups(frame)
-        if _has_bars(formula, self._group_names(), frame):  # bars know a grouping by its name
-            groups = self._group_names() or None
+        if parse_model(formula, self._group_names(), frame).bars:
+            groups = self._group_names() or None  # bars know a grouping by its name
         build = glm if "family" in options else ols
         return build(formula, frame.assign(**{_RESPONSE: y}), groups, **options)
 
@@ -376,15 +376,6 @@ def _table(X: Any) -> tuple[pd.DataFrame, bool]:
             raise TypeError("Each cell of the X argument must be a string or a number.")
     names = [f"x{k}" for k in range(frame.shape[1])]
     return frame.infer_objects().set_axis(names, axis=1), False
-
-
-def _has_bars(formula: str, groups: list[Hashable], frame: pd.DataFrame) -> bool:
-    """Whether a formula names a grouping. Between columns of 0 and 1, a bar is Python's 'or'."""
-
-    def may_be_logical(name: Hashable) -> bool:
-        return name not in frame or bool(np.all(frame[name].isin([0, 1, False, True])))
-
-    return bool(parse_model(formula, groups, may_be_logical).bars)
 
 
 def _weights(sample_weight: Any, n_rows: int) -> Floats:

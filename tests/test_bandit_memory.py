@@ -55,6 +55,16 @@ def test_sharing_is_the_exact_normal_update():
     assert_same(found[1], [covariance[k : k + 2, k : k + 2] for k in range(0, 8, 2)])
 
 
+def test_rewards_without_noise_leave_untried_directions_unknown():
+    rows = np.random.default_rng(0).normal(size=(2, 5))
+    identity = np.eye(5)[None]
+    joint = Joint.from_covariances(np.zeros((1, 5)), 0 * identity, identity[0], identity)
+    joint.absorb(np.array([0]), 1e8 * np.pad(rows, ((0, 4), (0, 1)))[None])
+    joint.propagate()
+    untried = linalg.null_space(rows)
+    assert_same(joint.marginals(2)[1][0], untried @ untried.T)
+
+
 @pytest.mark.parametrize("family", [None, families.Binomial()])
 def test_fading_is_weighted_regression(family):
     policy = MOLARBandit(3, half_life=7, family=family)

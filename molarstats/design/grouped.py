@@ -8,16 +8,8 @@ import numpy as np
 import pandas as pd
 
 from molarstats.arrays import Floats, Ints
-from molarstats.design.frames import (
-    as_numbers,
-    check_finite,
-    is_missing,
-    is_number,
-    per_row,
-    select_subset,
-    take_rows,
-    without_blanks,
-)
+from molarstats.design import frames
+from molarstats.design.formula.bars import Names
 from molarstats.design.groupings import Encoded, grouping_name
 from molarstats.design.labels import (
     encode_groups,
@@ -28,16 +20,12 @@ from molarstats.design.labels import (
 from molarstats.design.response import Family, split_response
 from molarstats.design.rows import EffectRows, GroupedRows, Reordering, arrange
 from molarstats.design.schema import GroupedDesign, Schema
-from molarstats.design.selection import (
-    RowSelection,
-    describe_dropped,
-)
+from molarstats.design.selection import RowSelection, describe_dropped
 from molarstats.design.serial import as_times, measure_times
 from molarstats.errors import MolarError, as_text, count, name_some, quote, warn
 
 _WEIGHT_ARGUMENTS = ("weights", "var_weights", "freq_weights", "sampling_weights")
 
-Names = tuple[Hashable, ...]
 Coded = dict[Names, tuple[Ints, pd.Index]]
 
 
@@ -70,7 +58,7 @@ def read_row_inputs(
 
     `further` and `main` are as in `read_further`, and `time` is the column of ``ar1``.
     """
-    mask = None if subset is None else select_subset(frame, subset)
+    mask = None if subset is None else frames.select_subset(frame, subset)
     selection = RowSelection(len(frame), missing, mask)
     columns, names = group_columns(frame, groups)
     codes, labels = encode_groups(columns)
@@ -80,22 +68,31 @@ def read_row_inputs(
         labelled = np.flatnonzero(np.bincount(codes[selection.keep], minlength=len(labels)))
     coded = read_further(frame, further, dict(zip(main, columns, strict=False)), selection)
     if time is not None:
-        selection.drop_missing(is_missing(without_blanks(named_column(frame, time, "ar1"))), time)
-    given = {argument: value for argument, value in arguments.items() if value is not None}
-    sources = {argument: v if isinstance(v, str) else None for argument, v in given.items()}
+        times = frames.without_blanks(named_column(frame, time, "ar1"))
+        selection.drop_missing(frames.is_missing(times), time)
+    numbers = read_numbers(frame, arguments, selection)
+    sources = {k: v if isinstance(v, str) else None for k, v in arguments.items() if k in numbers}
+    return RowInputs(frame, selection, codes, labels, names, labelled, numbers, sources, coded)
+
+
+def read_numbers(
+    frame: pd.DataFrame, arguments: Mapping[str, Any], selection: RowSelection
+) -> dict[str, Floats]:
+    """Read and check the weights, offset and exposure given, and drop the rows they rule out."""
     numbers = {}
-    for argument, value in given.items():
-        what = argument if sources[argument] is None else f"{argument} ({quote(value)})"
-        if is_number(value):
+    for argument, value in arguments.items():
+        if value is None:
+            continue
+        is_named = isinstance(value, str)
+        what = f"{argument} ({quote(value)})" if is_named else argument
+        if frames.is_number(value):
             value = np.full(len(frame), value)
-        values = numbers[argument] = as_numbers(per_row(frame, value, argument), what)
-        selection.drop_missing(np.isnan(values), sources[argument] or argument)
+        values = numbers[argument] = frames.as_numbers(frames.per_row(frame, value, argument), what)
+        selection.drop_missing(np.isnan(values), value if is_named else argument)
         used = values[selection.keep]
-        check_finite(used, what)
-        if (
-            argument != "offset"
-            and (wrong := used <= 0 if argument == "exposure" else used < 0).any()
-        ):
+        frames.check_finite(used, what)
+        wrong = used <= 0 if argument == "exposure" else used < 0
+        if argument != "offset" and wrong.any():
             raise MolarError(
                 f"{what} has {count(wrong.sum(), 'value')} such as {used[wrong][0]:g}, but must "
                 f"{'be positive' if argument == 'exposure' else 'not be negative'}. "
@@ -103,7 +100,7 @@ def read_row_inputs(
             )
         if argument in _WEIGHT_ARGUMENTS:
             selection.drop(values == 0, "zero weight")
-    return RowInputs(frame, selection, codes, labels, names, labelled, numbers, sources, coded)
+    return numbers
 
 
 def read_further(
@@ -124,9 +121,8 @@ def read_further(
             for name in names
         ]
         coded[names] = encode_groups(columns)
-        selection.drop_missing(
-            coded[names][0] < 0, "/".join(str(n) for n in names if n not in main)
-        )
+        own = "/".join(str(name) for name in names if name not in main)
+        selection.drop_missing(coded[names][0] < 0, own)
     return coded
 
 
@@ -142,16 +138,14 @@ def assemble(
     `endog` holds the selected rows, and `fill(reorder, out)` writes their design, reordered.
     `encoded` holds their values of the expressions in bars.
     """
-    selection, numbers = inputs.selection, inputs.numbers
-    if "exposure" in numbers:
-        check_exposure_link(schema.family)
+    selection = inputs.selection
     endog, trials = split_response(endog, schema.family, schema.response_name)
     selected = None if selection.keep.all() else selection.positions
     codes = inputs.codes if selected is None else inputs.codes[selected]
     if trials is None or trials.all():
         order, groups, sizes = arrange(codes, len(inputs.labels))
     else:
-        selection.drop_among(selection.positions, trials == 0, "no trials")
+        selection.drop(selection.positions[trials == 0], "no trials")
         selection.require_rows()
         usable = np.flatnonzero(trials)
         order, groups, sizes = arrange(codes[usable], len(inputs.labels))
@@ -163,7 +157,7 @@ def assemble(
     reorder = Reordering.into_groups(order, len(endog), len(groups))
     fill(reorder, table[:-1])
     reorder(endog, table[-1])
-    numbers = {argument: values[positions] for argument, values in numbers.items()}
+    numbers = {argument: values[positions] for argument, values in inputs.numbers.items()}
     trials = None if trials is None else trials[order]
     weights = [numbers[name] for name in _WEIGHT_ARGUMENTS if name in numbers]
     weights += [] if trials is None else [trials]
@@ -180,10 +174,11 @@ def assemble(
         sizes,
         np.prod(weights, axis=0) if weights else None,
         numbers.get("freq_weights"),
-        total_offset(numbers),
+        total_offset(numbers, schema.family),
         effects=tuple(effects),
     )
     labels = inputs.labels[present]
+    lost = inputs.labels[np.setdiff1d(inputs.labelled, present, True)]
     schema = replace(
         schema,
         labels=labels.remove_unused_levels() if isinstance(labels, pd.MultiIndex) else labels,
@@ -191,9 +186,7 @@ def assemble(
         row_arguments=inputs.row_arguments,
         groupings=tuple(groupings),
         dropped_rows=dict(selection.dropped),
-        lost_groups=tuple(
-            map(as_text, inputs.labels[np.setdiff1d(inputs.labelled, present, True)])
-        ),
+        lost_groups=tuple(map(as_text, lost)),
     )
     if not schema.kept.all():
         rows = rows.take_terms(schema.kept)
@@ -214,7 +207,7 @@ def with_times(design: GroupedDesign) -> GroupedDesign:
         if grouping.name == serial.series and not grouping.is_main:
             series = effect.codes
             labels = grouping.labels
-    column = take_rows(named_column(design.frame, serial.column, "ar1"), design.positions)
+    column = frames.take_rows(named_column(design.frame, serial.column, "ar1"), design.positions)
     column = as_times(column, serial.column).set_axis(design.index[design.positions])
     serial, times = measure_times(serial, column, series, labels)
     rows = replace(rows, times=times, series=series)
@@ -232,16 +225,13 @@ def _innermost(schema: Schema, n_rows: int) -> str:
     return max(n_levels, key=lambda name: n_levels[name])
 
 
-def total_offset(numbers: Mapping[str, Floats]) -> Floats | None:
+def total_offset(numbers: Mapping[str, Floats], family: Family | None) -> Floats | None:
     """Add the log of any exposure to any offset."""
     if "exposure" not in numbers:
         return numbers.get("offset")
-    return np.log(numbers["exposure"]) + numbers.get("offset", 0.0)
-
-
-def check_exposure_link(family: Family | None) -> None:
     if family is None or type(family.link).__name__.lower() != "log":
         raise MolarError("exposure needs a family with a log link. For other links, use offset.")
+    return np.log(numbers["exposure"]) + numbers.get("offset", 0.0)
 
 
 def warn_of_lost_groups(schema: Schema) -> None:

@@ -129,9 +129,8 @@ def encode_groups(columns: list[pd.Series], role: str = "group") -> tuple[Ints, 
     examples[combined] = np.flatnonzero(complete)
     row_codes = np.full(len(complete), -1)
     row_codes[complete] = combined
-    return row_codes, pd.MultiIndex.from_arrays(
-        [labels[codes[examples]] for codes, labels in coded]
-    )
+    levels = [labels[codes[examples]] for codes, labels in coded]
+    return row_codes, pd.MultiIndex.from_arrays(levels)
 
 
 def match_labels(labels: Iterable[Any], known: Iterable[Any]) -> Ints:
@@ -139,12 +138,11 @@ def match_labels(labels: Iterable[Any], known: Iterable[Any]) -> Ints:
     known = list(known)
     position = {label: i for i, label in enumerate(known)}
     labels = list(labels)
-    if all(label in position for label in labels):
-        return np.array([position[label] for label in labels], dtype=int)
-    by_text = {_as_text(label): i for i, label in enumerate(known)}
-    return np.array(
-        [position[x] if x in position else by_text.get(_as_text(x), -1) for x in labels], dtype=int
-    )
+    found = np.array([position.get(label, -1) for label in labels], dtype=int)
+    if (found < 0).any():
+        by_text = {_as_text(label): i for i, label in enumerate(known)}
+        found[found < 0] = [by_text.get(_as_text(labels[i]), -1) for i in np.flatnonzero(found < 0)]
+    return found
 
 
 def _as_text(label: Any) -> Hashable:

@@ -22,7 +22,7 @@ from molarstats.design.grouped import assemble, read_row_inputs, warn_about_grou
 from molarstats.design.response import Family
 from molarstats.design.rows import Reordering
 from molarstats.design.schema import GroupedDesign, Schema
-from molarstats.design.selection import RowSelection
+from molarstats.design.selection import RowSelection, no_rows
 from molarstats.errors import MolarError, count, name_some, quote
 from molarstats.parallel import run_all
 
@@ -51,7 +51,7 @@ def design_from_arrays(
             f"exog needs columns with distinct names; it has [{name_some(names, 12)}]."
         )
     if not len(frame):
-        RowSelection(0).require_rows()
+        raise no_rows(0, {})
     inputs = read_row_inputs(frame, groups, arguments, missing=missing)
     limits.check_size(limits.Size(len(frame), len(inputs.labels), memory_limit), len(names))
     response_name, response = read_endog(endog, frame, inputs.selection)
@@ -69,7 +69,8 @@ def design_from_arrays(
     intercept = None if constant is None else names[constant]
     schema = Schema(pd.Index([]), tuple(names), intercept, response_name, family)
     if len(selected) < len(frame):
-        columns, response = [column[selected] for column in columns], response[selected]
+        columns = [column[selected] for column in columns]
+        response = response[selected]
     design = assemble(schema, inputs, response, partial(fill, columns))
     warn_about_groups(design.schema)
     return design

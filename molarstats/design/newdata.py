@@ -9,26 +9,19 @@ import numpy as np
 import pandas as pd
 
 from molarstats.arrays import Floats, Ints
-from molarstats.design import estimability, matrices
+from molarstats.design import estimability, grouped, matrices
 from molarstats.design.formula.encoder import Encoder
 from molarstats.design.formula.evaluation import evaluate_complete, gather_columns
 from molarstats.design.formula.expressions import Expression
 from molarstats.design.formula.factors import Values
 from molarstats.design.formula.rowwise import warn_if_recomputed
-from molarstats.design.frames import as_frame, as_numbers, check_finite, is_number, per_row
-from molarstats.design.grouped import (
-    assemble,
-    check_exposure_link,
-    read_further,
-    read_row_inputs,
-    total_offset,
-    with_times,
-)
+from molarstats.design.frames import as_frame, as_numbers, per_row
 from molarstats.design.groupings import Encoded
 from molarstats.design.labels import (
     encode_groups,
     group_columns,
     match_labels,
+    named_column,
     warn_of_lookalike_groups,
 )
 from molarstats.design.rows import EffectRows, Reordering
@@ -82,23 +75,14 @@ def rows_to_predict(
     main = (np.full(len(frame), -1), schema.labels[:0])
     further = {}
     if not shared:
-        given = group_columns(frame, _groups(schema, frame, groups))[0]
-        main = encode_groups(given)
+        label_columns = group_columns(frame, _groups(schema, frame, groups))[0]
+        main = encode_groups(label_columns)
         selection.drop_missing(main[0] < 0, "group")
-        by_name = dict(zip(schema.group_columns, given, strict=False))
-        further = read_further(frame, [g.group_columns for g in schema.further], by_name, selection)
-    numbers = {}
-    for argument, value in {"offset": offset, "exposure": exposure}.items():
-        value = _row_argument(schema, argument, value)
-        if value is not None:
-            value = np.full(len(frame), value) if is_number(value) else value
-            numbers[argument] = as_numbers(per_row(frame, value, argument), argument)
-            selection.drop_missing(np.isnan(numbers[argument]), argument)
-            check_finite(numbers[argument][selection.keep], argument)
-    if "exposure" in numbers:
-        check_exposure_link(schema.family)
-        if (numbers["exposure"] <= 0).any():
-            raise MolarError("exposure must be positive. Mend or remove the other rows.")
+        by_name = dict(zip(schema.group_columns, label_columns, strict=False))
+        names = [grouping.group_columns for grouping in schema.further]
+        further = grouped.read_further(frame, names, by_name, selection)
+    given = {"offset": offset, "exposure": exposure}
+    numbers = grouped.read_numbers(frame, _row_arguments(schema, given), selection)
     encoded: Encoded = {}
     if schema.encoder is None:
         columns = matrices.read_exog(exog, selection)
@@ -108,10 +92,11 @@ def rows_to_predict(
         design = _design(schema.encoder, encoded, selection)
     outside = estimability.rows_to_leave_out(schema, design)
     if outside.any():
-        selection.drop_among(selection.positions, outside, "not estimable")
+        selection.drop(selection.positions[outside], "not estimable")
         design = design[:, ~outside]
     keep = selection.keep
     codes, unseen = _among(schema.labels, main[0][keep], main[1])
+    estimable = Reordering(np.flatnonzero(~outside))
     effects = []
     unseen_levels = {}
     for grouping in schema.groupings:
@@ -121,10 +106,9 @@ def rows_to_predict(
             levels, strangers = _among(grouping.labels, found[keep], labels)
             if len(strangers):
                 unseen_levels[grouping.name] = strangers
-        effects.append(
-            EffectRows(levels, grouping.design(encoded, Reordering(np.flatnonzero(~outside))))
-        )
-    shift = total_offset({argument: values[keep] for argument, values in numbers.items()})
+        effects.append(EffectRows(levels, grouping.design(encoded, estimable)))
+    numbers = {argument: values[keep] for argument, values in numbers.items()}
+    shift = grouped.total_offset(numbers, schema.family)
     return NewRows(
         frame.index,
         selection.positions,
@@ -163,21 +147,16 @@ def design_like(
     groups: Any = None,
     arguments: Mapping[str, Any] | None = None,
     endog: Any = None,
-    missing: str = "drop",
 ) -> GroupedDesign:
     """Build a design, response included, for new rows. Its schema has their groups and counts.
 
     Each grouping keeps its labels and their codes, and labels that are new come after them.
     """
     frame, exog = _read(schema, data)
-    given = dict(arguments or {})
-    for argument in schema.row_arguments:
-        given[argument] = _row_argument(schema, argument, given.get(argument))
-    inputs = read_row_inputs(
+    inputs = grouped.read_row_inputs(
         frame,
         _groups(schema, frame, groups),
-        given,
-        missing=missing,
+        _row_arguments(schema, dict.fromkeys(schema.row_arguments) | dict(arguments or {})),
         further=[grouping.group_columns for grouping in schema.further],
         main=schema.group_columns,
         time=schema.ar1.column if schema.ar1 else None,
@@ -192,14 +171,15 @@ def design_like(
         selection.require_rows()
         columns = [column[selection.keep] for column in columns]
         fill = partial(_checked, schema, partial(matrices.fill, columns))
-        return assemble(schema, inputs, response[selection.keep], fill)
+        return grouped.assemble(schema, inputs, response[selection.keep], fill)
     left = [factor.expression for factor in schema.response.factors]
     values = _evaluate(schema.encoders, left, frame, selection)
     selection.require_rows()
     encoded = _encode(schema.encoders, values)
     fill = partial(schema.encoder.fill, schema.encoder.select(encoded))
     response = schema.response.encode([values[expression] for expression in left])
-    return with_times(assemble(schema, inputs, response, partial(_checked, schema, fill), encoded))
+    design = grouped.assemble(schema, inputs, response, partial(_checked, schema, fill), encoded)
+    return grouped.with_times(design)
 
 
 def _checked(
@@ -243,9 +223,10 @@ def _evaluate(
     right = [factor.expression for encoder in encoders for factor in encoder.factors]
     expressions = list(dict.fromkeys(left + right))
     columns = gather_columns(expressions, frame, {})
-    for encoder in encoders:
-        for name in encoder.numeric_columns:
-            columns[name] = _as_numeric(columns[name], name)
+    for name in (name for encoder in encoders for name in encoder.numeric_columns):
+        if columns[name].dtype.kind not in "fiu":
+            numbers = as_numbers(columns[name], f"The column {quote(name)}")
+            columns[name] = pd.Series(numbers, name=columns[name].name)
     values = evaluate_complete(expressions, columns, selection, learn=False)
     warn_if_recomputed(expressions, values)
     return dict(zip(expressions, values, strict=False))
@@ -256,17 +237,13 @@ def _encode(encoders: Sequence[Encoder], values: Mapping[Expression, Values]) ->
     return {e: factors[e].encode(value) for e, value in values.items() if e in factors}
 
 
-def _as_numeric(column: pd.Series, name: Any) -> pd.Series:
-    if column.dtype.kind in "fiu":
-        return column
-    return pd.Series(as_numbers(column, f"The column {quote(name)}"), name=column.name)
-
-
 def _groups(schema: Schema, frame: pd.DataFrame, groups: Any) -> Any:
     if groups is None:
-        if schema.group_columns:
-            names = schema.group_columns
-            return names[0] if len(names) == 1 else _named_columns(frame, names)
+        if len(names := schema.group_columns) == 1:
+            return names[0]
+        if names:
+            columns = {name: named_column(frame, name, "groups").array for name in names}
+            return pd.DataFrame(columns, frame.index)
         if None not in schema.labels.names and all(n in frame for n in schema.labels.names):
             return frame[list(schema.labels.names)]
         raise MolarError("The groups were given as an array, so pass groups= for the new rows.")
@@ -276,15 +253,15 @@ def _groups(schema: Schema, frame: pd.DataFrame, groups: Any) -> Any:
     return [groups] * len(frame) if is_one_label and groups not in frame.columns else groups
 
 
-def _named_columns(frame: pd.DataFrame, names: tuple[Any, ...]) -> pd.DataFrame:
-    return pd.DataFrame({n: group_columns(frame, n)[0][0].array for n in names}, frame.index)
-
-
-def _row_argument(schema: Schema, argument: str, value: Any) -> Any:
-    if value is not None or argument not in schema.row_arguments:
-        return value
-    if schema.row_arguments[argument] is None:
-        raise MolarError(
-            f"The model was given {argument} as an array, so pass {argument}= for the new rows."
-        )
-    return schema.row_arguments[argument]
+def _row_arguments(schema: Schema, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Where a weight, offset or exposure of the fit is given as None, name the fit's column."""
+    arguments = dict(given)
+    for argument, column in schema.row_arguments.items():
+        if argument in given and given[argument] is None:
+            if column is None:
+                raise MolarError(
+                    f"The model was given {argument} as an array, so pass {argument}= for the new "
+                    "rows."
+                )
+            arguments[argument] = column
+    return arguments

@@ -25,46 +25,36 @@ class RowSelection:
     def positions(self) -> Ints:
         return np.flatnonzero(self.keep)
 
-    def drop(self, rows: Bools, reason: str) -> None:
-        if rows.any() and (number := int(np.count_nonzero(rows & self.keep))):
+    def drop(self, rows: Bools | Ints, reason: str) -> None:
+        """Drop the `rows`, given as a mask or as distinct positions."""
+        if number := int(np.count_nonzero(self.keep[rows])):
             self.dropped[reason] = self.dropped.get(reason, 0) + number
-            self.keep = self.keep & ~rows
+            self.keep = self.keep.copy()
+            self.keep[rows] = False
 
-    def drop_missing(self, rows: Bools, name: Hashable) -> None:
-        if self._raises and (number := np.count_nonzero(rows & self.keep)):
+    def drop_missing(self, rows: Bools | Ints, name: Hashable) -> None:
+        if self._raises and (number := np.count_nonzero(self.keep[rows])):
             raise MolarError(
                 f"{quote(name)} is missing in {count(number, 'row')}. "
                 "Fill or remove them, or pass missing='drop'."
             )
         self.drop(rows, f"missing {name}")
 
-    def drop_among(self, positions: Ints, rows: Bools, reason: str) -> None:
-        """As `drop`, with `rows` given for `positions` only."""
-        if rows.any():
-            self.drop(self._spread(positions[rows]), reason)
-
-    def drop_missing_among(self, positions: Ints, rows: Bools, name: Hashable) -> None:
-        """As `drop_missing`, with `rows` given for `positions` only."""
-        if rows.any():
-            self.drop_missing(self._spread(positions[rows]), name)
-
-    def _spread(self, positions: Ints) -> Bools:
-        rows = np.zeros(len(self.keep), dtype=bool)
-        rows[positions] = True
-        return rows
-
     def require_rows(self) -> None:
-        if not len(self.keep):
-            raise NoRowsError(
-                "The data are empty: they have no rows. Check any filter before this."
-            )
         if not self.keep.any():
-            if not self.dropped:
-                raise NoRowsError("subset selects no rows. Check the condition.")
-            raise NoRowsError(
-                f"No rows are left ({describe_dropped(self.dropped)}). "
-                "Fill the missing values, or leave the emptiest column out of the model."
-            )
+            raise no_rows(len(self.keep), self.dropped)
+
+
+def no_rows(n_given: int, dropped: Mapping[str, int]) -> NoRowsError:
+    """Say why none of the rows given is left."""
+    if not n_given:
+        return NoRowsError("The data are empty: they have no rows. Check any filter before this.")
+    if not dropped:
+        return NoRowsError("subset selects no rows. Check the condition.")
+    return NoRowsError(
+        f"No rows are left ({describe_dropped(dropped)}). "
+        "Fill the missing values, or leave the emptiest column out of the model."
+    )
 
 
 def describe_dropped(dropped: Mapping[str, int], most: int = 4) -> str:

@@ -77,9 +77,8 @@ class Variables:
         if name in known:
             return name
         for variable, k in self.factors.items():
-            if self.encoder.factors[k].expression.code.replace(" ", "") == str(name).replace(
-                " ", ""
-            ):
+            code = self.encoder.factors[k].expression.code
+            if code.replace(" ", "") == str(name).replace(" ", ""):
                 return variable
         raise MolarError(
             f"{role} names {quote(name)}, which is not a variable of the model."

@@ -20,11 +20,8 @@ def as_scalar(value: Any) -> Any:
 def number(argument: str, value: Any, lowest: float, highest: float, ends: str) -> float:
     """Check a number against an interval whose `ends` are written as in mathematics."""
     value = as_scalar(value)
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Real)
-        or not _within(float(value), lowest, highest, ends)
-    ):
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not is_number or not _within(float(value), lowest, highest, ends):
         raise MolarError(
             f"{argument}={value!r} must be a number in {ends[0]}{lowest:g}, {highest:g}{ends[1]}."
         )

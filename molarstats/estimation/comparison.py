@@ -16,14 +16,10 @@ from molarstats.estimation.arguments import whole_number
 from molarstats.estimation.bars import with_bars
 from molarstats.estimation.crossvalidation import held_out_losses
 from molarstats.estimation.folds import Folds
-from molarstats.estimation.options import Options, check_options
+from molarstats.estimation.options import TUNING, Options, check_options
 from molarstats.groupfit.likelihoods import likelihood_constants
 from molarstats.groupfit.source import MemorySource
 
-_TUNING = (
-    "method", "threshold", "fusion_weights", "penalty", "trim", "deviation_bound", "maxiter",
-    "variation", "varying", "reml",
-)  # fmt: skip
 _SPLITS = {"rows": Folds.by_row, "clusters": Folds.by_cluster, "groups": Folds.by_group}
 _SHAPES = ("alpha", "var_power")
 
@@ -65,17 +61,18 @@ def comparison_table(
         raise MolarError("methods is empty. Name at least one, such as ['molar', 'pooled'].")
     candidates = [_candidates(model.schema, methods, common) for model in models.values()]
     _check_same_rows(models)
-    first, are_alike = next(iter(models.values())), _have_one_deviance(models)
-    rows, seed = first.source.rows, candidates[0][0].seed
-    folds = _SPLITS[hold_out](rows, whole_number("folds", n_folds, 2), seed)
-    found, parts = [], []
+    are_alike = _have_one_deviance(models)
+    rows = next(iter(models.values())).source.rows
+    folds = _SPLITS[hold_out](rows, whole_number("folds", n_folds, 2), candidates[0][0].seed)
+    found = []
+    parts = []
     for model, options in zip(models.values(), candidates, strict=True):
         found.append(held_out_losses(model.schema, model.source, options, folds))
-        parts.append(
-            found[-1].losses + (0 if are_alike else _constants(model)[found[-1].positions])
-        )
+        constants = 0 if are_alike else _constants(model)[found[-1].positions]
+        parts.append(found[-1].losses + constants)
     index = pd.MultiIndex.from_product([list(models), list(methods)], names=["model", "method"])
-    names, held = index if len(models) > 1 else index.droplevel(0), found[0].positions
+    names = index if len(models) > 1 else index.droplevel(0)
+    held = found[0].positions
     if not (converged := np.concatenate([each.converged for each in found])).all():
         warn(
             f"{name_some(names[~converged])} did not converge in some folds. Raise maxiter.",
@@ -101,7 +98,7 @@ def _candidates(
 ) -> list[Options]:
     for arguments in methods.values():
         for argument in arguments:
-            check_choice("a tuning argument in methods", argument, _TUNING)
+            check_choice("a tuning argument in methods", argument, ("method", *TUNING, "maxiter"))
     candidates = [
         with_bars(check_options(schema.labels, **given, **common), schema)
         for given in methods.values()
@@ -149,10 +146,8 @@ def _have_one_deviance(models: Mapping[Hashable, Entrant]) -> bool:
 
 def _constants(model: Entrant) -> Floats:
     """What turns each row's deviance (N,) into minus twice its log likelihood."""
-    rows = model.source.rows
-    return likelihood_constants(
-        model.source.family, replace(rows, sizes=np.ones_like(rows.endog, int))
-    )
+    alone = replace(model.source.rows, sizes=np.ones(len(model.positions), int))
+    return likelihood_constants(model.source.family, alone)
 
 
 def _standard_error(values: Floats, units: Ints) -> Floats:

@@ -40,13 +40,13 @@ def tuned(options: Options, schema: Schema, source: RowSource, fits: GroupFits) 
         raise MolarError(
             f"{options.cross_validated}='cv' needs the rows in memory. Give a number instead."
         )
-    grid, name = METHODS[options.method].grid, options.cross_validated
+    grid = METHODS[options.method].grid
+    name = options.cross_validated
     assert grid is not None and name is not None
     changes: list[dict[str, Any]] = [{name: float(value)} for value in grid(fits)]
     candidates = [replace(options, settings=replace(options.settings, **each)) for each in changes]
-    found = held_out_losses(
-        schema, source, candidates, Folds.by_row(source.rows, _FOLDS, options.seed)
-    )
+    folds = Folds.by_row(source.rows, _FOLDS, options.seed)
+    found = held_out_losses(schema, source, candidates, folds)
     return candidates[int(np.argmin(found.losses.sum(axis=1)))]
 
 
@@ -54,28 +54,24 @@ def held_out_losses(
     schema: Schema, source: MemorySource, candidates: Sequence[Options], folds: Folds
 ) -> HeldOut:
     """Hold out the same rows for each candidate. All use the first one's noise options."""
-    options = candidates[0]
-    rows, numbers = source.rows, np.unique(folds.fold[folds.fold >= 0])
+    rows = source.rows
+    numbers = np.unique(folds.fold[folds.fold >= 0])
     # Taking rows lays them out afresh, so they carry their positions in the clusters' place.
     numbered = replace(rows, clusters=np.arange(len(folds.fold)))
-    losses, converged, positions = [], [], []
-    for fold in track(numbers, "Cross-validating", options.settings.progress):
+    losses = []
+    converged = []
+    positions = []
+    for fold in track(numbers, "Cross-validating", candidates[0].settings.progress):
         test = numbered.take_rows(folds.fold == fold, source.n_groups)
         left = rows.take_rows(folds.fold != fold, source.n_groups)
         kept = np.ones(source.n_groups, bool)
         kept[test.groups] = not folds.of_groups
         left = replace(left, groups=np.cumsum(kept)[left.groups] - 1)
         training = replace(source, rows=left, n_groups=int(kept.sum()))
-        scale = _of_kept(options.scale, kept)
-        fits = fit_groups(
-            training, schema.intercept_position, scale, options.cov_type, options.settings.maxiter
-        )
         each = [_for_kept(candidate, kept) for candidate in candidates]
         scored = [
             (_row_deviance(source, test, fusion, kept), fusion.converged)
-            for fusion in _fusions(
-                replace(schema, labels=schema.labels[kept]), training, fits, each
-            )
+            for fusion in _fusions(replace(schema, labels=schema.labels[kept]), training, each)
         ]
         losses.append([loss for loss, _ in scored])
         converged.append([done for _, done in scored])
@@ -99,10 +95,13 @@ def _for_kept(options: Options, kept: Bools) -> Options:
 
 
 def _fusions(
-    schema: Schema, training: MemorySource, fits: GroupFits, candidates: Sequence[Options]
+    schema: Schema, training: MemorySource, candidates: Sequence[Options]
 ) -> Iterator[Fusion]:
-    held = None
+    first = candidates[0]
+    intercept = schema.intercept_position
+    fits = fit_groups(training, intercept, first.scale, first.cov_type, first.settings.maxiter)
     fits = with_constant(fits, training)
+    held = None
     for options in candidates:
         if is_correlated(options, schema):
             fusion = fit_correlated(schema, training, options, fits)[-1]

@@ -1,7 +1,7 @@
 """The options of `fit`: checked, and resolved from group labels to arrays."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -15,7 +15,8 @@ from molarstats.estimation.methods import METHODS
 from molarstats.fusion.base import Settings
 from molarstats.groupfit.robust import COV_TYPES
 
-_DEFAULTS = {
+# The options that only some methods take, each with the word that leaves it to the method.
+TUNING = {
     "threshold": "auto",
     "fusion_weights": "size",
     "penalty": "theory",
@@ -66,71 +67,65 @@ def check_options(
     labels: pd.Index,
     method: Any = "molar",
     *,
-    threshold: Any = "auto",
-    fusion_weights: Any = "size",
-    penalty: Any = "theory",
-    trim: Any = None,
-    deviation_bound: Any = None,
-    variation: Any = None,
-    varying: Any = None,
-    reml: Any = None,
     scale: Any = None,
     cov_type: Any = "nonrobust",
     cov_kwds: Any = None,
     maxiter: Any = 100,
     seed: Any = 0,
     progress: bool | None = None,
+    **tuning: Any,
 ) -> Options:
     """Check the arguments of `MOLAR.fit`, which documents them."""
     check_choice("method", method, METHODS)
-    if METHODS[method].is_lasso and _is(threshold, "cv") and _is(penalty, "theory"):
-        threshold, penalty = "auto", "cv"  # the penalty is a lasso's threshold
-    threshold, penalty = as_scalar(threshold), as_scalar(penalty)
-    values = (threshold, fusion_weights, penalty, trim, deviation_bound, variation, varying, reml)
-    given = dict(zip(_DEFAULTS, values, strict=True))
+    given = {name: as_scalar(value) for name, value in tuning.items() if value is not None}
+    has_no_penalty = _is(given.get("penalty", "theory"), "theory")
+    if METHODS[method].is_lasso and has_no_penalty and _is(given.get("threshold"), "cv"):
+        given["penalty"] = given.pop("threshold")  # the penalty is a lasso's threshold
     for name, value in given.items():
-        if (
-            value is not None
-            and not _is(value, _DEFAULTS[name])
-            and name not in METHODS[method].options
-        ):
+        if not _is(value, TUNING[name]) and name not in METHODS[method].options:
             users = [other for other in METHODS if name in METHODS[other].options]
             raise MolarError(
                 f"method={method!r} has no {name}. Remove it, or use one of {name_some(users)}."
             )
-    settings = Settings(maxiter=whole_number("maxiter", maxiter, 1), progress=progress)
-    if isinstance(threshold, str):
-        check_choice("threshold", threshold, ("auto", "cv"))
-    elif isinstance(threshold, Real):
-        settings = replace(settings, threshold=number("threshold", threshold, 0, np.inf, "[]"))
-    elif threshold is not None:
-        settings = replace(settings, threshold=per_group("threshold", threshold, labels, "[]"))
-    if isinstance(penalty, str):
-        check_choice("penalty", penalty, ("theory", "cv"))
-    elif penalty is not None:
-        settings = replace(settings, penalty=number("penalty", penalty, 0, np.inf, "[)"))
-    if trim is not None:
-        settings = replace(settings, trim=number("trim", trim, 0, 0.5, "[)"))
-    if deviation_bound is not None:
-        bound = number("deviation_bound", deviation_bound, 0, np.inf, "()")
-        settings = replace(settings, deviation_bound=bound)
-    if variation is not None:
-        check_choice("variation", variation, ("auto", "level", "diagonal", "full"))
-        settings = replace(settings, variation=str(variation))
-    if reml is not None:
-        if not isinstance(reml, bool | np.bool_):
-            raise MolarError(f"reml={reml!r} must be True or False.")
-        settings = replace(settings, reml=bool(reml))
-    tuned = next((name for name in ("threshold", "penalty") if _is(given[name], "cv")), None)
     return Options(
         method,
-        replace(settings, weights=_check_fusion_weights(fusion_weights, labels)),
+        _settings(given, labels, whole_number("maxiter", maxiter, 1), progress),
         _check_scale(scale, labels),
         *_check_covariance(cov_type, cov_kwds),
-        tuned,
+        next((name for name in ("threshold", "penalty") if _is(given.get(name), "cv")), None),
         whole_number("seed", seed, 0),
-        varying=_check_varying(varying),
+        varying=_check_varying(given.get("varying")),
     )
+
+
+def _settings(
+    given: Mapping[str, Any], labels: pd.Index, maxiter: int, progress: bool | None
+) -> Settings:
+    checked: dict[str, Any] = {}
+    for name, value in given.items():
+        match name, value:
+            case "threshold" | "penalty", str():
+                check_choice(name, value, (str(TUNING[name]), "cv"))
+            case "threshold", Real():
+                checked[name] = number(name, value, 0, np.inf, "[]")
+            case "threshold", _:
+                checked[name] = per_group(name, value, labels, "[]")
+            case "penalty", _:
+                checked[name] = number(name, value, 0, np.inf, "[)")
+            case "trim", _:
+                checked[name] = number(name, value, 0, 0.5, "[)")
+            case "deviation_bound", _:
+                checked[name] = number(name, value, 0, np.inf, "()")
+            case "variation", _:
+                check_choice(name, value, ("auto", "level", "diagonal", "full"))
+                checked[name] = str(value)
+            case "reml", _:
+                if not isinstance(value, bool | np.bool_):
+                    raise MolarError(f"reml={value!r} must be True or False.")
+                checked[name] = bool(value)
+            case "fusion_weights", _:
+                checked["weights"] = _check_fusion_weights(value, labels)
+    return Settings(**checked, maxiter=maxiter, progress=progress)
 
 
 def _is(value: Any, word: str | None) -> bool:
@@ -140,18 +135,15 @@ def _is(value: Any, word: str | None) -> bool:
 def _check_varying(varying: Any) -> tuple[str, ...] | None:
     if varying is None:
         return None
-    names = (
-        tuple(varying)
-        if isinstance(varying, Iterable) and not isinstance(varying, str)
-        else (varying,)
-    )
+    is_list = isinstance(varying, Iterable) and not isinstance(varying, str)
+    names = tuple(varying) if is_list else (varying,)
     if not all(isinstance(name, str) for name in names):
         raise MolarError(f"varying={varying!r} must be a list of the terms' names, such as ['x'].")
     return tuple(map(str, names))
 
 
 def _check_fusion_weights(weights: Any, labels: pd.Index) -> str | Floats:
-    if weights is None or isinstance(weights, str):
+    if isinstance(weights, str):
         check_choice("fusion_weights", weights or "size", ("size", "precision", "equal"))
         return weights or "size"
     values = per_group("fusion_weights", weights, labels, "[)")

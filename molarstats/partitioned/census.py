@@ -1,4 +1,4 @@
-"""Settle a formula's design across partitions: transforms, levels, groups and dropped rows."""
+"""Learn a formula's design across partitions: transforms, levels, groups and dropped rows."""
 
 import copy
 import itertools
@@ -13,14 +13,8 @@ import pandas as pd
 
 from molarstats.arrays import Ints
 from molarstats.design import grouped, limits, nesting
-from molarstats.design.formula import build
+from molarstats.design.formula import build, evaluation
 from molarstats.design.formula.bars import Formula, Names, parse_plain
-from molarstats.design.formula.evaluation import (
-    drop_incomplete,
-    evaluate_complete,
-    gather_columns,
-    selected_columns,
-)
 from molarstats.design.formula.expressions import Expression
 from molarstats.design.formula.factors import Values
 from molarstats.design.formula.rowwise import check_row_by_row
@@ -28,7 +22,7 @@ from molarstats.design.frames import plain
 from molarstats.design.labels import encode_groups, naming_stray_text
 from molarstats.design.response import Family, Response
 from molarstats.design.schema import Schema
-from molarstats.design.selection import RowSelection
+from molarstats.design.selection import no_rows
 from molarstats.errors import as_text, warn
 from molarstats.partitioned import tasks
 from molarstats.partitioned.keys import label_kinds, warn_of_drift
@@ -72,7 +66,7 @@ class _Findings:
     empty: pd.DataFrame
     dtypes: dict[Hashable, Any]  # none if there are no rows to give the columns one
     group_kinds: list[frozenset[str]]
-    doubts: tuple[str, ...]  # warnings about the formula
+    cautions: tuple[str, ...]  # warnings about the formula
 
 
 def take_census(
@@ -94,7 +88,9 @@ def take_census(
         partitions = partitions.where(subset)
     partitions, plan, findings = _visit_until_alike(partitions, plan)
     n_rows = sum(found.n_rows for found in findings)
-    dropped = _dropped_rows(findings, n_rows)
+    dropped = sum((Counter(found.dropped) for found in findings), Counter[str]())
+    if not n_rows:
+        raise no_rows(dropped.total(), dropped)
 
     codes, labels = _merged_labels([found.groups for found in findings])
     present = np.unique(codes[np.concatenate([found.has_rows for found in findings])])
@@ -111,7 +107,7 @@ def take_census(
         labels=labels[present],
         group_columns=tuple(plan.groups),
         row_arguments=dict(plan.arguments),
-        dropped_rows=dropped,
+        dropped_rows=dict(dropped),
         lost_groups=tuple(map(as_text, labels.delete(present))),
         groupings=tuple(groupings),
     )
@@ -162,22 +158,9 @@ def _visit_until_alike(
     mixed = _text_among_numbers(findings)
     if mixed:
         plan, findings = _visit(partitions, replace(first, as_labels=mixed))
-    for doubt in dict.fromkeys(doubt for found in findings for doubt in found.doubts):
-        warn(doubt)
+    for caution in dict.fromkeys(caution for found in findings for caution in found.cautions):
+        warn(caution)
     return partitions, plan, findings
-
-
-def _dropped_rows(findings: Sequence[_Findings], n_rows: int) -> dict[str, int]:
-    """Add up the rows dropped for each reason, and refuse data that have none left."""
-    dropped = Counter[str]()
-    for found in findings:
-        dropped.update(found.dropped)
-    if not n_rows:
-        nothing = RowSelection(dropped.total())
-        nothing.keep[:] = False
-        nothing.dropped = dict(dropped)
-        nothing.require_rows()
-    return dict(dropped)
 
 
 def _merged_labels(parts: Sequence[pd.DataFrame]) -> tuple[Ints, pd.Index]:
@@ -202,7 +185,7 @@ def _learn_schema(
         response = Response.learn(left, values[: plan.n_left])
     empty = next(found.empty for found in findings if found.n_rows)
     predictors = dict(zip(right, values[plan.n_left :], strict=True))
-    columns = gather_columns(right, empty, {})
+    columns = evaluation.gather_columns(right, empty, {})
     return build.learn_schema(formula, response, family, predictors, columns, size)[0]
 
 
@@ -220,23 +203,18 @@ def _visit(partitions: Partitions, plan: _Plan) -> tuple[_Plan, list[_Findings]]
 def _text_among_numbers(findings: Sequence[_Findings]) -> frozenset[int]:
     """The expressions that are a factor in some partitions and numbers in others."""
     each = zip(*(found.values for found in findings if found.values), strict=True)
-    return frozenset(
-        n for n, parts in enumerate(each) if len({v.labels is None for v in parts}) > 1
-    )
+    kinds = [{value.labels is None for value in parts} for parts in each]
+    return frozenset(n for n, found in enumerate(kinds) if len(found) > 1)
 
 
 def _transform_columns(frame: pd.DataFrame, plan: _Plan) -> dict[Hashable, pd.Series]:
     """The usable rows of just the columns that stateful transforms read."""
     selection = plan.row_inputs(frame).selection
-    columns = gather_columns(plan.expressions, frame, {})
-    stateful = [expression for expression in plan.expressions if expression.passes]
-    drop_incomplete(plan.expressions, columns, selection)
-    others = [expression for expression in plan.expressions if not expression.passes]
-    inputs = [inner for expression in stateful for inner in expression.transform_inputs()]
-    evaluate_complete(others + inputs, columns, selection, learn=False)
-    return selected_columns(
-        {name: columns[name] for e in stateful for name in e.columns}, selection
-    )
+    columns = evaluation.gather_columns(plan.expressions, frame, {})
+    evaluation.drop_incomplete(plan.expressions, columns, selection)
+    simple, stateful = evaluation.stages(plan.expressions)
+    evaluation.evaluate_complete(simple, columns, selection, learn=False)
+    return evaluation.selected_columns(stateful, columns, selection)
 
 
 def _learn(parts: list[dict[Hashable, pd.Series]], plan: _Plan) -> _Plan:
@@ -254,14 +232,14 @@ def _learn(parts: list[dict[Hashable, pd.Series]], plan: _Plan) -> _Plan:
 def _examine(frame: pd.DataFrame, plan: _Plan) -> _Findings:
     inputs = plan.row_inputs(frame)
     selection = inputs.selection
-    columns = gather_columns(plan.expressions, frame, {})
+    columns = evaluation.gather_columns(plan.expressions, frame, {})
     with naming_stray_text(columns):
-        doubts = check_row_by_row(plan.expressions, columns, selection)
-        values = evaluate_complete(plan.expressions, columns, selection, learn=False)
+        cautions = check_row_by_row(plan.expressions, columns, selection)
+        values = evaluation.evaluate_complete(plan.expressions, columns, selection, learn=False)
     counts = [value.numbers for value in values[: plan.n_left] if value.numbers is not None]
     if counts and np.hstack(counts).shape[1] == 2:
         trials = np.abs(np.hstack(counts)).sum(axis=1)
-        selection.drop_among(selection.positions, trials == 0, "no trials")
+        selection.drop(selection.positions[trials == 0], "no trials")
     codes, first = np.unique(inputs.codes, return_index=True)
     positions = selection.positions
     levels = {}
@@ -278,7 +256,7 @@ def _examine(frame: pd.DataFrame, plan: _Plan) -> _Findings:
         frame.iloc[:0].copy(),
         held_dtypes(frame) if len(frame) else {},
         [label_kinds(frame[name]) for name in plan.label_columns],
-        doubts,
+        cautions,
     )
 
 
@@ -288,9 +266,8 @@ def _without_rows(values: Values, as_labels: bool) -> Values:
     assert values.numbers is not None
     if as_labels:
         distinct = np.unique(values.numbers).tolist()
-        return Values(
-            labels=pd.Series([int(x) if x % 1 == 0 else x for x in distinct], dtype=object)
-        )
+        labels = [int(x) if x % 1 == 0 else x for x in distinct]
+        return Values(labels=pd.Series(labels, dtype=object))
     return Values(numbers=np.zeros((0, values.numbers.shape[1])))
 
 

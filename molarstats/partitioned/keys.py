@@ -55,11 +55,8 @@ def _spelling(label: Any) -> str:
         return repr(tuple(map(_spelling, label)))
     if isinstance(label, Real | decimal.Decimal | np.bool_):
         number: Any = label
-        return (
-            str(int(number))
-            if np.isfinite(float(number)) and number % 1 == 0
-            else str(float(number))
-        )
+        is_whole = np.isfinite(float(number)) and number % 1 == 0
+        return str(int(number) if is_whole else float(number))
     if isinstance(label, datetime.date | np.datetime64):
         moment = pd.Timestamp(label)
         return str(moment.tz_convert("UTC") if moment.tz else moment)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from molarstats.design.labels import match_labels, warn_of_lookalikes
 from molarstats.design.newdata import design_like, read_clusters
 from molarstats.design.response import Family
 from molarstats.design.rows import GroupedRows
-from molarstats.design.schema import Schema
+from molarstats.design.schema import GroupedDesign, Schema
 from molarstats.design.selection import NoRowsError
 from molarstats.errors import quote
 from molarstats.groupfit import densities, families
@@ -24,26 +24,8 @@ from molarstats.partitioned import tasks
 from molarstats.partitioned.keys import label_keys, label_kinds, warn_of_drift
 from molarstats.partitioned.partitions import Partitions
 
-
-@dataclass(frozen=True)
-class _Answer:
-    """Totals, a linearisation or score moments, for some of the groups."""
-
-    groups: Ints
-    totals: Totals | None = None
-    linearization: Linearization | None = None
-    moments: ScoreMoments | None = None
-    cluster_kinds: frozenset[str] = frozenset()
-    cluster_texts: frozenset[str] = frozenset()
-
-
-@dataclass(frozen=True)
-class _Question:
-    schema: Schema
-    clusters: str | None
-    wants_totals: bool = False
-    request: Request | None = None
-    scores_at: tuple[Floats, Floats, Floats, str] | None = None
+# Some of the groups, and records about them: totals, a linearisation, score moments or sets.
+_Answer = tuple[Ints, tuple[Any, ...]]
 
 
 @dataclass(frozen=True)
@@ -64,25 +46,21 @@ class PartitionSource:
         return self.schema.family
 
     def totals(self) -> Totals:
-        assert self._first_pass.totals is not None
-        return self._first_pass.totals
+        return self._first_pass[0]
 
     def linearize(self, request: Request) -> Linearization:
-        is_settled = request.params is None and families.is_linear(self.family)
-        answer = self._first_pass if is_settled else self._ask(request=request)
-        assert answer.linearization is not None
-        return answer.linearization
+        if request.params is None and families.is_linear(self.family):
+            return self._first_pass[1]
+        return self._ask(partial(_linearization, request), _merge)[1][0]
 
     def score_moments(
         self, params: Floats, inverse: Floats, dispersion: Floats, cov_type: str
     ) -> ScoreMoments:
-        answer = self._ask(scores_at=(params, inverse, dispersion, cov_type))
-        assert answer.moments is not None
-        warn_of_drift(answer.cluster_kinds, self.clusters)
-        warn_of_lookalikes(
-            sorted(answer.cluster_texts), f"The cluster column {quote(self.clusters)}"
-        )
-        return answer.moments
+        question = partial(_score_moments, self.clusters, (params, inverse, dispersion), cov_type)
+        _, (moments, kinds, texts) = self._ask(question, _merge)
+        warn_of_drift(kinds, self.clusters)
+        warn_of_lookalikes(sorted(texts), f"The cluster column {quote(self.clusters)}")
+        return moments
 
     def summed(self, function: Callable[[GroupedRows], tuple[Any, ...]]) -> tuple[Any, ...]:
         """Add up, in one pass, the tuples that a picklable function gives for each partition.
@@ -90,18 +68,15 @@ class PartitionSource:
         The rows' `groups` are positions in the schema's labels, and their effects' codes positions
         in each grouping's.
         """
-        question = tasks.constant((self.schema, function))
-        answers = [tasks.delayed(_apply)(part, question) for part in self._parts]
-        return tuple(tasks.merge_all(_add, answers, self.progress))
+        return tuple(self._ask(partial(_of_rows, function), _add))
 
     def take_terms(self, keep: Bools) -> "PartitionSource":
         return replace(self, schema=self.schema.without(~keep))
 
     @cached_property
-    def _first_pass(self) -> _Answer:
-        """For least squares this is the only pass."""
-        request = Request() if families.is_linear(self.family) else None
-        return self._ask(wants_totals=True, request=request)
+    def _first_pass(self) -> tuple[Totals, Linearization]:
+        """For least squares this is the only pass. Other families get no linearisation here."""
+        return self._ask(_totals, _merge)[1]
 
     @cached_property
     def _parts(self) -> list[Any]:
@@ -110,68 +85,69 @@ class PartitionSource:
         others += [name for grouping in schema.further for name in grouping.group_columns]
         return self.partitions.read(schema.expressions, [n for n in others if n is not None])
 
-    def _ask(self, **wanted: Any) -> _Answer:
-        question = tasks.constant(_Question(self.schema, self.clusters, **wanted))
-        answers = [tasks.delayed(_answer)(part, question) for part in self._parts]
-        return tasks.merge_all(_merge, answers, self.progress)
+    def _ask(self, question: Callable[[GroupedDesign], Any], merge: Callable[..., Any]) -> Any:
+        boxed = tasks.constant((self.schema, question))
+        answers = [tasks.delayed(_answer)(part, boxed) for part in self._parts]
+        return tasks.merge_all(merge, answers, self.progress)
 
 
-def _apply(frame: pd.DataFrame, question: tuple[Schema, Callable[[GroupedRows], Any]]) -> Any:
-    schema, function = question
+def _answer(frame: pd.DataFrame, boxed: tuple[Schema, Callable[[GroupedDesign], Any]]) -> Any:
+    """Put the question to a partition's design, with its groups numbered as in the whole frame."""
+    schema, question = boxed
     try:
         design = design_like(schema, frame)
     except NoRowsError:
         return None
     known = match_labels(design.schema.labels, schema.labels)
-    return function(replace(design.rows, groups=known[design.rows.groups]))
+    return question(replace(design, rows=replace(design.rows, groups=known[design.rows.groups])))
 
 
-def _add(*given: tuple[Any, ...] | None) -> tuple[Any, ...] | None:
-    answers = [answer for answer in given if answer is not None]
-    if not answers:
-        return None
+def _of_rows(function: Callable[[GroupedRows], Any], design: GroupedDesign) -> Any:
+    return function(design.rows)
+
+
+def _in_memory(design: GroupedDesign, clusters: Ints | None = None) -> tuple[Ints, MemorySource]:
+    """The groups that a partition has, and a source of just those."""
+    groups, places = np.unique(design.rows.groups, return_inverse=True)
+    rows = replace(design.rows, groups=places, clusters=clusters)
+    return groups, MemorySource(rows, len(groups), design.schema.family)
+
+
+def _totals(design: GroupedDesign) -> _Answer:
+    groups, source = _in_memory(design)
+    linearization = source.linearize(Request()) if families.is_linear(source.family) else None
+    return groups, (source.totals(), linearization)
+
+
+def _linearization(request: Request, design: GroupedDesign) -> _Answer:
+    groups, source = _in_memory(design)
+    own: Any = {name: v[groups] for name, v in vars(request).items() if isinstance(v, np.ndarray)}
+    return groups, (source.linearize(replace(request, **own)),)
+
+
+def _score_moments(
+    clusters: str | None, at: tuple[Floats, ...], cov_type: str, design: GroupedDesign
+) -> _Answer:
+    """The moments, the kinds of cluster label, and those labels that are text."""
+    labels = pd.Series()
+    if clusters is not None and design.frame is not None:
+        read_clusters(design, clusters, warns=False)  # refuses missing labels
+        labels = design.frame[clusters].iloc[design.positions]
+    groups, source = _in_memory(design, None if clusters is None else label_keys(labels))
+    params, inverse, dispersion = (array[groups] for array in at)
+    moments = source.score_moments(params, inverse, dispersion, cov_type)
+    moments.cluster_keys[:, 0] = groups[moments.cluster_keys[:, 0]]
+    texts = frozenset(label for label in labels.unique() if isinstance(label, str))
+    return groups, (moments, label_kinds(labels), texts)
+
+
+def _add(*answers: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(sum(parts[1:], parts[0]) for parts in zip(*answers, strict=True))
 
 
-def _answer(frame: pd.DataFrame, question: _Question) -> _Answer | None:
-    schema = question.schema
-    try:
-        design = design_like(schema, frame)
-    except NoRowsError:
-        return None
-    known = match_labels(design.schema.labels, schema.labels)
-    groups = np.sort(known)
-    rows = replace(design.rows, groups=np.searchsorted(groups, known)[design.rows.groups])
-    kinds = texts = frozenset[str]()
-    if question.clusters is not None and question.scores_at is not None:
-        read_clusters(design, question.clusters, warns=False)  # refuses missing labels
-        labels = frame[question.clusters].iloc[design.positions]
-        rows = replace(rows, clusters=label_keys(labels))
-        kinds = label_kinds(labels)
-        texts = frozenset(label for label in labels.unique() if isinstance(label, str))
-    source = MemorySource(rows, len(groups), schema.family)
-    answer = _Answer(groups, source.totals() if question.wants_totals else None)
-    if (request := question.request) is not None:
-        per_group = {k: v[groups] for k, v in vars(request).items() if isinstance(v, np.ndarray)}
-        answer = replace(
-            answer, linearization=source.linearize(Request(**vars(request) | per_group))
-        )
-    if question.scores_at is not None:
-        params, inverse, dispersion, cov_type = question.scores_at
-        moments = source.score_moments(
-            params[groups], inverse[groups], dispersion[groups], cov_type
-        )
-        moments.cluster_keys[:, 0] = groups[moments.cluster_keys[:, 0]]
-        answer = replace(answer, moments=moments, cluster_kinds=kinds, cluster_texts=texts)
-    return answer
-
-
-def _merge(*given: _Answer | None) -> _Answer | None:
-    answers = [answer for answer in given if answer is not None]
-    if not answers:
-        return None
-    groups = np.unique(np.concatenate([answer.groups for answer in answers]))
-    places = [np.searchsorted(groups, answer.groups) for answer in answers]
+def _merge(*answers: _Answer) -> _Answer:
+    groups = np.unique(np.concatenate([own for own, _ in answers]))
+    places = [np.searchsorted(groups, own) for own, _ in answers]
 
     def combined(name: str, arrays: list[Any]) -> Any:
         if arrays[0] is None:
@@ -190,18 +166,16 @@ def _merge(*given: _Answer | None) -> _Answer | None:
                 total[place] += array
         return total
 
-    def merged(parts: list[Any]) -> Any:
+    def merged(*parts: Any) -> Any:
         if parts[0] is None:
             return None
+        if isinstance(parts[0], frozenset):
+            return frozenset.union(*parts)
         names = [field.name for field in fields(parts[0])]
-        return type(parts[0])(*(combined(n, [getattr(part, n) for part in parts]) for n in names))
+        record = type(parts[0])(*(combined(n, [getattr(part, n) for part in parts]) for n in names))
+        if isinstance(record, ScoreMoments):
+            keys, scores = sum_by_cluster(record.cluster_keys, record.cluster_scores)
+            return replace(record, cluster_keys=keys, cluster_scores=scores)
+        return record
 
-    moments = merged([answer.moments for answer in answers])
-    if moments is not None:
-        keys, scores = sum_by_cluster(moments.cluster_keys, moments.cluster_scores)
-        moments = replace(moments, cluster_keys=keys, cluster_scores=scores)
-    totals = merged([answer.totals for answer in answers])
-    linearization = merged([answer.linearization for answer in answers])
-    kinds = frozenset(kind for answer in answers for kind in answer.cluster_kinds)
-    texts = frozenset(text for answer in answers for text in answer.cluster_texts)
-    return _Answer(groups, totals, linearization, moments, kinds, texts)
+    return groups, tuple(map(merged, *(records for _, records in answers)))

@@ -1,6 +1,7 @@
 """Small tools for building Dask graphs."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from molarstats.errors import import_extra
@@ -27,10 +28,16 @@ def compute_all(tasks: list[Any], progress: bool | None = None) -> list[Any]:
 
 
 def merge_all(merge: Callable[..., Any], tasks: list[Any], progress: bool | None) -> Any:
-    """Merge results in a tree on the workers, and fetch only its root."""
+    """Merge results in a tree on the workers, and fetch only its root. None is left out."""
+    step = delayed(partial(_merge_present, merge))
     while len(tasks) > 1:
-        tasks = [delayed(merge)(*tasks[i : i + _FAN_IN]) for i in range(0, len(tasks), _FAN_IN)]
+        tasks = [step(*tasks[i : i + _FAN_IN]) for i in range(0, len(tasks), _FAN_IN)]
     return compute_all(tasks, progress)[0]
+
+
+def _merge_present(merge: Callable[..., Any], *results: Any) -> Any:
+    present = [result for result in results if result is not None]
+    return merge(*present) if present else None
 
 
 def constant(value: Any) -> Any:

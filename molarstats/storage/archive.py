@@ -153,12 +153,8 @@ def _outline(member: IO[bytes], size: int) -> shapes.Outline:
     np.lib.format.read_magic(member)
     shape, _, dtype = np.lib.format.read_array_header_1_0(member)
     is_whole = math.prod(shape) * dtype.itemsize == size - member.tell()
-    # An empty array could claim any other lengths for free.
-    if (
-        dtype.kind not in "biuf"
-        or not is_whole
-        or not all(0 <= n <= max(size, 10**6) for n in shape)
-    ):
+    is_bounded = all(0 <= n <= max(size, 10**6) for n in shape)  # an empty one could claim any
+    if dtype.kind not in "biuf" or not is_whole or not is_bounded:
         raise ValueError("an array is not the numbers that it claims to be")
     return shapes.Outline(shape, dtype)
 

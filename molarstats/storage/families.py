@@ -54,10 +54,11 @@ def pack_family(family: Family | None) -> dict[str, Any] | None:
     return packed | {"variance": variance, "valid": ranges.given_range(family)}
 
 
-def unpack_family(packed: dict[str, Any] | None) -> Family | None:
-    if packed is None:
-        return None
-    name, parameter = FAMILY_NAMES[FAMILY_NAMES.index(packed["name"])], packed["link_parameter"]
+def unpack_family(packed: dict[str, Any] | Family | None) -> Family | None:
+    if packed is None or isinstance(packed, families.Family):  # a pickle's may be the user's own
+        return packed
+    name = FAMILY_NAMES[FAMILY_NAMES.index(packed["name"])]
+    parameter = packed["link_parameter"]
     if packed["link"] == "cdflink":
         parameter = getattr(stats, parameter)
         if not isinstance(parameter, stats.rv_continuous):

@@ -30,27 +30,23 @@ def load(
     path: str | os.PathLike[str], trust: bool, functions: Mapping[str, Any]
 ) -> tuple[Estimation, str | None]:
     """Return a file's estimation, and for a pickle the name of the class that held it."""
-    if pickles.is_pickle(path):
-        with pickles.read(path, "results", trust, functions) as (content, version):
-            estimation = from_content(content, version, pickles.Reader(trust, functions))
+    if is_pickle := pickles.is_pickle(path):
+        source = pickles.read(path, "results", trust, functions)
+    else:
+        source = archive.read(path, "results")
+    with source as (content, version):
+        estimation = Estimation(
+            SchemaReader(trust, functions).schema(content["schema"]),
+            unpack(Options, content["options"]),
+            unpack(GroupFits, content["fits"]),
+            unpack(Fusion, content["fusion"]),
+        )
+        check_estimation(estimation)
+        estimation = migrated(estimation, version)
+        check_method(estimation)
+        if is_pickle:
             return pickles.with_rows(estimation, content["design"]), content["class"]
-    reader = SchemaReader(trust, functions)
-    with archive.read(path, "results") as (content, version):
-        return from_content(content, version, reader), None
-
-
-def from_content(content: dict[str, Any], version: int, reader: SchemaReader) -> Estimation:
-    """Build and check the estimation that a file of format `version` holds, or a pickle."""
-    estimation = Estimation(
-        reader.schema(content["schema"]),
-        unpack(Options, content["options"]),
-        unpack(GroupFits, content["fits"]),
-        unpack(Fusion, content["fusion"]),
-    )
-    check_estimation(estimation)
-    estimation = migrated(estimation, version)
-    check_method(estimation)
-    return estimation
+    return estimation, None
 
 
 def pack(value: Any) -> Any:

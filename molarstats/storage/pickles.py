@@ -21,12 +21,11 @@ from typing import Any
 import numpy as np
 
 from molarstats.design.rows import EffectRows, GroupedRows
-from molarstats.design.schema import GroupedDesign, Schema
+from molarstats.design.schema import GroupedDesign
 from molarstats.errors import MolarError, import_extra
 from molarstats.estimation.pipeline import Estimation
 from molarstats.storage import archive, shapes
 from molarstats.storage.layout import RECORDS
-from molarstats.storage.schemas import SchemaReader
 
 # A pickle states no format version. Each is known by a field that it added to the schema.
 _ADDED_TO_SCHEMA = {1: "labels", 2: "null_directions", 3: "groupings"}
@@ -46,13 +45,6 @@ class Record:
 
     def __setstate__(self, state: Any) -> None:
         vars(self).update(state if isinstance(state, dict) else {"state": state})
-
-
-class Reader(SchemaReader):
-    """Keeps a pickle's family as it is, since it may be the user's own."""
-
-    def schema(self, packed: dict[str, Any]) -> Schema:
-        return replace(super().schema(packed | {"family": None}), family=packed["family"])
 
 
 def is_pickle(path: str | os.PathLike[str]) -> bool:

@@ -136,11 +136,9 @@ class SafetyCheck:
     def _constant(self, node: ast.expr) -> float | None:
         if isinstance(node, ast.UnaryOp):
             return self._constant(node.operand)
-        value = (
-            self._namespace.get(node.id)
-            if isinstance(node, ast.Name)
-            else getattr(node, "value", None)
-        )
+        value = getattr(node, "value", None)
+        if isinstance(node, ast.Name):
+            value = self._namespace.get(node.id)
         return value if isinstance(value, int | float) else None
 
     def _is_scalar(self, node: ast.expr) -> bool:

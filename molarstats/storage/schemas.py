@@ -23,6 +23,11 @@ from molarstats.storage.coherence import check_encoder
 from molarstats.storage.families import pack_family, unpack_family
 from molarstats.storage.safety import NUMPY_FUNCTIONS, PATSY_NAMES, SafetyCheck
 
+# What a file can refer to by its source and name.
+_KNOWN: dict[tuple[str, str | None], Any] = {("numpy", None): np}
+_KNOWN |= {("numpy", name): getattr(np, name) for name in sorted(NUMPY_FUNCTIONS)}
+_KNOWN |= {("patsy", name): getattr(patsy.builtins, name) for name in sorted(PATSY_NAMES)}
+
 
 def pack_schema(schema: Schema) -> dict[str, Any]:
     packed = {field.name: getattr(schema, field.name) for field in fields(schema)}
@@ -73,9 +78,8 @@ def _pack_memory(expression: Expression) -> dict[str, Any]:
 def _pack_summary(value: Any) -> list[Any]:
     if isinstance(value, pd.Series):
         return ["series", [pd.Index(value), value.index]]
-    if isinstance(value, pd.api.extensions.ExtensionArray) or (
-        isinstance(value, np.ndarray) and value.dtype.kind in "mM"
-    ):
+    is_times = isinstance(value, np.ndarray) and value.dtype.kind in "mM"
+    if is_times or isinstance(value, pd.api.extensions.ExtensionArray):
         return ["value", pd.Index(value)]
     return ["value", value]
 
@@ -86,15 +90,9 @@ def _unpack_summary(kind: str, payload: Any) -> Any:
 
 def _pack_name(value: Any) -> list[Any]:
     """Say what a name of the caller's stands for: something known, plain data, or their own."""
-    if value is np:
-        return ["numpy", None]
-    for source, module, names in (
-        ("numpy", np, NUMPY_FUNCTIONS),
-        ("patsy", patsy.builtins, PATSY_NAMES),
-    ):
-        for name in sorted(names):
-            if value is getattr(module, name):
-                return [source, name]
+    for name, known in _KNOWN.items():
+        if value is known:
+            return list(name)
     try:
         values.encode(value, [])
     except MolarError:
@@ -117,14 +115,14 @@ class SchemaReader:
 
     def schema(self, packed: dict[str, Any]) -> Schema:
         response = packed["response"] and Response(tuple(map(self._factor, packed["response"])))
-        family, encoder = unpack_family(packed["family"]), self.encoder(packed["encoder"])
+        family = unpack_family(packed["family"])
+        encoder = self.encoder(packed["encoder"])
         schema = replace(Schema(**packed), family=family, encoder=encoder, response=response)
         groupings = tuple(map(self._grouping, packed.get("groupings", ())))
         ar1 = None if packed.get("ar1") is None else Serial(**packed["ar1"])
         schema = replace(schema, groupings=groupings, ar1=ar1)
         _check_null_directions(schema)
         _check_groupings(schema)
-        _check_ar1(schema)
         return schema
 
     def _grouping(self, packed: dict[str, Any]) -> Grouping:
@@ -139,11 +137,12 @@ class SchemaReader:
         return Encoder(factors, blocks, packed["column_names"], packed["numeric_columns"])
 
     def _factor(self, packed: dict[str, Any]) -> Factor:
-        code, names = packed["code"], packed["names"]
+        code = packed["code"]
+        names = packed["names"]
         namespace = {name: _known(*what) for name, what in names.items() if what[0] != "caller"}
         lacking = [name for name in names if name not in namespace and name not in self.functions]
         if self.trust is not True:
-            self._check(code, packed["columns"], namespace, lacking)
+            _check_safe(code, packed["columns"], namespace, lacking)
         if lacking:
             raise MolarError(
                 f"The stored formula uses {name_some(lacking)}, which a file cannot hold. "
@@ -159,20 +158,18 @@ class SchemaReader:
         )
         return Factor(expression, packed["levels"], packed["width"])
 
-    @staticmethod
-    def _check(
-        code: str, columns: list[Any], namespace: dict[str, Any], lacking: list[str]
-    ) -> None:
-        tree = syntax.parse_expression(code)
-        unsafe = SafetyCheck(columns, namespace).first_unsafe(tree)
-        if unsafe or lacking:
-            part = ast.get_source_segment(code.strip(), unsafe or tree)
-            functions = f", functions={{{lacking[0]!r}: ...}}" if lacking else ""
-            raise MolarError(
-                f"The stored formula contains {quote(part)}, which is not on the list of safe "
-                "operations. A formula is code: if you trust whoever made this file, load it "
-                f"with trust=True{functions}."
-            )
+
+def _check_safe(code: str, columns: list[Any], known: dict[str, Any], lacking: list[str]) -> None:
+    tree = syntax.parse_expression(code)
+    unsafe = SafetyCheck(columns, known).first_unsafe(tree)
+    if unsafe or lacking:
+        part = ast.get_source_segment(code.strip(), unsafe or tree)
+        functions = f", functions={{{lacking[0]!r}: ...}}" if lacking else ""
+        raise MolarError(
+            f"The stored formula contains {quote(part)}, which is not on the list of safe "
+            "operations. A formula is code: if you trust whoever made this file, load it "
+            f"with trust=True{functions}."
+        )
 
 
 def _block(packed: dict[str, Any]) -> Block:
@@ -190,6 +187,7 @@ def _check_null_directions(schema: Schema) -> None:
 
 
 def _check_groupings(schema: Schema) -> None:
+    """Check the groupings, and the record of ar1, which names one of them."""
     names = [schema.main_name, *(grouping.name for grouping in schema.further)]
     if len(set(names)) < len(names) or len(schema.groupings) > len(names):
         raise ValueError("its groupings repeat")
@@ -211,12 +209,8 @@ def _check_groupings(schema: Schema) -> None:
         )
         if not all(holds):
             raise ValueError(f"its grouping {rebuilt.name!r} does not match its formula and labels")
-
-
-def _check_ar1(schema: Schema) -> None:
     if (ar1 := schema.ar1) is None:
         return
-    names = [schema.main_name, *(grouping.name for grouping in schema.further)]
     kinds = ((ar1.column, str | int), (ar1.unit, str), (ar1.is_whole, bool))
     if ar1.series not in names or not all(isinstance(value, kind) for value, kind in kinds):
         raise ValueError("its record of ar1 does not match its groupings")
@@ -225,9 +219,6 @@ def _check_ar1(schema: Schema) -> None:
 def _known(source: str, payload: Any) -> Any:
     if source == "value":
         return payload
-    if source == "numpy" and payload is None:
-        return np
-    module, names = {"numpy": (np, NUMPY_FUNCTIONS), "patsy": (patsy.builtins, PATSY_NAMES)}[source]
-    if payload not in names:
+    if (source, payload) not in _KNOWN:
         raise ValueError(f"{payload} is not an allowed function")
-    return getattr(module, payload)
+    return _KNOWN[source, payload]

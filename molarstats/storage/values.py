@@ -124,9 +124,9 @@ def decode(stored: Any, read_array: Callable[[int], np.ndarray]) -> Any:
 
 def _index(levels: list[list[Any]], names: list[Any], is_multi: bool) -> pd.Index:
     indexes = [pd.Index(level, tupleize_cols=False) for level in levels]
-    return (
-        pd.MultiIndex.from_arrays(indexes, names=names) if is_multi else indexes[0].rename(names[0])
-    )
+    if is_multi:
+        return pd.MultiIndex.from_arrays(indexes, names=names)
+    return indexes[0].rename(names[0])
 
 
 def _timestamp(text: str, zone: str | None, unit: str) -> pd.Timestamp:

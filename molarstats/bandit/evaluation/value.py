@@ -143,10 +143,10 @@ def evaluate(
     each = np.arange(len(rows.arms))
     weights = rows.target[each, rows.arms] / rows.probabilities
     predictions = _cross_fitted(rows, reward_family(family), folds, np.random.default_rng(seed))
-    terms = Terms(
-        weights, rows.rewards, predictions[each, rows.arms], (rows.target * predictions).sum(axis=1)
-    )
-    overall, separate = (_table(terms, codes, alpha) for codes in (0 * rows.codes, rows.codes))
+    direct = (rows.target * predictions).sum(axis=1)
+    terms = Terms(weights, rows.rewards, predictions[each, rows.arms], direct)
+    overall = _table(terms, 0 * rows.codes, alpha)
+    separate = _table(terms, rows.codes, alpha)
     separate.index = by_instance(rows.labels, overall.index)
     _warn_of_poor_overlap(rows, weights)
     return Evaluation(overall, separate, weights, predictions, rows.arm_labels)

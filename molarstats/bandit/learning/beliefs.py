@@ -29,9 +29,6 @@ class Beliefs:
         covariances = np.tile(variance * np.eye(n_features), (1, n_vectors, 1, 1))
         return cls(np.zeros((1, n_vectors, n_features)), covariances, np.ones((1, n_vectors)))
 
-    def copy(self) -> "Beliefs":
-        return Beliefs(self.means.copy(), self.covariances.copy(), self.noise.copy())
-
     def reserve(self, instance: int) -> None:
         """Make sure that `instance` has a slot of its own."""
         if instance + 1 >= len(self.means):

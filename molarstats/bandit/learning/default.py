@@ -1,6 +1,7 @@
 """How the default policy learns: rare refits of `adaptive`, and cheap sharing between them."""
 
 import math
+from copy import deepcopy
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,7 +49,7 @@ class AdaptiveLearner(Learner):
     def learn(self, state: State, afresh: bool = False) -> None:
         history = state.history
         self._take_in(state)
-        beliefs = state.beliefs.copy()
+        beliefs = deepcopy(state.beliefs)
         for vector in range(len(state.countdown)):
             if afresh or _is_stale(state, vector):
                 self._refit(state, beliefs, vector)
@@ -58,7 +59,8 @@ class AdaptiveLearner(Learner):
                 marginals = state.refits[vector].joint.marginals(len(beliefs.means))
                 beliefs.means[:, vector], beliefs.covariances[:, vector] = marginals
         state.beliefs = beliefs  # in one step, since other threads may be choosing
-        state.shared_in, state.next_refit = state.rounds, _GROWTH_BETWEEN_SHARING * state.n_seen
+        state.shared_in = state.rounds
+        state.next_refit = _GROWTH_BETWEEN_SHARING * state.n_seen
         to_go = (_GROWTH_BETWEEN_SHARING - 1) * history.weights.sum(axis=0)
         state.countdown = [max(math.ceil(n), 1) for n in to_go]
         if self.family is not None and history.is_full:

@@ -74,17 +74,13 @@ class History:
         cls, n_vectors: int, n_features: int, family: Family | None, half_life: float | None = None
     ) -> "History":
         width = n_features + 1
-        history = cls(
-            np.zeros((0, n_vectors, width, width)),
-            np.zeros((0, n_vectors, width)),
-            np.zeros((0, n_vectors), dtype=np.int64),
-            np.zeros((0, width)),
-            np.zeros(0, dtype=np.int64),
-            keeps_rows=not is_linear(family),
-        )
+        roots = np.zeros((0, n_vectors, width, width))
+        sums = np.zeros((0, n_vectors, width))
+        counts = np.zeros((0, n_vectors), dtype=np.int64)
+        units = np.zeros(0, dtype=np.int64)
+        history = cls(roots, sums, counts, np.zeros((0, width)), units, not is_linear(family))
         if half_life is not None:
-            born = history.units.copy()
-            history.fading = Fading(half_life, born, 1.0 * history.counts, history.sums.copy())
+            history.fading = Fading(half_life, units.copy(), 1.0 * counts, sums.copy())
         history._resize_buffer(history.limit)
         return history
 
@@ -198,7 +194,8 @@ class History:
         return int(constant.argmax()) if constant.any() and self.counts.sum() > 1 else None
 
     def _fold_new_rows(self) -> None:
-        new, n_vectors = np.arange(self.n_folded, self.n_rows), self.counts.shape[1]
+        new = np.arange(self.n_folded, self.n_rows)
+        n_vectors = self.counts.shape[1]
         self._resize_totals(max(self.units[new].max() // n_vectors + 1, len(self.counts)), axis=0)
         rows = self._laid_out(new, self.units[new])
         at = np.divmod(rows.groups, n_vectors)
@@ -210,9 +207,10 @@ class History:
         if self.fading is not None:
             self.fading.weights[at] += rows.sum(weights)
             self.fading.support[at] += rows.sum((rows.table != 0) * weights).T
-        self.n_rows = self.n_folded = self.n_rows if self.keeps_rows else 0
         if not self.keeps_rows:
+            self.n_rows = 0
             self._resize_buffer(self.limit)
+        self.n_folded = self.n_rows
 
     def _fade(self, fading: Fading, now: int) -> None:
         kept, fading.now = 0.5 ** ((now - fading.now) / fading.half_life), now

@@ -41,6 +41,9 @@ class Joint:
         For an instance's rows [X, y], with Z = X own and r = y - X (means + shared e), u has the
         posterior mean (Z'Z + I)^-1 Z'r and the covariance (Z'Z + I)^-1: a ridge regression, linear
         in e. Its residuals, r - Z u and u, are rows of the least-squares problem for e.
+
+        `hierarchy/solve.py` forms Z'Z, in which I is lost to rounding where rewards have next to
+        no noise. A newcomer's untried directions would then look known, so this factors [Z; I].
         """
         for name in ("means", "shared", "own"):
             setattr(self, name, reserve_slot(getattr(self, name), int(slots.max())))

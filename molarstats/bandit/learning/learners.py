@@ -1,5 +1,6 @@
 """When and how a bandit's beliefs are refitted: never, or on the paper's batches."""
 
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
@@ -75,7 +76,7 @@ class BatchedLearner(Learner):
         assert state.batch is not None
         state.batch.fold(state.rounds)
         state.history.fold(state.rounds)
-        beliefs = state.beliefs.copy()
+        beliefs = deepcopy(state.beliefs)
         enters = state.batch.counts.sum(axis=1) >= self.entry_size
         instances = np.flatnonzero(enters)
         fuse = trace_norm if self.method == "trace_norm" else partial(finitely_fused, self.method)

@@ -18,17 +18,18 @@ def trace_norm(fits: GroupFits, settings: Settings, relinearize: Relinearize | N
     """
     sizes = np.maximum(fits.nobs, 1.0)
     sigma = np.sqrt(np.average(unmoderated(fits).dispersion, weights=sizes))
-    penalty = (
-        (settings.penalty or 0.0) * sigma * np.sqrt((fits.n_groups + fits.n_terms) / sizes.mean())
-    )
+    size = sigma * np.sqrt((fits.n_groups + fits.n_terms) / sizes.mean())
+    penalty = (settings.penalty or 0.0) * size
     transposed = fits.root.swapaxes(1, 2) / sizes[:, None, None]
-    gram, moment = transposed @ fits.root, apply(transposed, fits.target)
+    gram = transposed @ fits.root
+    moment = apply(transposed, fits.target)
     rate = 1 / max(np.linalg.eigvalsh(gram).max(), TINY)
     params = ahead = np.zeros_like(moment)
     converged = False
     for step in range(_MOST_STEPS):
         left, values, right = np.linalg.svd(ahead - rate * (apply(gram, ahead) - moment), False)
-        previous, params = params, (left * np.maximum(values - rate * penalty, 0.0)) @ right
+        previous = params
+        params = (left * np.maximum(values - rate * penalty, 0.0)) @ right
         if converged := bool(np.abs(params - ahead).max() <= 1e-8 * np.abs(params).max()):
             break
         ahead = params + step / (step + 3) * (params - previous)

@@ -1,12 +1,10 @@
-"""All that a bandit has learned, and how it is read back from a file."""
+"""All that a bandit has learned."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field
 
 from molarstats.bandit.learning.beliefs import Beliefs
 from molarstats.bandit.learning.history import History
 from molarstats.bandit.learning.joint import Joint
-from molarstats.storage.fitted import pack, unpack
 
 
 @dataclass
@@ -58,11 +56,3 @@ class State:
         self.countdown.append(1)
         for history in filter(None, (self.history, self.batch)):
             history.add_vector()
-
-    def packed(self) -> dict[str, Any]:
-        return pack(self) | {"refits": {key: pack(refit) for key, refit in self.refits.items()}}
-
-    @classmethod
-    def unpacked(cls, stored: dict[str, Any]) -> "State":
-        refits = {key: unpack(Refit, refit) for key, refit in stored.get("refits", {}).items()}
-        return replace(unpack(cls, stored | {"refits": None}), refits=refits)

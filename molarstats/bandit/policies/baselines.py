@@ -19,9 +19,7 @@ def _begin_batched(bandit: Bandit, method: str, arguments: dict[str, Any]) -> No
     arguments = {name: value for name, value in arguments.items() if name != "self"}
     penalty = number("penalty", arguments.get("penalty", 0.0), 0, np.inf, "[)")
     trim = number("trim", arguments.get("trim", 0.0), 0, 0.5, "[)")
-    entry_size = check_batching(
-        *(arguments[k] for k in ("n_features", "first_batch", "entry_size"))
-    )
+    entry_size = check_batching(arguments)
     settings = Settings(penalty=penalty, trim=trim, progress=False)
     bandit._begin(arguments, BatchedLearner(None, None, method, settings, entry_size))
 
@@ -192,14 +190,8 @@ class LinUCBBandit(Bandit):
         seed: Seed = None,
     ) -> None:
         arguments = {"n_features": n_features, "model": model, "n_arms": n_arms, "seed": seed}
-        alpha, ridge = (
-            number("alpha", alpha, 0, np.inf, "[)"),
-            number("ridge", ridge, 0, np.inf, "()"),
-        )
-        self._begin(
-            arguments | {"alpha": alpha, "ridge": ridge},
-            Learner(),
-            "ucb" if alpha else "greedy",
-            alpha,
-            variance=1 / ridge,
-        )
+        alpha = number("alpha", alpha, 0, np.inf, "[)")
+        ridge = number("ridge", ridge, 0, np.inf, "()")
+        rule = "ucb" if alpha else "greedy"
+        checked = {"alpha": alpha, "ridge": ridge}
+        self._begin(arguments | checked, Learner(), rule, alpha, variance=1 / ridge)

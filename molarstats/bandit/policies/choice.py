@@ -8,7 +8,7 @@ from scipy import special, stats
 
 from molarstats.arrays import Bools, Floats, Ints
 from molarstats.bandit.learning.beliefs import Beliefs
-from molarstats.bandit.policies.inputs import Batch
+from molarstats.bandit.policies.inputs import Batch, Decision
 from molarstats.errors import MolarError
 
 # Directions over which Thompson sampling's probabilities are integrated: in a plane, and beyond.
@@ -31,18 +31,13 @@ class Chooser:
     exploration: str
     floor: float = 0.0
 
-    def choose(
-        self,
-        beliefs: Beliefs,
-        slot: int,
-        contexts: Floats,
-        available: Bools | None,
-        width: float,
-        generator: np.random.Generator,
-    ) -> int:
-        """Draw an arm. `width` multiplies the standard errors."""
-        scores = self._scores(beliefs, slot, contexts, width)
-        return self._drawn(scores, beliefs, slot, contexts, available, width, generator)
+    def scores(self, beliefs: Beliefs, decision: Decision, width: float) -> Floats:
+        """Each arm's predictor (K,); under "ucb", plus `width` standard errors."""
+        slot, contexts, _ = decision
+        scores = beliefs.predictors(slot, contexts)
+        if self.exploration == "ucb":
+            scores += width * beliefs.errors(slot, contexts)
+        return scores
 
     def choose_all(
         self, beliefs: Beliefs, batch: Batch, width: float, generator: np.random.Generator
@@ -53,19 +48,19 @@ class Chooser:
         is_random = (is_best.sum(axis=1) > 1) | (self.floor > 0 or self.exploration == "thompson")
         arms = is_best.argmax(axis=1)
         for row in np.flatnonzero(is_random).tolist():
-            arms[row] = self._drawn(scores[row], beliefs, *batch.decision(row), width, generator)
+            arms[row] = self.choose(scores[row], beliefs, batch.decision(row), width, generator)
         return arms
 
-    def _drawn(
+    def choose(
         self,
         scores: Floats,
         beliefs: Beliefs,
-        slot: int,
-        contexts: Floats,
-        available: Bools | None,
+        decision: Decision,
         width: float,
         generator: np.random.Generator,
     ) -> int:
+        """Draw an arm, given the decision's `scores`. `width` multiplies the standard errors."""
+        slot, contexts, available = decision
         if self.floor:
             arms = np.arange(len(scores)) if available is None else np.flatnonzero(available)
             if generator.random() < self.floor * len(arms):
@@ -81,10 +76,10 @@ class Chooser:
         return int(generator.choice([arm for arm, value in enumerate(values) if value == best]))
 
     def probabilities(
-        self, beliefs: Beliefs, slot: int, contexts: Floats, available: Bools | None, width: float
+        self, scores: Floats, beliefs: Beliefs, decision: Decision, width: float
     ) -> Floats:
         """The distribution (K,) that `choose` draws from."""
-        scores = self._scores(beliefs, slot, contexts, width)
+        slot, contexts, available = decision
         arms = np.arange(len(scores)) if available is None else np.flatnonzero(available)
         if self.exploration == "thompson":
             twins = _first_twins(contexts, len(scores))[arms]
@@ -99,10 +94,11 @@ class Chooser:
 
     def all_probabilities(self, beliefs: Beliefs, batch: Batch, width: float) -> Floats:
         """The `probabilities` (n, K) of n decisions."""
+        scores = self._all_scores(beliefs, batch, width)
         if self.exploration == "thompson":
-            decisions = map(batch.decision, range(len(batch.slots)))
-            return np.array([self.probabilities(beliefs, *each, width) for each in decisions])
-        is_best = _is_best(self._all_scores(beliefs, batch, width), batch.available)
+            each = zip(scores, map(batch.decision, range(len(scores))), strict=True)
+            return np.array([self.probabilities(s, beliefs, one, width) for s, one in each])
+        is_best = _is_best(scores, batch.available)
         on_offer = np.ones_like(is_best) if batch.available is None else batch.available
         rest = 1 - self.floor * on_offer.sum(axis=1, keepdims=True)
         return self.floor * on_offer + rest * (is_best / is_best.sum(axis=1, keepdims=True))
@@ -113,12 +109,6 @@ class Chooser:
                 f"min_probability={self.floor:g} is impossible with {n_arms} arms. "
                 f"Lower it to at most 1/{n_arms}."
             )
-
-    def _scores(self, beliefs: Beliefs, slot: int, contexts: Floats, width: float) -> Floats:
-        scores = beliefs.predictors(slot, contexts)
-        if self.exploration == "ucb":
-            scores += width * beliefs.errors(slot, contexts)
-        return scores
 
     def _all_scores(self, beliefs: Beliefs, batch: Batch, width: float) -> Floats:
         scores = beliefs.all_predictors(batch.slots, batch.contexts)

@@ -44,13 +44,15 @@ def encoder_for(formula: str, data: Any, caller: Mapping[str, Any]) -> Encoder:
     """Learn the coding of a formula's right-hand side on example rows."""
     if data is None:
         raise MolarError("formula needs data=: example rows that fix its levels and transforms.")
-    frame, terms = as_frame(data), syntax.parse(formula).rhs_termlist
+    frame = as_frame(data)
+    terms = syntax.parse(formula).rhs_termlist
     expressions = resolve_expressions(terms, frame, caller)
-    selection, columns = RowSelection(len(frame)), gather_columns(expressions, frame, caller)
+    selection = RowSelection(len(frame))
+    columns = gather_columns(expressions, frame, caller)
     values = evaluate_complete(expressions, columns, selection, learn=True)
     selection.require_rows()
     size = limits.Size(len(frame), 1, holds_rows=False)
-    return learn_encoder(terms, expressions, values, columns, size)[0]
+    return learn_encoder(terms, dict(zip(expressions, values, strict=True)), columns, size)[0]
 
 
 def as_contexts(contexts: Any) -> Floats:
@@ -141,7 +143,14 @@ class Inputs:
         if not labels and not np.size(reward):
             return []
         contexts = self.played(context, len(labels))
-        return list(zip(labels, contexts, *self.outcomes(reward, arm, len(labels)), strict=True))
+        arms = [arm] * len(labels) if np.ndim(arm) == 0 else arm
+        for name, values in (("reward", reward), ("arm", arms)):
+            if np.shape(values) != (len(labels),):
+                raise MolarError(
+                    f"{name} has shape {np.shape(values)}; give one for each of {len(labels)} rows."
+                )
+        rewards = [self.reward(value) for value in reward]
+        return list(zip(labels, contexts, rewards, map(self.vector, arms), strict=True))
 
     def logged(
         self, slots: Slots, instances: Any, contexts: Any, rewards: Any, arms: Any
@@ -203,18 +212,6 @@ class Inputs:
             limit = "" if self.n_arms is None else f" to {self.n_arms - 1}"
             raise MolarError(f"arm={quote(arm)} is unknown. Arms are whole numbers from 0{limit}.")
         return int(arm) if self.model == "P" else 0
-
-    def outcomes(self, rewards: Any, arms: Any, n_rows: int) -> tuple[list[float], Ints]:
-        """Rewards and vectors for a batch."""
-        arms = [arms] * n_rows if np.ndim(arms) == 0 else arms
-        for name, values in (("reward", rewards), ("arm", arms)):
-            if np.shape(values) != (n_rows,):
-                raise MolarError(
-                    f"{name} has shape {np.shape(values)}; give one for each of {n_rows} rows."
-                )
-        return [self.reward(value) for value in rewards], np.array(
-            [self.vector(a) for a in arms], dtype=int
-        )
 
     def _numbers(self, contexts: Any) -> tuple[Floats, bool]:
         is_table = not isinstance(contexts, np.ndarray | list | tuple)

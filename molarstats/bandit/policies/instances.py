@@ -31,9 +31,8 @@ def as_typed(label: Any) -> Any:
     """A label with numpy's numbers and text as Python's, so that it never prints as np.int64(3)."""
     if type(label) is tuple:
         return tuple(map(as_typed, label))
-    return (
-        label.item() if isinstance(label, np.integer | np.floating | np.str_ | np.bool_) else label
-    )
+    is_numpy = isinstance(label, np.integer | np.floating | np.str_ | np.bool_)
+    return label.item() if is_numpy else label
 
 
 def in_order(instances: Iterable[Hashable]) -> tuple[pd.Index, Ints]:

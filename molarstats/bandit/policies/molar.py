@@ -116,43 +116,18 @@ class MOLARBandit(Bandit):
             min_probability = number("min_probability", min_probability, 0, 0.5, "[]")
         if half_life is not None:
             half_life = number("half_life", half_life, 0, np.inf, "(]")
-        batching = {
-            "method": method,
-            "threshold": threshold,
-            "first_batch": first_batch,
-            "entry_size": entry_size,
-        }
-        if preset == "paper":
-            if exploration not in (None, "greedy"):
-                raise MolarError(
-                    "preset='paper' plays greedily. Remove exploration, or the preset."
-                )
-            if half_life is not None:
-                raise MolarError(
-                    "preset='paper' learns from each batch alone. Remove half_life, or the preset."
-                )
-            check_choice("method", method or "hard", ("hard", "soft"))
-            if threshold is not None:
-                threshold = number("threshold", threshold, 0, np.inf, "[]")
-            learner: Learner = BatchedLearner(
-                family, scale, method or "hard", Settings(threshold, progress=False),
-                check_batching(n_features, first_batch, entry_size), bool(keep_history),
-            )  # fmt: skip
-        else:
-            for name, value in (batching | {"keep_history": keep_history or None}).items():
-                if value is not None:
-                    raise MolarError(f"{name} is for preset='paper'. Remove it, or set the preset.")
-            learner = AdaptiveLearner(family, scale)
         rule = exploration or ("greedy" if preset == "paper" else "ucb")
-        check_choice("exploration", rule, ("ucb", "thompson", "greedy"))
         width = number("exploration_scale", exploration_scale, 0, np.inf, "[)")
         arguments = {
             "n_features": n_features, "model": model, "n_arms": n_arms, "preset": preset,
             "exploration": rule, "exploration_scale": width, "family": family, "scale": scale,
             "keep_history": keep_history, "min_probability": min_probability,
-            "half_life": half_life, "seed": seed,
+            "half_life": half_life, "seed": seed, "method": method, "threshold": threshold,
+            "first_batch": first_batch, "entry_size": entry_size,
         }  # fmt: skip
-        self._begin(arguments | batching, learner, rule, width, encoder)
+        check_choice("exploration", rule, ("ucb", "thompson", "greedy"))
+        learner = _paper_learner(arguments) if preset == "paper" else _default_learner(arguments)
+        self._begin(arguments, learner, rule, width, encoder)
 
     def _optimism(self) -> float:
         if self._chooser.exploration != "ucb":
@@ -164,10 +139,35 @@ class MOLARBandit(Bandit):
         return self._width * math.sqrt(share * math.log(3 + per_instance))
 
 
-def check_batching(n_features: Any, first_batch: int | None, entry_size: int | None) -> int:
-    """Check the paper's schedule, and return the entry size."""
-    if first_batch is not None:
-        whole_number("first_batch", first_batch, 1)
-    if entry_size is None:
-        return 2 * whole_number("n_features", n_features, 1)
-    return whole_number("entry_size", entry_size, 1)
+def _default_learner(arguments: dict[str, Any]) -> Learner:
+    given = arguments | {"keep_history": arguments["keep_history"] or None}
+    for name in ("method", "threshold", "first_batch", "entry_size", "keep_history"):
+        if given[name] is not None:
+            raise MolarError(f"{name} is for preset='paper'. Remove it, or set the preset.")
+    return AdaptiveLearner(arguments["family"], arguments["scale"])
+
+
+def _paper_learner(arguments: dict[str, Any]) -> Learner:
+    if arguments["exploration"] != "greedy":
+        raise MolarError("preset='paper' plays greedily. Remove exploration, or the preset.")
+    if arguments["half_life"] is not None:
+        raise MolarError(
+            "preset='paper' learns from each batch alone. Remove half_life, or the preset."
+        )
+    method = arguments["method"] or "hard"
+    check_choice("method", method, ("hard", "soft"))
+    if (threshold := arguments["threshold"]) is not None:
+        threshold = number("threshold", threshold, 0, np.inf, "[]")
+    return BatchedLearner(
+        arguments["family"], arguments["scale"], method, Settings(threshold, progress=False),
+        check_batching(arguments), bool(arguments["keep_history"]),
+    )  # fmt: skip
+
+
+def check_batching(arguments: dict[str, Any]) -> int:
+    """Check the paper's schedule among a constructor's arguments, and return the entry size."""
+    if arguments["first_batch"] is not None:
+        whole_number("first_batch", arguments["first_batch"], 1)
+    if arguments["entry_size"] is None:
+        return 2 * whole_number("n_features", arguments["n_features"], 1)
+    return whole_number("entry_size", arguments["entry_size"], 1)

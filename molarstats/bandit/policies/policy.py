@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Hashable, Mapping
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import replace
 from typing import Any, Self
 
@@ -175,13 +175,15 @@ class Bandit:
         if isinstance(instance, BATCH_TYPES):
             return self._select_all(instance, contexts, available, return_probability)
         with self._choosing:
-            beliefs, width = self._state.beliefs, self._optimism()
+            beliefs = self._state.beliefs
+            width = self._optimism()
             decision = self._inputs.decision(self._slots, instance, contexts, available)
             self._check_floor(*decision[1:])
-            arm = self._chooser.choose(beliefs, *decision, width, self._generator)
+            scores = self._chooser.scores(beliefs, decision, width)
+            arm = self._chooser.choose(scores, beliefs, decision, width, self._generator)
             if not return_probability:
                 return arm
-            chances = self._chooser.probabilities(beliefs, *decision, width)
+            chances = self._chooser.probabilities(scores, beliefs, decision, width)
         return arm, float(of_the_choice(chances[arm]))
 
     def probabilities(self, instance: Any, contexts: Any, *, available: Any = None) -> Floats:
@@ -404,12 +406,7 @@ class Bandit:
         ...     path.exists()
         True
         """
-        frozen = self.__getstate__()  # other threads go on while the file is written
-        saved = files.Saved(
-            type(self).__name__, frozen["_arguments"], self._inputs.encoder, frozen["_slots"],
-            frozen["_state"], frozen["_generator"],
-        )  # fmt: skip
-        files.write(path, saved)
+        files.write(copy(self), path)  # other threads go on while the copy is written
 
     @classmethod
     def load(
@@ -442,14 +439,7 @@ class Bandit:
         >>> resumed.select("north", offers) == policy.select("north", offers)
         True
         """
-        policies: dict[str, Any] = {kind.__name__: kind for kind in [*cls.__subclasses__(), cls]}
-        with files.read(path, trust, functions or {}) as saved:
-            if saved.policy not in policies:
-                raise MolarError(f"'{path}' holds a {saved.policy}. Use Bandit.load.")
-            bandit = policies[saved.policy](**saved.arguments)
-        bandit._inputs = replace(bandit._inputs, encoder=saved.encoder)
-        bandit._slots, bandit._state, bandit._generator = saved.slots, saved.state, saved.generator
-        return bandit
+        return files.read(path, cls, trust, functions or {})
 
     def _optimism(self) -> float:
         """How many standard errors an upper confidence bound adds."""

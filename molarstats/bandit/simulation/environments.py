@@ -16,7 +16,7 @@ from molarstats.design.response import Family, check_family
 from molarstats.errors import MolarError, check_choice
 from molarstats.estimation.arguments import number, per_group, whole_number
 from molarstats.groupfit.families import is_binomial, is_linear, mean_of
-from molarstats.simulate import coefficients
+from molarstats.simulate import coefficients, draw
 
 
 @dataclass(frozen=True)
@@ -84,13 +84,15 @@ class Synthetic:
         check_choice("model", model, ("C", "P"))
         coefficients(n_instances, n_features, sparsity)  # checks them
         self.labels = pd.RangeIndex(n_instances)
-        self.n_features, self.model = n_features, model
+        self.n_features = n_features
+        self.model = model
         self.n_arms = whole_number("n_arms", n_arms, 2)
-        self._sparsity, self._intercept = sparsity, intercept
+        self._sparsity = sparsity
+        self._intercept = intercept
         self._noise = number("noise", noise, 0, np.inf, "[)")
         self._family = family and check_family(family)
-        self._is_count = isinstance(self._family, Poisson)
-        if not (is_linear(self._family) or is_binomial(self._family) or self._is_count):
+        is_count = isinstance(self._family, Poisson)
+        if not (is_linear(self._family) or is_binomial(self._family) or is_count):
             raise MolarError("family must be Gaussian, Binomial or Poisson.")
         self._dense = number("dense", dense, 0, np.inf, "[)")
         self._change_at = None if change_at is None else whole_number("change_at", change_at, 1)
@@ -99,39 +101,32 @@ class Synthetic:
     def _draw_params(self, generator: np.random.Generator) -> Floats:
         shape = len(self.labels), self.n_features, self._sparsity
         n_vectors = self.n_arms if self.model == "P" else 1
-        params = np.stack(
-            [coefficients(*shape, seed=generator)[1] for _ in range(n_vectors)], axis=1
-        )
+        vectors = [coefficients(*shape, seed=generator)[1] for _ in range(n_vectors)]
+        params = np.stack(vectors, axis=1)
         if self._dense:
             params += self._dense * generator.standard_normal(params.shape)
         return params
 
     def _play(self, generator: np.random.Generator) -> tuple[Floats, Iterator[Round]]:
-        size, first = len(self.labels), self._draw_params(generator)
-        activation = generator.random(size) if self._activation is None else self._activation
+        params = self._draw_params(generator)
+        activation = generator.random(len(params)) if self._activation is None else self._activation
+        return activation, self._rounds(params, activation, generator)
 
-        def rounds() -> Iterator[Round]:
-            params = first
-            for now in count():
-                if now == self._change_at:
-                    params = self._draw_params(generator)
-                active = np.flatnonzero(generator.random(size) < activation)
-                n_contexts = self.n_arms if self.model == "C" else 1
-                contexts = generator.standard_normal((len(active), n_contexts, self.n_features))
-                if self._intercept:
-                    contexts[:, :, 0] = 1.0
-                expected = mean_of(self._family, (contexts * params[active]).sum(axis=2))
-                if is_binomial(self._family):
-                    rewards = 1.0 * (generator.random(expected.shape) < expected)
-                elif self._is_count:
-                    rewards = 1.0 * generator.poisson(expected)
-                else:
-                    rewards = expected + self._noise * generator.standard_normal(expected.shape)
-                yield Round(
-                    active, contexts if self.model == "C" else contexts[:, 0], expected, rewards
-                )
-
-        return activation, rounds()
+    def _rounds(
+        self, params: Floats, activation: Floats, generator: np.random.Generator
+    ) -> Iterator[Round]:
+        n_contexts = self.n_arms if self.model == "C" else 1
+        for now in count():
+            if now == self._change_at:
+                params = self._draw_params(generator)
+            active = np.flatnonzero(generator.random(len(params)) < activation)
+            contexts = generator.standard_normal((len(active), n_contexts, self.n_features))
+            if self._intercept:
+                contexts[:, :, 0] = 1.0
+            expected = mean_of(self._family, (contexts * params[active]).sum(axis=2))
+            rewards = draw(self._family, expected, self._noise, generator)
+            contexts = contexts if self.model == "C" else contexts[:, 0]
+            yield Round(active, contexts, expected, rewards)
 
 
 class Replay:

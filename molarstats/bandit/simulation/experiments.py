@@ -63,25 +63,16 @@ def simulate(
     >>> regret[regret["round"] == 40].groupby("policy")["regret"].mean().idxmin()
     'LinUCB'
     """
-    if (
-        not isinstance(policies, Mapping)
-        or not policies
-        or not all(map(callable, policies.values()))
-    ):
+    makers = list(policies.values()) if isinstance(policies, Mapping) else []
+    if not makers or not all(map(callable, makers)):
         raise MolarError("policies must map names to classes, as in {'MOLAR': MOLARBandit}.")
     seeds = list(seeds if isinstance(seeds, Iterable) else range(whole_number("seeds", seeds, 1)))
-    steps = np.linspace(
-        0, whole_number("rounds", rounds, 1), whole_number("checkpoints", checkpoints, 1) + 1
-    )
+    rounds = whole_number("rounds", rounds, 1)
+    steps = np.linspace(0, rounds, whole_number("checkpoints", checkpoints, 1) + 1)
     marks = np.unique(np.ceil(steps[1:]).astype(int))
     runs = track(list(product(policies, seeds)), "Simulating", progress)
-    return pd.concat(
-        [
-            _run(policies[name], environment, seed, marks).assign(policy=name, seed=seed)
-            for name, seed in runs
-        ],
-        ignore_index=True,
-    )[["policy", "seed", "instance", "activation", "round", "regret"]]
+    tables = [_run(name, policies[name], environment, seed, marks) for name, seed in runs]
+    return pd.concat(tables, ignore_index=True)
 
 
 def plot_regret(
@@ -136,14 +127,16 @@ def plot_regret(
 
 
 def _run(
-    make: Callable[..., Any], environment: Synthetic | Replay, seed: int, marks: Any
+    name: str, make: Callable[..., Any], environment: Synthetic | Replay, seed: int, marks: Any
 ) -> pd.DataFrame:
     world, own = np.random.SeedSequence(seed).generate_state(2)
     activation, rounds = environment._play(np.random.default_rng(world))
-    shape = {name: getattr(environment, name) for name in ("n_features", "model", "n_arms")}
-    policy, labels = make(**shape, seed=int(own)), environment.labels.to_flat_index()
+    shape = {key: getattr(environment, key) for key in ("n_features", "model", "n_arms")}
+    policy = make(**shape, seed=int(own))
+    labels = environment.labels.to_flat_index()
     names = labels.to_numpy(object)
-    regret, recorded = np.zeros(len(labels)), []
+    regret = np.zeros(len(labels))
+    recorded = []
     for length in np.diff(marks, prepend=0):
         for now in islice(rounds, length):
             if len(now.instances):
@@ -154,11 +147,12 @@ def _run(
                 regret[now.instances] += now.expected.max(axis=1) - now.expected[each, arms]
             policy.end_round()
         recorded.append(regret.copy())
-    return pd.DataFrame(
-        {
-            "instance": labels.repeat(len(marks)),
-            "activation": activation.repeat(len(marks)),
-            "round": np.tile(marks, len(labels)),
-            "regret": np.array(recorded).T.ravel(),
-        }
-    )
+    columns = {
+        "policy": name,
+        "seed": seed,
+        "instance": labels.repeat(len(marks)),
+        "activation": activation.repeat(len(marks)),
+        "round": np.tile(marks, len(labels)),
+        "regret": np.array(recorded).T.ravel(),
+    }
+    return pd.DataFrame(columns)

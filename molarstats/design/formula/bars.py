@@ -1,7 +1,7 @@
 """Split a formula into its response, its shared terms, and lme4's bars such as (x | g)."""
 
 import ast
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,17 +60,17 @@ def parse_plain(text: str) -> Formula:
     return Formula(text, description.lhs_termlist, description.rhs_termlist, {})
 
 
-def parse_model(text: str, groups: Any, may_be_logical: Callable[[Hashable], bool]) -> Formula:
+def parse_model(text: str, groups: Any, frame: Any) -> Formula:
     """Parse a formula with any bars.
 
-    Beside `groups`, ``(a | b)`` is Python's 'or' if `may_be_logical` says so of both columns.
+    Beside `groups`, ``(a | b)`` is Python's 'or' if both columns of `frame` may be logical.
     """
     syntax.check_text(text)
     listed = groups if isinstance(groups, list | tuple) else [groups]
     main = tuple(listed) if all(isinstance(name, str | int) for name in listed) else ()
     found = [bar for bar in habits.find_bars(text) if bar.is_term]
     if groups is not None:
-        found = [bar for bar in found if not _is_logic(bar, main, may_be_logical)]
+        found = [bar for bar in found if not _is_logic(bar, main, frame)]
     bars: dict[Names, list[Terms]] = {}
     for bar in found:
         for names in _groupings(bar, text):
@@ -89,7 +89,7 @@ def parse_model(text: str, groups: Any, may_be_logical: Callable[[Hashable], boo
     return Formula(text, plain.left, plain.shared, bars, main)
 
 
-def _is_logic(bar: habits.Bar, main: Names, may_be_logical: Callable[[Hashable], bool]) -> bool:
+def _is_logic(bar: habits.Bar, main: Names, frame: Any) -> bool:
     if bar.cannot_be_logic or bar.grouping in main:
         return False
     if bar.grouping.isdigit():  # a mask, as in flags | 4
@@ -97,7 +97,17 @@ def _is_logic(bar: habits.Bar, main: Names, may_be_logical: Callable[[Hashable],
     if habits.joins_groupings(bar.grouping):
         return False
     names = [_column_name(side) for side in (bar.terms[-1], bar.grouping)]
-    return all(name is None or may_be_logical(name) for name in names)
+    return all(name is None or _may_be_logical(frame, name) for name in names)
+
+
+def _may_be_logical(frame: Any, name: Hashable) -> bool:
+    """Whether a column holds only booleans, or 0 and 1. So may a name that is no column."""
+    if frame is None or list(frame.columns).count(name) != 1:
+        return True
+    if frame[name].dtype.kind not in "biu" and frame[name].dtype != object:
+        return False
+    answer = frame[name].dropna().isin([0, 1, False, True]).all()
+    return bool(answer.compute() if hasattr(answer, "compute") else answer)
 
 
 def _without(bars: list[habits.Bar], text: str) -> str:

@@ -8,7 +8,6 @@ from typing import Any
 import pandas as pd
 import patsy
 
-from molarstats.arrays import Floats, Ints
 from molarstats.design import limits, nesting
 from molarstats.design.formula import habits
 from molarstats.design.formula.bars import Formula, parse_plain
@@ -23,9 +22,7 @@ from molarstats.design.groupings import Encoded, Grouping
 from molarstats.design.labels import naming_stray_text
 from molarstats.design.response import Family, Response
 from molarstats.design.schema import GroupedDesign, Schema
-from molarstats.design.selection import (
-    RowSelection,
-)
+from molarstats.design.selection import no_rows
 from molarstats.design.serial import Serial
 from molarstats.errors import MolarError, quote, warn
 
@@ -49,7 +46,7 @@ def design_from_formula(
     formula = formula if isinstance(formula, Formula) else parse_plain(formula)
     frame = as_frame(data)
     if not len(frame):
-        RowSelection(0).require_rows()
+        raise no_rows(0, {})
     left = resolve_expressions(formula.left, frame, caller)
     right = resolve_expressions(formula.right, frame, caller)
     inputs = read_row_inputs(frame, groups, arguments, subset, missing, formula.further, time=ar1)
@@ -88,9 +85,8 @@ def check_groups_not_in_formula(right: Sequence[Expression], names: Sequence[Has
     for expression in right:
         if expression.code.endswith(tuple(f" | {name}" for name in names)):
             raise MolarError(habits.for_bars(expression.formula))
-        is_itself = expression.is_column or expression.code.startswith(
-            tuple(f"C({name}{end}" for name in names for end in ",)")
-        )
+        boxes = tuple(f"C({name}{end}" for name in names for end in ",)")
+        is_itself = expression.is_column or expression.code.startswith(boxes)
         if len(names) == 1 and is_itself and expression.columns == list(names):
             raise MolarError(
                 f"The group column {quote(names[0])} is also in the formula. Remove it from the "
@@ -100,17 +96,20 @@ def check_groups_not_in_formula(right: Sequence[Expression], names: Sequence[Has
 
 def learn_encoder(
     terms: Sequence[patsy.Term],
-    expressions: Sequence[Expression],
-    values: Sequence[Values],
+    values: Mapping[Expression, Values],
     columns: Columns,
     size: limits.Size,
-) -> tuple[Encoder, list[Floats | Ints]]:
-    """Settle levels and codings on training values, and return those values encoded too."""
-    learned = [Factor.learn(*pair) for pair in zip(expressions, values, strict=True)]
-    factors = [factor for factor, _ in learned]
+) -> tuple[Encoder, Encoded]:
+    """Learn levels and codings from training values, and return the terms' values encoded too."""
+    by_code = {expression.code: expression for expression in values}
+    encoded = {}
+    factors = []
+    for expression in dict.fromkeys(by_code[f.code] for term in terms for f in term.factors):
+        factor, encoded[expression] = Factor.learn(expression, values[expression])
+        factors.append(factor)
     check_formula_size(terms, factors, size)
-    encoder = Encoder.settle(terms, factors, [value.contrast for value in values], columns)
-    return encoder, [encoded for _, encoded in learned]
+    contrasts = [values[expression].contrast for expression in encoded]
+    return Encoder.settle(terms, factors, contrasts, columns), encoded
 
 
 def learn_schema(
@@ -125,21 +124,17 @@ def learn_schema(
 
     `assemble` adds what depends on the rows.
     """
-    by_code = {expression.code: expression for expression in values}
-    encoded: dict[Expression, Floats | Ints] = {}
-
-    def learn(terms: Sequence[patsy.Term], size: limits.Size) -> Encoder:
-        used = list(dict.fromkeys(by_code[f.code] for term in terms for f in term.factors))
-        encoder, parts = learn_encoder(terms, used, [values[e] for e in used], columns, size)
-        encoded.update(zip(used, parts, strict=True))
-        return encoder
-
-    schema = _shared_schema(formula.text, learn(formula.shared, size), response, family)
+    shared, encoded = learn_encoder(formula.shared, values, columns, size)
+    schema = _shared_schema(formula.text, shared, response, family)
     groupings = []
     for names, blocks in formula.bars.items():
-        encoders = [learn(terms, replace(size, n_groups=1)) for terms in blocks]
+        encoders = []
+        for terms in blocks:
+            encoder, in_bar = learn_encoder(terms, values, columns, replace(size, n_groups=1))
+            encoders.append(encoder)
+            encoded = {**encoded, **in_bar}
         groupings.append(Grouping.of(names, encoders, is_main=names == formula.main))
-        _check_not_also_shared(groupings[-1], schema.encoders[0])
+        _check_not_also_shared(groupings[-1], shared)
     return replace(schema, groupings=tuple(groupings)), encoded
 
 

@@ -4,7 +4,6 @@ import ast
 import copy
 import importlib
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
@@ -31,14 +30,6 @@ _ADVICE_BY_CAUSE = {
     "'rand_'": habits.LOGIC,
     "'ror_'": habits.LOGIC,
 }
-
-
-@dataclass(frozen=True)
-class Review:
-    """What an expression does with some rows: warnings for the user, and if it mixes rows."""
-
-    doubts: tuple[str, ...]
-    reads_other_rows: bool
 
 
 class Expression:
@@ -91,9 +82,8 @@ class Expression:
         return cls(code, columns, namespace, formula)
 
     def _works_row_by_row(self, frame: pd.DataFrame) -> bool:
-        data = {
-            n: plain(take_rows(get_column(frame, n, "The formula"), None)) for n in self.columns
-        }
+        columns = {name: get_column(frame, name, "The formula") for name in self.columns}
+        data = {name: plain(take_rows(column, None)) for name, column in columns.items()}
         trial = copy.copy(self)
         try:
             trial._fit(data, len(frame), None)
@@ -134,10 +124,10 @@ class Expression:
 
     def train(self, columns: Columns, n_rows: int) -> Any:
         """Evaluate on the training rows, learn from them, and warn of what may not be meant."""
-        doubts: list[str] = []
-        value = self._fit(columns, n_rows, doubts)
-        for doubt in self._worded(doubts):
-            warn(doubt)
+        cautions: list[str] = []
+        value = self._fit(columns, n_rows, cautions)
+        for caution in self._worded(cautions):
+            warn(caution)
         return value
 
     def evaluate(self, columns: Columns, n_rows: int) -> tuple[Any, bool]:
@@ -152,17 +142,18 @@ class Expression:
             return found.value, bool(found.fresh) or self._mixes_rows(found, run)
         return found.value, self.reads_other_rows or run.met_new_keys
 
-    def review(self, columns: Columns, n_rows: int) -> Review:
-        """Make the checks of `train` on a part of the training rows, learning nothing."""
-        doubts: list[str] = []
-        found, run = self._run(columns, n_rows, doubts=doubts)
+    def review(self, columns: Columns, n_rows: int) -> tuple[tuple[str, ...], bool]:
+        """The warnings of `train` for some training rows, and if it mixes rows. Learns nothing."""
+        cautions: list[str] = []
+        found, run = self._run(columns, n_rows, cautions=cautions)
         is_unlearned = self.remembered is None and bool(found.fresh)
         mixes = self.reads_other_rows or is_unlearned or self._mixes_rows(found, run)
-        return Review(self._worded(doubts), mixes)
+        return self._worded(cautions), mixes
 
-    def _fit(self, columns: Columns, n_rows: int, doubts: list[str] | None) -> Any:
-        self.remembered, self._transforms = None, self._new_transforms()
-        found, run = self._run(columns, n_rows, True, doubts)
+    def _fit(self, columns: Columns, n_rows: int, cautions: list[str] | None) -> Any:
+        self.remembered = None
+        self._transforms = self._new_transforms()
+        found, run = self._run(columns, n_rows, True, cautions)
         self.remembered = dict(found.fresh)
         self.reads_other_rows = self._mixes_rows(found, run)
         return found.value
@@ -175,11 +166,11 @@ class Expression:
         )
 
     def _run(
-        self, columns: Columns, n_rows: int, learns: bool = False, doubts: list[str] | None = None
+        self, columns: Columns, n_rows: int, learns: bool = False, cautions: list[str] | None = None
     ) -> tuple[Found, Run]:
         own = {name: columns[name] for name in self.columns}
         remembered = self.remembered or {}
-        run = Run(own, self.namespace, n_rows, self._transforms, remembered, learns, doubts)
+        run = Run(own, self.namespace, n_rows, self._transforms, remembered, learns, cautions)
         try:
             with np.errstate(all="ignore"):
                 return run.visit(self._tree, is_term=not self.is_part), run
@@ -197,8 +188,8 @@ class Expression:
     def _shown(self) -> str:
         return quote(self.code if len(self.code) < 200 else f"{self.code[:200]}...")
 
-    def _worded(self, doubts: list[str]) -> tuple[str, ...]:
-        return tuple(f"In {self._shown}, {doubt}" for doubt in dict.fromkeys(doubts) if doubt)
+    def _worded(self, cautions: list[str]) -> tuple[str, ...]:
+        return tuple(f"In {self._shown}, {text}" for text in dict.fromkeys(cautions) if text)
 
     def _stateful_calls(self, tree: ast.expr) -> list[tuple[ast.Call, Any]]:
         """The calls of stateful transforms and their functions, in order of appearance."""
@@ -220,16 +211,14 @@ class Expression:
         return [patsy_internals.state_of(transform) for transform in self._transforms.values()]
 
     def restore(
-        self,
-        learned: list[dict[str, Any]],
-        remembered: dict[str, Any] | None = None,
-        reads_other_rows: bool = False,
+        self, learned: list[dict[str, Any]], remembered: dict[str, Any] | None, mixes_rows: bool
     ) -> None:
         """Put back what was learned from the training rows."""
         for transform, state in zip(self._transforms.values(), learned, strict=True):
             bounds.check_learned(state)
             patsy_internals.restore(transform, state)
-        self.remembered, self.reads_other_rows = remembered, reads_other_rows
+        self.remembered = remembered
+        self.reads_other_rows = mixes_rows
 
     def __copy__(self) -> "Expression":
         twin = object.__new__(Expression)

@@ -102,7 +102,7 @@ class Factor:
 
     @classmethod
     def learn(cls, expression: Expression, values: Values) -> tuple["Factor", Floats | Ints]:
-        """Settle the levels from training values, and return those values encoded."""
+        """Learn the levels from training values, and return those values encoded."""
         code = expression.code
         if values.labels is None:
             assert values.numbers is not None

@@ -19,7 +19,7 @@ BARS = (
     "Random effects are terms of their own, in parentheses: + (1 | g), (1 + x | g), (x || g), "
     "(0 + x | g), (1 | a:b) or (1 | a/b)."
 )
-_FUNCTIONS = {
+FUNCTIONS = {
     "poly": _POWERS,
     "polym": _POWERS,
     "factor": _FACTOR,
@@ -61,15 +61,11 @@ _SYMBOLS = {
 }
 
 
-def for_function(name: str) -> str:
-    return _FUNCTIONS.get(name, "")
-
-
 def for_code(code: str) -> str:
     """Return advice for code that failed, or nothing if it shows no known habit."""
     code = _without_text(code)
     called = re.findall(r"(?<![\w.])([\w.]+)\(", code)
-    hints = [_FUNCTIONS[name] for name in called if name in _FUNCTIONS]
+    hints = [FUNCTIONS[name] for name in called if name in FUNCTIONS]
     hints += [hint for pattern, hint in _SYMBOLS.items() if re.search(pattern, code)]
     return " ".join(dict.fromkeys(hints))
 
@@ -120,10 +116,8 @@ class Bar:
 
     @property
     def cannot_be_logic(self) -> bool:
-        has_intercept = self.is_enclosed and any(
-            re.fullmatch(r"(.*-)?\s*[01]", t) for t in self.terms
-        )
-        return self.is_double or has_intercept or self.terms[-1:] == ("1",)
+        has_intercept = any(re.fullmatch(r"(.*-)?\s*[01]", term) for term in self.terms)
+        return self.is_double or (self.is_enclosed and has_intercept) or self.terms[-1:] == ("1",)
 
 
 def find_bars(formula: str) -> list[Bar]:

@@ -64,7 +64,7 @@ class Run:
         By `place`: patsy's stateful transforms, and the training values of summaries.
     learns : bool
         The transforms have yet to see the rows.
-    doubts : list of str, or None
+    cautions : list of str, or None
         Collects what may not be meant; None skips those checks.
     is_opaque : bool
         Something was used that is not known to work row by row.
@@ -78,7 +78,7 @@ class Run:
     transforms: Mapping[str, Any]
     remembered: Mapping[str, Any]
     learns: bool = False
-    doubts: list[str] | None = None
+    cautions: list[str] | None = None
     is_opaque: bool = False
     met_new_keys: bool = False
 
@@ -116,28 +116,23 @@ class Run:
             case ast.List(elts=items) | ast.Tuple(elts=items):
                 values, parts = self._items(items)
                 self.is_opaque |= len(values) == self.n_rows
-                return self._found(
-                    node, values if isinstance(node, ast.List) else tuple(values), parts
-                )
+                kind = list if isinstance(node, ast.List) else tuple
+                return self._found(node, kind(values), parts)
             case ast.IfExp(test=test, body=body, orelse=other):
                 choice = self.visit(test)
                 part = self.visit(body if choice.value else other)
                 return self._found(node, part.value, [choice, part])
         return self._leave_to_python(node)
 
-    def _look_up(self, name: Any) -> Found:
-        if name in self.columns:
+    def _look_up(self, name: Any, *, is_called: bool = False) -> Found:
+        """A column hides any other meaning of its name, unless the name is called."""
+        scopes = [names for names in (self.namespace, PATSY_NAMES, vars(builtins)) if name in names]
+        if name in self.columns and not (is_called and scopes):
             return Found(self.columns[name], Source.ROWS)
-        return self._look_up_outside(name)
-
-    def _look_up_outside(self, name: Any) -> Found:
-        for names in (self.namespace, PATSY_NAMES, vars(builtins)):
-            if name in names:
-                self.is_opaque |= not _is_simple(names[name])
-                return Found(names[name])
-        if name in self.columns:
-            return Found(self.columns[name], Source.ROWS)
-        raise NameError(f"name {name!r} is not defined")
+        if not scopes:
+            raise NameError(f"name {name!r} is not defined")
+        self.is_opaque |= not _is_simple(scopes[0][name])
+        return Found(scopes[0][name])
 
     def _leave_to_python(self, node: ast.expr) -> Found:
         """For lambdas, comprehensions and the like, which are then judged by their results."""
@@ -156,7 +151,7 @@ class Run:
         return values, parts
 
     def _run_of_operators(self, node: ast.BinOp, is_term: bool) -> Found:
-        """A sum of many columns leans left, and is followed by a loop to spare the stack."""
+        """A sum of many columns nests to the left, and is followed by a loop to spare the stack."""
         run = [node]
         while isinstance(left := run[-1].left, ast.BinOp) and place(left) not in self.remembered:
             run.append(left)
@@ -176,16 +171,16 @@ class Run:
         is_bar: bool = False,
     ) -> Found:
         values = [part.value for part in parts]
-        if self.doubts is not None:
+        if self.cautions is not None:
             is_bar &= not np.isscalar(values[-1])  # flags | 4 names no grouping
             if is_bar and not all(map(operators.is_logical, values)):
                 raise BarError
             if is_bar and not all(map(operators.is_boolean, values)):
-                self.doubts.append(
+                self.cautions.append(
                     "| is read as 'or'. If so meant, put the term in I(). For random effects "
                     "write (1 + a | b), and for fixed effects C(b)."
                 )
-            self.doubts.append(operators.doubt(symbol, values))
+            self.cautions.append(operators.caution(symbol, values))
         try:
             value = operators.apply(symbol, *values)
         except (TypeError, NotImplementedError) as error:
@@ -193,10 +188,8 @@ class Run:
                 raise BarError from error
             if isinstance(symbol, ast.BitXor):
                 raise MolarError(f"^ is a bitwise xor, not a power. {habits.POWER}") from error
-            if type(symbol) in operators.BITWISE:
-                raise MolarError(
-                    f"{operators.BITWISE[type(symbol)]} needs booleans. {habits.LOGIC}"
-                ) from error
+            if sign := operators.BITWISE.get(type(symbol)):
+                raise MolarError(f"{sign} needs booleans. {habits.LOGIC}") from error
             raise
         self.is_opaque |= isinstance(symbol, ast.MatMult)
         found = self._found(node, value, parts)
@@ -212,14 +205,14 @@ class Run:
     def _check_precedence(self, right: ast.expr) -> None:
         match right:
             case ast.BinOp(left=ast.Constant(), op=ast.BitAnd() | ast.BitOr()):
-                if self.doubts is not None:
-                    self.doubts.append(
+                if self.cautions is not None:
+                    self.cautions.append(
                         "& and | bind more tightly than a comparison. Write (x > 1) & flag."
                     )
 
     def _call(self, node: ast.Call) -> Found:
         if isinstance(node.func, ast.Name):
-            callee = self._look_up_outside(node.func.id)
+            callee = self._look_up(node.func.id, is_called=True)
         else:
             callee = self.visit(node.func)
         function = callee.value
@@ -232,18 +225,21 @@ class Run:
             return self._look_up(*args, **keywords)
         bounds.check_call(function, args, keywords, self.n_rows)
         if place(node) in self.transforms:
-            value = self._transform(self.transforms[place(node)], args, keywords)
+            transform = self.transforms[place(node)]
+            if self.learns:
+                transform.memorize_chunk(*args, **keywords)
+                transform.memorize_finish()
+            value = transform.transform(*args, **keywords)
             # A spline keeps its own knots, however they were worked out.
             return self._found(node, value, parts[:1] if _among(function, _SPLINES) else parts)
-        is_ufunc = isinstance(function, np.ufunc) and function.signature is None
-        self.is_opaque |= not (is_ufunc or _among(function, _ROW_BY_ROW))
-        if learner := summaries.learner_for(function, args, keywords):
-            return self._learn_or_recall(node, learner, [callee, *parts])
         if _among(function, _ROW_BY_ROW):
             return self._found(node, function(*args, **keywords), parts)
+        self.is_opaque |= not (isinstance(function, np.ufunc) and function.signature is None)
+        if learner := summaries.learner_for(function, args, keywords):
+            return self._learn_or_recall(node, learner, [callee, *parts])
         value, is_suspect = operators.call(function, args, keywords)
-        if is_suspect and self.doubts is not None:
-            self.doubts.append(
+        if is_suspect and self.cautions is not None:
+            self.cautions.append(
                 f"{syntax.called_name(node)}() gives other values for whole numbers than for the "
                 "same numbers as floats, so it probably overflows. Pass it x.astype(float)."
             )
@@ -251,12 +247,6 @@ class Run:
         if found.source is Source.ROWS and summaries.reads_other_rows(node, function, keywords):
             return replace(found, mixes_rows=True)
         return found
-
-    def _transform(self, transform: Any, args: list[Any], keywords: dict[str, Any]) -> Any:
-        if self.learns:
-            transform.memorize_chunk(*args, **keywords)
-            transform.memorize_finish()
-        return transform.transform(*args, **keywords)
 
     def _learn_or_recall(
         self, node: ast.Call, learner: summaries.Bins | summaries.GroupSummary, parts: list[Found]

@@ -34,7 +34,8 @@ def resolve_names(
     tree = syntax.parse_expression(code, frame.columns)
     names, only_called = syntax.names_used(tree)
     _check_dotted_names(tree, frame, caller)
-    columns, namespace = [], {}
+    columns = []
+    namespace = {}
     for name in names:
         is_bare = syntax.bare_name(tree) == name
         is_built_in = name in PATSY_NAMES or hasattr(builtins, str(name))
@@ -50,7 +51,7 @@ def resolve_names(
         elif name == "np":
             namespace["np"] = np
         elif name in only_called and not is_built_in:
-            hint = habits.for_function(str(name))
+            hint = habits.FUNCTIONS.get(str(name))
             hint = hint or f"Did you mean np.{name}?" * hasattr(np, str(name))
             raise MolarError(f"The formula calls {name}(), which is not defined. {hint}".strip())
         elif is_bare or not is_built_in:

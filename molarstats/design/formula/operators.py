@@ -84,7 +84,7 @@ def call(function: Any, args: Sequence[Any], keywords: dict[str, Any]) -> tuple[
     return value, is_exact and np.array_equal(value, function(*args, **keywords), equal_nan=True)
 
 
-def doubt(symbol: ast.AST, operands: Sequence[Any]) -> str:
+def caution(symbol: ast.AST, operands: Sequence[Any]) -> str:
     """Say what is odd about an operator on these values. Raise if it cannot be meant."""
     if isinstance(symbol, ast.Add) and all(_kind(x) == "b" for x in operands):
         if np.any(np.logical_and(*operands)):

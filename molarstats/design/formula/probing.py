@@ -62,9 +62,8 @@ def _take(column: Any, rows: Ints, adds_strangers: bool) -> Any:
     if not adds_strangers:
         return taken
     if taken.dtype.kind in "if":
-        strangers = taken + np.resize(np.array([-1, 2, 3], taken.dtype), len(taken)) * (
-            abs(taken) + 1
-        )
+        steps = np.resize(np.array([-1, 2, 3], taken.dtype), len(taken))
+        strangers = taken + steps * (abs(taken) + 1)
     elif taken.dtype.kind == "b":
         strangers = ~taken
     elif taken.dtype.kind == "M":

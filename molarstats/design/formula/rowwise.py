@@ -1,21 +1,16 @@
 """What to say when an expression's value in one row depends on which other rows are there."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-from molarstats.design.formula.evaluation import (
-    drop_incomplete,
-    evaluate_complete,
-    selected_columns,
-)
-from molarstats.design.formula.expressions import Expression
+from molarstats.design.formula import evaluation
+from molarstats.design.formula.expressions import Columns, Expression
 from molarstats.design.formula.factors import Values
 from molarstats.design.selection import RowSelection
 from molarstats.errors import MolarError, name_some, quote, warn
 
 
 def check_row_by_row(
-    expressions: Sequence[Expression], columns: Mapping[Hashable, Any], selection: RowSelection
+    expressions: Sequence[Expression], columns: Columns, selection: RowSelection
 ) -> tuple[str, ...]:
     """Refuse what would mean something else in each partition, such as x - x.mean().
 
@@ -26,32 +21,29 @@ def check_row_by_row(
     if not computed:
         return ()
     rows = RowSelection(len(selection.keep), subset=selection.keep)
-    drop_incomplete(expressions, columns, rows)
-    stateful = [expression for expression in computed if expression.passes]
-    parts = [part for expression in stateful for part in expression.transform_inputs()]
-    for part in parts:
-        part.remembered = None  # each partition chose its rows by these before any were learned
-    simple = [expression for expression in computed if not expression.passes] + parts
-    doubts = _reviewed(simple, columns, rows)
+    evaluation.drop_incomplete(expressions, columns, rows)
+    simple, stateful = evaluation.stages(computed)
+    for expression in simple:
+        if expression.is_part:  # each partition chose its rows by these before any were learned
+            expression.remembered = None
+    cautions = _reviewed(simple, columns, rows)
     if stateful:
-        evaluate_complete(simple, columns, rows, learn=False)
-    return (*doubts, *_reviewed(stateful, columns, rows))
+        evaluation.evaluate_complete(simple, columns, rows, learn=False)
+    return (*cautions, *_reviewed(stateful, columns, rows))
 
 
-def _reviewed(
-    expressions: Sequence[Expression], columns: Mapping[Hashable, Any], rows: RowSelection
-) -> list[str]:
-    data = selected_columns({n: columns[n] for e in expressions for n in e.columns}, rows)
-    doubts: list[str] = []
+def _reviewed(expressions: Sequence[Expression], columns: Columns, rows: RowSelection) -> list[str]:
+    data = evaluation.selected_columns(expressions, columns, rows)
+    cautions: list[str] = []
     for expression in expressions if rows.keep.any() else ():
-        review = expression.review(data, int(rows.keep.sum()))
-        if review.reads_other_rows:
+        found, reads_other_rows = expression.review(data, int(rows.keep.sum()))
+        if reads_other_rows:
             raise MolarError(
                 f"{quote(expression.code)} depends on other rows, so it would differ between "
                 "partitions. Use center() or standardize(), or compute the column first."
             )
-        doubts += () if expression.is_part else review.doubts
-    return doubts
+        cautions += () if expression.is_part else found
+    return cautions
 
 
 def warn_if_recomputed(expressions: Sequence[Expression], values: Sequence[Values]) -> None:

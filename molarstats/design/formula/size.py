@@ -42,9 +42,8 @@ def check_formula_size(terms: Sequence[patsy.Term], factors: Sequence[Factor], s
 
 def _check_crossings(n_crossed: Sequence[int]) -> None:
     """Coding a term takes time for each subset of its factors, even of one level each."""
-    if max(n_crossed) > bounds.MOST_CROSSED_FACTORS or (
-        sum(2**n for n in n_crossed) > bounds.MOST_SUBSETS
-    ):
+    n_subsets = sum(2**n for n in n_crossed)
+    if max(n_crossed) > bounds.MOST_CROSSED_FACTORS or n_subsets > bounds.MOST_SUBSETS:
         raise MolarError(
             f"The formula crosses too many categorical factors: the limits are "
             f"{bounds.MOST_CROSSED_FACTORS} in a term, and {bounds.MOST_SUBSETS:,} subsets of them "

@@ -2,13 +2,15 @@
 
 import ast
 import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from molarstats.arrays import Ints
 from molarstats.design.formula import syntax
 from molarstats.design.labels import match_labels
 
@@ -34,9 +36,7 @@ def is_size(node: ast.expr) -> bool:
     """Whether the node asks how many rows there are, or what they hold, and not their values."""
     if isinstance(node, ast.Attribute):
         return node.attr in ("shape", "size", "ndim", "dtype", "name")
-    return isinstance(getattr(node, "func", None), ast.Name | ast.Attribute) and (
-        syntax.called_name(node) in ("len", "shape")
-    )
+    return syntax.called_name(node) in ("len", "shape")
 
 
 def is_summary(node: ast.expr, value: Any, n_rows: int) -> bool:
@@ -70,56 +70,46 @@ def reads_other_rows(node: ast.Call, function: Any, keywords: dict[str, Any]) ->
     return maker.partition(".")[0] in ("numpy", "pandas", "scipy")
 
 
+@dataclass(frozen=True)
 class Bins:
     """pd.qcut, or pd.cut into a number of bins: the edges come from the rows."""
 
-    def __init__(self, function: Any, args: Sequence[Any], keywords: dict[str, Any]) -> None:
-        self._function = function
-        self._arguments = inspect.signature(function).bind(*args, **keywords).arguments
-
-    @property
-    def applies(self) -> bool:
-        is_counted = self._function is pd.qcut or np.ndim(self._arguments["bins"]) == 0
-        return is_counted and not self._arguments.get("retbins")
+    function: Any
+    arguments: dict[str, Any]
 
     def learn(self) -> tuple[Any, dict[str, Any]]:
-        binned, edges = self._function(**self._arguments | {"retbins": True})
-        x = pd.Series(self._arguments["x"])
+        binned, edges = self.function(**self.arguments | {"retbins": True})
+        x = pd.Series(self.arguments["x"])
         covers_all = not (pd.isna(np.asarray(binned)) & x.notna().to_numpy()).any()
         return binned, {"edges": edges, "ends": [x.min(), x.max()] if covers_all else []}
 
     def recall(self, memory: dict[str, Any]) -> tuple[Any, bool]:
         """A value beyond the training range goes in the outermost bin."""
-        arguments = {k: v for k, v in self._arguments.items() if k != "q"}
+        arguments = {k: v for k, v in self.arguments.items() if k != "q"}
         if memory["ends"]:
             arguments["x"] = pd.Series(arguments["x"]).clip(*memory["ends"])
-        if self._function is pd.qcut:
+        if self.function is pd.qcut:
             arguments["include_lowest"] = True
         return pd.cut(**arguments | {"bins": memory["edges"]}), True
 
 
+@dataclass(frozen=True)
 class GroupSummary:
     """``x.groupby(g).transform("mean")`` and its like: one value for each key."""
 
-    def __init__(self, function: Any, args: Sequence[Any], keywords: dict[str, Any]) -> None:
-        self._compute = lambda: function(*args, **keywords)
-        self._grouped = function.__self__
-        self._how = args[0] if args else keywords.get("func")
-
-    @property
-    def applies(self) -> bool:
-        return getattr(self._how, "__name__", self._how) in _GROUP_SUMMARIES
+    compute: Callable[[], pd.Series]
+    rows: dict[Any, Ints]  # by key
 
     def learn(self) -> tuple[Any, dict[str, Any]]:
-        values, rows = self._compute(), self._grouped.indices
-        firsts = [positions[0] for positions in rows.values()]
-        return values, {"keys": list(rows), "values": values.iloc[firsts].tolist()}
+        values = self.compute()
+        firsts = [positions[0] for positions in self.rows.values()]
+        return values, {"keys": list(self.rows), "values": values.iloc[firsts].tolist()}
 
     def recall(self, memory: dict[str, Any]) -> tuple[Any, bool]:
         """A new key has no training value, so it gets that of the rows given."""
-        values, rows = self._compute().to_numpy(object, copy=True), self._grouped.indices
-        known = match_labels(rows, memory["keys"])
-        for positions, k in zip(rows.values(), known, strict=True):
+        values = self.compute().to_numpy(object, copy=True)
+        known = match_labels(self.rows, memory["keys"])
+        for positions, k in zip(self.rows.values(), known, strict=True):
             if k >= 0:
                 values[positions] = memory["values"][k]
         return pd.Series(values).infer_objects(), bool((known >= 0).all())
@@ -129,13 +119,13 @@ def learner_for(
     function: Any, args: Sequence[Any], keywords: dict[str, Any]
 ) -> Bins | GroupSummary | None:
     """Return what can learn this call from the training rows, if it is of such a kind."""
-    learner: Bins | GroupSummary
     if function is pd.cut or function is pd.qcut:
-        learner = Bins(function, args, keywords)
-    elif type(getattr(function, "__self__", None)).__name__ == "SeriesGroupBy":
-        if function.__name__ != "transform":
-            return None
-        learner = GroupSummary(function, args, keywords)
-    else:
-        return None
-    return learner if learner.applies else None
+        arguments = inspect.signature(function).bind(*args, **keywords).arguments
+        is_counted = function is pd.qcut or np.ndim(arguments["bins"]) == 0
+        return Bins(function, arguments) if is_counted and not arguments.get("retbins") else None
+    grouped: Any = getattr(function, "__self__", None)
+    if type(grouped).__name__ == "SeriesGroupBy" and function.__name__ == "transform":
+        how = args[0] if args else keywords.get("func")
+        if getattr(how, "__name__", how) in _GROUP_SUMMARIES:
+            return GroupSummary(lambda: function(*args, **keywords), grouped.indices)
+    return None

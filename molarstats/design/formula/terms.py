@@ -33,7 +33,7 @@ class Expansion:
         self._factors: dict[str, patsy.EvalFactor] = {}
         self._first_seen: dict[str, int] = {}
         self._multiplied = 0
-        self._doubts: list[str] = []
+        self._cautions: list[str] = []
 
     def describe(self, tokens: list[Token]) -> patsy.ModelDesc:
         """Turn tokens in postfix order into the terms of both sides."""
@@ -55,8 +55,8 @@ class Expansion:
             self._term_list(left, left.intercept is True),
             self._term_list(right, right.intercept is not False),
         )
-        for doubt in dict.fromkeys(self._doubts):
-            warn(doubt)
+        for caution in dict.fromkeys(self._cautions):
+            warn(caution)
         return description
 
     def _term_list(self, part: _Part, has_intercept: bool) -> list[patsy.Term]:
@@ -66,9 +66,8 @@ class Expansion:
     def _leaf(self, token: Token) -> _Part:
         part = _Part(token, {}, {"ONE": True, "ZERO": False}.get(token.kind))
         if token.kind == "PYTHON_EXPR":
-            factor = patsy.EvalFactor(
-                token.code, patsy.Origin(self._formula, token.start, token.end)
-            )
+            origin = patsy.Origin(self._formula, token.start, token.end)
+            factor = patsy.EvalFactor(token.code, origin)
             self._factors.setdefault(factor.code, factor)
             self._first_seen.setdefault(factor.code, token.start)
             part.terms[frozenset([factor.code])] = (factor.code,)
@@ -96,7 +95,7 @@ class Expansion:
         if left.intercept or right.intercept:
             raise self._unreadable("the intercept cannot be part of an interaction", token)
         if len(others) == 1 and not next(iter(others)).isdisjoint(itertools.chain(*terms)):
-            self._doubt_square(token)
+            self._caution_of_square(token)
         if token.kind == "/":
             whole = tuple(dict.fromkeys(code for codes in terms.values() for code in codes))
             return _Part(token, _add(terms, self._product({frozenset(whole): whole}, others)))
@@ -111,8 +110,9 @@ class Expansion:
         if power < 1 or base.intercept:
             raise self._unreadable("** takes terms and a positive whole number", token)
         if power > 1 and len(base.terms) == 1:
-            self._doubt_square(token)
-        terms, highest = dict(base.terms), base.terms
+            self._caution_of_square(token)
+        terms = dict(base.terms)
+        highest = base.terms
         for _ in range(1, min(power, len(base.terms))):
             highest = self._product(base.terms, highest)
             _add(terms, highest)
@@ -135,7 +135,7 @@ class Expansion:
         known = [self._first_seen[c] < removed.token.start for key in removed.terms for c in key]
         if known and not any(known) and "." not in self._first_seen:
             text = self._text(removed.token)
-            self._doubts.append(
+            self._cautions.append(
                 f"'- {text}' in the formula does nothing: a minus removes a term, and there is no "
                 f"such term before it. For a difference write I(a - {text})."
             )
@@ -147,9 +147,9 @@ class Expansion:
             raise self._unreadable("a number other than 0 and 1 is not a term", within)
         return part.terms
 
-    def _doubt_square(self, token: Token) -> None:
+    def _caution_of_square(self, token: Token) -> None:
         text = self._text(token)
-        self._doubts.append(
+        self._cautions.append(
             f"{quote(text)} in the formula is not a power: a term crossed with itself is just "
             f"that term. For the arithmetic write I({text.replace(':', '*')})."
         )

@@ -166,9 +166,8 @@ def _kind(family: Family | None) -> str:
     details = {"Power": "power", "NegativeBinomial": "alpha"}.get(name, "")
     detail = getattr(link.dbn, "name", "") if name == "CDFLink" else getattr(link, details, "")
     detail = detail if isinstance(detail, str) else f"{detail:g}"
-    return f"{type(family).__name__}-{name.capitalize() if name.islower() else name}" + (
-        f"({detail})" if detail else ""
-    )
+    name = name.capitalize() if name.islower() else name
+    return f"{type(family).__name__}-{name}" + f"({detail})" * bool(detail)
 
 
 def _variance(family: Any) -> str:

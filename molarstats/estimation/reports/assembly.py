@@ -38,17 +38,11 @@ def site_schema(
     intercepts = [name for name in INTERCEPT_NAMES if name in terms]
     if len(intercepts) > 1:
         raise MolarError(f"The intercept is named both {name_some(intercepts)}. Use one name.")
-    note = "Fused from estimates made elsewhere" + (
-        "." if is_linear(family) else ", with a normal approximation to each group's likelihood."
-    )
+    how = "" if is_linear(family) else ", with a normal approximation to each group's likelihood"
+    notes = (f"Fused from estimates made elsewhere{how}.",)
+    intercept = next(iter(intercepts), None)
     schema = Schema(
-        labels,
-        tuple(terms),
-        next(iter(intercepts), None),
-        response,
-        family,
-        notes=(note,),
-        is_from_sites=True,
+        labels, tuple(terms), intercept, response, family, notes=notes, is_from_sites=True
     )
     warn_about_groups(schema)
     return schema

@@ -86,7 +86,7 @@ class Coding:
     def to(self, other: "Coding") -> Floats | None:
         """The matrix that takes these columns to `other`'s, if both span the same at this site.
 
-        A sum of products is settled by its values where one product's variables vary at a time.
+        A sum of products is determined by its values where one product's variables vary at a time.
         """
         sets = dict.fromkeys(tuple(sorted(dict(p))) for p in self.products + other.products)
         if any(name not in self.variables for names in sets for name in names):
@@ -98,7 +98,8 @@ class Coding:
         ]
         first = {name: self._points(name, other)[0] for name in self.variables}
         points = [first | point for point in points]
-        own, theirs = self._design(points, self), other._design(points, self)
+        own = self._design(points, self)
+        theirs = other._design(points, self)
         change = np.linalg.lstsq(own, theirs, rcond=None)[0]
         size = np.abs(theirs).max(axis=0)
         if (np.abs(own @ change - theirs) > _ROUNDING * size).any():

@@ -7,6 +7,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ import patsy
 
 from molarstats.design.labels import match_labels, sort_order, warn_of_lookalikes
 from molarstats.errors import name_some, quote, warn
-from molarstats.estimation.reports.codings import Coding, Contrast, Variable
+from molarstats.estimation.reports.codings import Coding, Contrast, Product, Variable
 from molarstats.groupfit.reported import Report
 
 _SUMMARY = re.compile(
@@ -36,11 +37,11 @@ def recoded(
     _warn_of_learned(variables, list(counts))
     if len(counts) == 1 and variables == next(iter(counts)).variables:
         return list(reports), ()
-    contrasts = _Contrasts(variables, counts)
-    template = contrasts.applied(counts.most_common(1)[0][0])
+    commons = _common_codings(variables, counts)
+    template = commons[counts.most_common(1)[0][0]]
     changes = {}
     for coding in counts:
-        for common in (template, contrasts.applied(coding)):
+        for common in (template, commons[coding]):
             if coding not in changes and (change := coding.to(common)) is not None:
                 changes[coding] = common.names, change
     stuck = [label for label, c in zip(labels, codings, strict=True) if c and c not in changes]
@@ -129,43 +130,37 @@ def _warn_of_learned(variables: dict[str, Variable], codings: Sequence[Coding]) 
         )
 
 
-class _Contrasts:
-    """Each factor's contrast over all its levels, of the kind that the sites chose."""
+def _common_codings(
+    variables: dict[str, Variable], codings: Counter[Coding]
+) -> dict[Coding, Coding]:
+    """For each coding, the same terms in the common levels, contrasts and centres."""
+    seen: dict[tuple[str, bool], Counter[Any]] = defaultdict(Counter)
+    for coding, n_sites in codings.items():
+        for name, contrast in itertools.chain(*coding.products):
+            variable = coding.variables[name]
+            if contrast is not None and variable.code == variables[name].code:
+                seen[name, contrast.is_full][variable.levels, contrast] += n_sites
 
-    def __init__(self, variables: dict[str, Variable], codings: Counter[Coding]) -> None:
-        self._variables = variables
-        self._known: dict[tuple[str, bool], Contrast] = {}
-        self._seen: dict[tuple[str, bool], Counter[Any]] = defaultdict(Counter)
-        for coding, n_sites in codings.items():
-            for name, contrast in itertools.chain(*coding.products):
-                variable = coding.variables[name]
-                if contrast is not None and variable.code == variables[name].code:
-                    self._seen[name, contrast.is_full][variable.levels, contrast] += n_sites
+    @cache
+    def common(name: str, is_full: bool) -> Contrast:
+        return _common_contrast(variables[name].levels or (), seen[name, is_full], is_full)
 
-    def applied(self, coding: Coding) -> Coding:
-        """The same terms, in the common levels, contrasts and centres."""
-        products = [
-            tuple((name, own and self._contrast(name, own.is_full)) for name, own in product)
-            for product in coding.products
-        ]
-        return Coding(tuple(self._variables.items()), tuple(products))
+    def converted(product: Product) -> Product:
+        return tuple((name, own and common(name, own.is_full)) for name, own in product)
 
-    def _contrast(self, name: str, is_full: bool) -> Contrast:
-        if (name, is_full) not in self._known:
-            self._known[name, is_full] = self._choose(name, is_full)
-        return self._known[name, is_full]
+    named = tuple(variables.items())
+    return {coding: Coding(named, tuple(map(converted, coding.products))) for coding in codings}
 
-    def _choose(self, name: str, is_full: bool) -> Contrast:
-        levels, seen = self._variables[name].levels or (), self._seen[name, is_full]
-        for (own, contrast), _ in seen.most_common():
-            if own == levels:
-                return contrast
-        kinds = [patsy.Treatment(), patsy.Sum(), patsy.Helmert(), patsy.Poly(), patsy.Diff()]
-        kinds += [kind(level) for level in levels for kind in (patsy.Treatment, patsy.Sum)]
-        fitting = (
-            k for k in kinds if all(_coded(k, own, is_full).rows == c.rows for own, c in seen)
-        )
-        return _coded(next(fitting, kinds[0]), levels, is_full)
+
+def _common_contrast(levels: tuple[Any, ...], seen: Counter[Any], is_full: bool) -> Contrast:
+    """A contrast over all `levels`, of the kind `seen` at the sites, by (levels, contrast)."""
+    for (own, contrast), _ in seen.most_common():
+        if own == levels:
+            return contrast
+    kinds = [patsy.Treatment(), patsy.Sum(), patsy.Helmert(), patsy.Poly(), patsy.Diff()]
+    kinds += [kind(level) for level in levels for kind in (patsy.Treatment, patsy.Sum)]
+    fitting = (k for k in kinds if all(_coded(k, own, is_full).rows == c.rows for own, c in seen))
+    return _coded(next(fitting, kinds[0]), levels, is_full)
 
 
 def _coded(kind: Any, levels: Sequence[Any], is_full: bool) -> Contrast:

@@ -93,13 +93,8 @@ def _like(table: pd.DataFrame, bse: Any) -> Floats:
 
 def _covariance(cov: Any, m: int, label: Hashable, terms: pd.Index, columns: Floats) -> Floats:
     try:
-        own = (
-            cov[label]
-            if isinstance(cov, Mapping)
-            else cov.loc[label]
-            if isinstance(cov, pd.DataFrame)
-            else cov[m]
-        )
+        key = label if isinstance(cov, Mapping) else m
+        own = cov.loc[label] if isinstance(cov, pd.DataFrame) else cov[key]
         if isinstance(own, pd.DataFrame):
             own = own.rename(index=str, columns=str).loc[terms[columns], terms[columns]]
         matrix = np.asarray(own, dtype=float)

@@ -101,17 +101,15 @@ class Debiaser:
         """Without residual degrees of freedom, alternate lasso fits and noise estimates."""
         if not self.guesses_noise:
             return self
-        debiaser, total = self, self.fits.nobs.sum()
+        total = self.fits.nobs.sum()
         variance = max(float(self.quadratic.deviance(center).sum() / total), 1e-200)
         floor = 1e-6 * variance
         for _ in range(30):
             debiaser = replace(self, dispersion=np.full(self.fits.n_groups, variance))
             fusion = debiaser._solve(self.quadratic, center, THEORY_PENALTY)
             misfit = self._refitted_misfit(center, fusion.deviates)
-            previous, variance = (
-                variance,
-                max(misfit / max(total - fusion.deviates.sum(), 1), floor),
-            )
+            previous = variance
+            variance = max(misfit / max(total - fusion.deviates.sum(), 1), floor)
             if variance > 0.95 * previous:
                 break
         return debiaser
@@ -119,22 +117,17 @@ class Debiaser:
     def _refitted_misfit(self, center: Floats, chosen: Floats) -> float:
         """The residual sum of squares on the chosen columns, free of the lasso's shrinkage."""
         misfit = float(self.quadratic.floor.sum())
-        for columns, target, keep in zip(
-            *self.least_squares(self.quadratic, center), chosen, strict=True
-        ):
+        stacks = self.least_squares(self.quadratic, center)
+        for columns, target, keep in zip(*stacks, chosen, strict=True):
             basis = np.linalg.qr(columns[:, keep])[0]
             misfit += float(row_squares(target - basis @ (target @ basis)))
         return misfit
 
     def _solve(self, quadratic: Quadratic, center: Floats, constant: float) -> Fusion:
         fits = self.fits
-        penalties = constant * np.sqrt(
-            self.dispersion * fits.weight_sums * np.log(max(fits.n_terms, 2))
-        )
-        columns, residual = self.least_squares(quadratic, center)
-        solved = [
-            lasso_solve(*problem) for problem in zip(columns, residual, penalties, strict=True)
-        ]
+        log_terms = np.log(max(fits.n_terms, 2))
+        penalties = constant * np.sqrt(self.dispersion * fits.weight_sums * log_terms)
+        solved = list(map(lasso_solve, *self.least_squares(quadratic, center), penalties))
         steps = np.array([step for step, _ in solved])
         converged = all(done for _, done in solved)
         return Fusion(self.moved(center, steps), center, steps != 0, converged, penalty=constant)

@@ -19,7 +19,7 @@ from molarstats.errors import MolarError, import_extra
 from molarstats.linalg.roots import apply
 
 _TOLERANCE = 1e-6
-_PRICE_OF_VIOLATION = 1e4
+_VIOLATION_PENALTY = 1e4
 _ADDED_PER_GROUP = 15
 
 
@@ -61,13 +61,13 @@ class Program:
         scores[self.anchor] = self.shares @ scores
         return scores
 
-    def prices(self, multipliers: Floats) -> Floats:
+    def transposed_scores(self, multipliers: Floats) -> Floats:
         """The transpose of `scores`, applied to multipliers (M, d)."""
         own = multipliers.copy()
         own[self.anchor] = 0.0
-        prices = apply(self.gram, own + np.outer(self.shares, multipliers[self.anchor]))
-        prices[self.anchor] = prices.sum(axis=0)
-        return prices
+        products = apply(self.gram, own + np.outer(self.shares, multipliers[self.anchor]))
+        products[self.anchor] = products.sum(axis=0)
+        return products
 
 
 def solve_program(program: Program, guess: Bools) -> Floats:
@@ -81,12 +81,13 @@ def solve_program(program: Program, guess: Bools) -> Floats:
     constraints = variables.copy()
     limits = program.limits[:, None]
     while True:
-        unknowns, multipliers, ball_price = _solve_restricted(program, variables, constraints)
+        unknowns, multipliers, of_radius = _solve_restricted(program, variables, constraints)
         violation = np.abs(program.scores(unknowns, program.moment)) / limits - 1
         costs = np.repeat(program.costs[:, None], guess.shape[1], axis=1)
-        costs[program.anchor] += ball_price
-        saving = np.abs(program.prices(multipliers)) / costs - 1
-        new_constraints, new_variables = _worst(violation, constraints), _worst(saving, variables)
+        costs[program.anchor] += of_radius
+        saving = np.abs(program.transposed_scores(multipliers)) / costs - 1
+        new_constraints = _worst(violation, constraints)
+        new_variables = _worst(saving, variables)
         if not new_constraints.any() and not new_variables.any():
             return unknowns
         variables |= new_variables | new_constraints
@@ -103,7 +104,8 @@ def _solve_restricted(
     program: Program, variables: Bools, constraints: Bools
 ) -> tuple[Floats, Floats, float]:
     """Solve on a working set. Returns unknowns, score multipliers, and the radius's multiplier."""
-    unknowns, multipliers = np.zeros(variables.shape), np.zeros(variables.shape)
+    unknowns = np.zeros(variables.shape)
+    multipliers = np.zeros(variables.shape)
     if not variables.any():
         return unknowns, multipliers, 0.0
     owner, term = np.nonzero(variables)
@@ -112,34 +114,31 @@ def _solve_restricted(
     limits = program.limits[np.nonzero(constraints)[0]]
     pick = sparse.eye(len(owner), format="csr")[owner == program.anchor]
     initial = program.initial[term[owner == program.anchor]]
-    n_rows, n_shared = len(limits), len(initial)
+    n_rows = len(limits)
+    n_shared = len(initial)
     # Columns: positive parts, negative parts, distances from the initial vector, violations.
-    slack, distance = -sparse.eye(n_rows, n_rows + 1), -sparse.eye(n_shared)
-    matrix = sparse.bmat(
-        [
-            [scores, -scores, None, slack],
-            [-scores, scores, None, slack],
-            [pick, -pick, distance, None],
-            [-pick, pick, distance, None],
-            [
-                None,
-                None,
-                sparse.csr_matrix(np.ones((1, n_shared))),
-                -sparse.eye(1, n_rows + 1, n_rows),
-            ],
-        ],
-        format="csc",
-    )
+    slack = -sparse.eye(n_rows, n_rows + 1)
+    distance = -sparse.eye(n_shared)
+    total = sparse.csr_matrix(np.ones((1, n_shared)))
+    blocks = [
+        [scores, -scores, None, slack],
+        [-scores, scores, None, slack],
+        [pick, -pick, distance, None],
+        [-pick, pick, distance, None],
+        [None, None, total, -sparse.eye(1, n_rows + 1, n_rows)],
+    ]
+    matrix = sparse.bmat(blocks, format="csc")
     upper = np.concatenate([limits - offset, limits + offset, initial, -initial, [program.radius]])
     unit = program.costs.max()
     costs = program.costs[owner] / unit
-    violations = np.append(np.full(n_rows, _PRICE_OF_VIOLATION), _PRICE_OF_VIOLATION**0.5)
+    violations = np.append(np.full(n_rows, _VIOLATION_PENALTY), _VIOLATION_PENALTY**0.5)
     costs = np.concatenate([costs, costs, np.zeros(n_shared), violations])
     if program.bound is None:
         found = optimize.linprog(costs, A_ub=matrix, b_ub=upper, method="highs")
         if not found.success:
             raise MolarError(f"The l1 program failed ({found.message}). Try method='adaptive'.")
-        solution, duals = found.x, -found.ineqlin.marginals
+        solution = found.x
+        duals = -found.ineqlin.marginals
     else:
         solution, duals = _solve_conic(program, owner, costs, matrix, upper)
     unknowns[variables] = solution[: len(owner)] - solution[len(owner) : 2 * len(owner)]
@@ -150,9 +149,8 @@ def _solve_restricted(
 def _score_matrix(program: Program, variables: Bools, constraints: Bools) -> sparse.spmatrix:
     """The part of the linear map `Program.scores` that the working set needs."""
     anchor = program.anchor
-    row_of, column_of = (
-        np.cumsum(mask).reshape(mask.shape) - 1 for mask in (constraints, variables)
-    )
+    row_of = np.cumsum(constraints).reshape(constraints.shape) - 1
+    column_of = np.cumsum(variables).reshape(variables.shape) - 1
     blocks = [(anchor, anchor, np.tensordot(program.shares, program.gram, 1))]
     for m, gram in enumerate(program.gram):
         if m != anchor:

@@ -50,12 +50,12 @@ def axes_for(ax: "Axes | None", width: float = 7.0, height: float = 4.5) -> "tup
 def deviations(estimation: Estimation, max_groups: int, ax: "Axes | None") -> "Figure":
     from matplotlib import colormaps, colors
 
-    fits, fusion, schema = estimation.fits, estimation.fusion, estimation.schema
+    fits = estimation.fits
     size, names, n_apart = _standardized_deviations(estimation)
     strength = np.nansum(np.abs(size), axis=1)
     reach = np.clip(np.nanmax(np.abs(size)) if strength.any() else 0, 3, 12)  # small ones must show
-    free = fusion.deviates[:, ~(is_level(fits) & estimation.has_levels)]
-    strength += free.any(axis=1) * strength.max()
+    outlying = estimation.fusion.deviates[:, ~(is_level(fits) & estimation.has_levels)]
+    strength += outlying.any(axis=1) * strength.max()
     shown = np.sort(_strongest(strength, max_groups))
     figure, ax = axes_for(ax, np.clip(4.5 + 0.28 * len(names), 6.5, 13), 3 + 0.17 * len(shown))
     image = ax.imshow(
@@ -67,17 +67,11 @@ def deviations(estimation: Estimation, max_groups: int, ax: "Axes | None") -> "F
     )
     step = -(-len(names) // _MOST_COLUMN_LABELS)
     ticks = [k for k in range(0, len(names), step) if names[k]]
-    ax.set_xticks(
-        ticks,
-        [as_label(names[k]) for k in ticks],
-        rotation=60,
-        ha="right",
-        fontsize=8,
-        rotation_mode="anchor",
-    )
-    label_groups(ax, schema.labels[shown])
-    if np.nan_to_num(size[:, n_apart:][~free]).any() and free[shown].any():
-        rows, columns = np.nonzero(free[shown])
+    texts = [as_label(names[k]) for k in ticks]
+    ax.set_xticks(ticks, texts, rotation=60, ha="right", fontsize=8, rotation_mode="anchor")
+    label_groups(ax, estimation.schema.labels[shown])
+    if np.nan_to_num(size[:, n_apart:][~outlying]).any() and outlying[shown].any():
+        rows, columns = np.nonzero(outlying[shown])
         ax.plot(columns + n_apart, rows, "o", color="black", mec="white", ms=4)
         ax.set_xlabel("a dot marks a cell kept at its own estimate", fontsize=8)
     if n_apart and len(names) > n_apart:
@@ -213,14 +207,8 @@ def zoom(
             (right, ">", np.fmax(estimate, upper) > right),
         ):
             if beyond.any():
-                ax.plot(
-                    np.full(beyond.sum(), shown(edge)),
-                    rows[beyond],
-                    marker,
-                    color=colour,
-                    ms=4,
-                    clip_on=False,
-                )
+                at = np.full(beyond.sum(), shown(edge))
+                ax.plot(at, rows[beyond], marker, color=colour, ms=4, clip_on=False)
     ax.set_xlim(shown(left), shown(right))
 
 

@@ -70,7 +70,8 @@ def caterpillar(
 
 
 def funnel(estimation: Estimation, alpha: float, exponentiate: bool, ax: "Axes | None") -> "Figure":
-    alpha, name = check_alpha(alpha), _axis_name(estimation, exponentiate)
+    alpha = check_alpha(alpha)
+    name = _axis_name(estimation, exponentiate)
     found = levels.evidence(estimation)
     groups = np.flatnonzero(found.precision > 0)
     if not groups.size:
@@ -78,12 +79,12 @@ def funnel(estimation: Estimation, alpha: float, exponentiate: bool, ax: "Axes |
             f"Under method={estimation.options.method!r} no group's rows tell its level from its "
             "slopes. Use the default method."
         )
-    middle, unit = (
-        shared_level(estimation.fits, estimation.fusion),
-        levels.noise_of_a_row(estimation),
-    )
-    error, difference = found.precision[groups] ** -0.5, found.difference[groups]
-    size, distance = unit / error**2, np.abs(difference) / error
+    middle = shared_level(estimation.fits, estimation.fusion)
+    unit = levels.noise_of_a_row(estimation)
+    error = found.precision[groups] ** -0.5
+    difference = found.difference[groups]
+    size = unit / error**2
+    distance = np.abs(difference) / error
     shown: Any = np.exp if exponentiate else np.asarray
 
     figure, ax = cells.axes_for(ax, 7.5, 5.2)

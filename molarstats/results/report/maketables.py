@@ -62,10 +62,8 @@ class TablePlugin:
         shared = estimation.fusion.shared
         error = df = np.full(len(shared), np.nan)
         if estimation.has_intervals:
-            error, df = (
-                np.sqrt(np.diag(estimation.uncertainty.shared)),
-                estimation.uncertainty.shared_df,
-            )
+            error = np.sqrt(np.diag(estimation.uncertainty.shared))
+            df = estimation.uncertainty.shared_df
         columns = {"b": shared, "se": error, "t": shared / np.maximum(error, 1e-150)}
         columns["p"] = intervals.t_pvalues(shared, error, df)
         for percent in (95, 90):
