@@ -53,7 +53,7 @@ class Problem:
         parts = [self.columns, self.target] + [self.skew] * (self.skew is not None)
         table = stacks.joined(np.dstack(parts))
         prior = np.zeros((0, table.shape[2]))
-        equations = Equations(table, np.zeros(N_TERMS), self.floor, self.nobs, prior)
+        equations = Equations(table, N_TERMS, np.zeros(N_TERMS), self.floor, self.nobs, prior)
         reduced = Pattern.of(equations, self.outlying).reduced(self.varying)
         covariance = self.covariance if covariance is None else covariance
         return Marginal.at(reduced, objective, covariance, cells)

@@ -15,8 +15,8 @@ from molarstats.fusion.base import Settings
 from molarstats.groupfit.fits import GroupFits, Relinearize
 from molarstats.hierarchy.groups import Groups
 from molarstats.inference.uncertainty import Uncertainty
-from molarstats.linalg.roots import householder, row_squares, stacked_root
-from molarstats.linalg.solve import solve_roots
+from molarstats.linalg.roots import row_squares, stacked_root
+from molarstats.linalg.solve import estimable_columns, solve_roots
 
 
 def with_constant(fits: GroupFits, source: Any, dummies: Bools | None = None) -> GroupFits:
@@ -56,8 +56,7 @@ def recoded(fits: GroupFits, varying: Bools | None) -> tuple[GroupFits, Floats]:
     change = np.where(is_level, fits.constant[:, None], np.eye(fits.n_terms))
     fits = changed(fits, np.linalg.inv(change))
     fits = replace(fits, intercept=place, center=fits.center * ~is_level, constant=None)
-    own = solve_roots(householder(np.pad(fits.root, ((0, 0), (0, 1), (0, 1)))))
-    return replace(fits, estimable=own.estimable), change
+    return replace(fits, estimable=estimable_columns(fits.root)), change
 
 
 def changed(record: Any, change: Floats) -> Any:

@@ -144,6 +144,8 @@ def estimate(
             options.settings.maxiter, options.settings.progress,
         )  # fmt: skip
 
+    if isinstance(source, MemorySource):
+        source = replace(source, allows_short=METHODS[options.method].has_random_effects)
     fits = own_fits(schema, source)
     schema, kept = estimable_schema(schema, options, fits, source)
     if not kept.all():

@@ -72,7 +72,7 @@ def _cross_root(estimation: Estimation, found: Variances) -> Floats:
     root = fits.root / np.sqrt(fits.dispersion)[:, None, None]
     basis = loaded = pooled_root(fits.root, fits.dispersion)
     if estimation.fusion.normal is not None:
-        cells = estimation.uncertainty.cells
+        cells = estimation.uncertainty.cells.dense()
         loaded = cells.user_columns(cells.loading @ cells.working(basis)) + _RIDGE * basis
     weights = (root @ loaded).swapaxes(1, 2) @ root
     influence = np.linalg.pinv(weights.sum(axis=0) @ basis) @ weights

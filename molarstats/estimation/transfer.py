@@ -42,7 +42,8 @@ def add_groups(
             "only; to add rows to a group, refit."
         )
     new_scale = scale_of_new(options, labels, scale)
-    source = MemorySource(design.rows, len(labels), old.schema.family)
+    is_short = old.fits.root.shape[1] < old.fits.n_terms
+    source = MemorySource(design.rows, len(labels), old.schema.family, allows_short=is_short)
     if own_fits is None:
         if (rho := old.fusion.rho) is not None:
             source = WhitenedSource.of(
@@ -158,6 +159,7 @@ def _keep_old(old: Fusion, new: Fusion, is_new: Bools, order: Ints) -> Fusion:
     if covariance is not None and added is None:
         covariance = Covariance.common(covariance.shared, len(order), covariance.basis)
     elif covariance is not None and added is not None:
+        added = added.dense() if covariance.varying is None else added
         added = added.on_user_scale() if covariance.basis is None else added
         loading, own = merged(covariance.loading, added.loading), merged(covariance.own, added.own)
         covariance = replace(covariance, loading=loading, own=own)

@@ -10,22 +10,30 @@ from molarstats.groupfit.serial import Rho
 from molarstats.hierarchy.joint.model import JointFit
 from molarstats.hierarchy.model import RandomEffects
 from molarstats.linalg import stacks
-from molarstats.linalg.roots import row_squares
+from molarstats.linalg.roots import apply, row_squares
 
 
 @dataclass(frozen=True)
 class Covariance:
     """Errors of the final estimates: group m's is loading[m] @ (shared error) + its own error.
 
-    Shapes: shared (d, d), loading (M, d, d), own (M, d, d). Own errors are independent. With a
-    `basis` (d, d), they are those of coefficients that it maps to the user's: on the user's scale
-    a prediction from a year and its square would be lost in rounding.
+    Attributes
+    ----------
+    shared, loading, own : (d, d), (M, q, d) and (M, q, q)
+        Own errors are independent.
+    basis : (d, d) or None
+        The errors are those of coefficients that it maps to the user's: on the user's scale a
+        prediction from a year and its square would be lost in rounding.
+    varying : (d,) or None
+        The q terms that `loading` and `own` describe; all by default. The others have the shared
+        error and no other.
     """
 
     shared: Floats
     loading: Floats
     own: Floats
     basis: Floats | None = None
+    varying: Bools | None = None
 
     @classmethod
     def common(cls, shared: Floats, n_groups: int, basis: Floats | None = None) -> "Covariance":
@@ -34,13 +42,28 @@ class Covariance:
         loading = np.broadcast_to(np.eye(len(shared)), shape)
         return cls(shared, loading, np.broadcast_to(0.0, shape), basis)
 
+    @property
+    def terms(self) -> Bools:
+        return np.ones(len(self.shared), dtype=bool) if self.varying is None else self.varying
+
+    def dense(self, groups: Ints | list[int] | slice = slice(None)) -> "Covariance":
+        """For these `groups`, with all d terms in `loading` and `own`."""
+        loading = self.loading[groups]
+        own = self.own[groups]
+        if not self.terms.all():
+            placed = np.eye(len(self.shared))[:, self.terms]
+            loading = placed @ loading + np.diag(~self.terms)
+            own = placed @ own @ placed.T
+        return Covariance(self.shared, loading, own, self.basis)
+
     def on_user_scale(self) -> "Covariance":
+        dense = self.dense()
         if self.basis is None:
-            return self
+            return dense
         return Covariance(
             self.basis @ self.shared @ self.basis.T,
-            stacks.between(self.basis, self.loading, self.working(np.eye(len(self.basis)))),
-            stacks.between(self.basis, self.own, self.basis.T),
+            stacks.between(self.basis, dense.loading, self.working(np.eye(len(self.basis)))),
+            stacks.between(self.basis, dense.own, self.basis.T),
         )
 
     def working(self, columns: Floats) -> Floats:
@@ -58,39 +81,54 @@ class Covariance:
         """Combinations (..., d) of the user's coefficients, as those of the `basis`."""
         return rows if self.basis is None else rows @ self.basis
 
-    def of_group(self, group: int) -> Floats:
-        return self.loading[group] @ self.shared @ self.loading[group].T + self.own[group]
+    def parts(self, rows: Floats, groups: Ints | slice = slice(None)) -> tuple[Floats, Floats]:
+        """For the user's combinations (d,) or (n, d), each in one of these `groups` (n,): the
+        variance (n,) of the own error, and the weights (n, d) on the shared error."""
+        rows = self.working_rows(rows)
+        varied = rows[..., self.terms]
+        own = np.einsum("...i,...i->...", apply(self.own[groups], varied), varied)
+        passed = apply(self.loading[groups].swapaxes(1, 2), varied) + rows * ~self.terms
+        return np.maximum(own, 0.0), passed
 
     def variances(self) -> Floats:
-        """The variance of every cell on the user's scale: (M, d)."""
-        loading = self.loading
-        if self.basis is not None:
-            loading = stacks.times(loading.swapaxes(1, 2), self.basis.T).swapaxes(1, 2)
-        through_shared = np.einsum("gij,gij->gi", stacks.times(loading, self.shared), loading)
-        return np.maximum(through_shared + self.diagonals(self.own), 0.0)
+        """The variance (M, d) of every cell on the user's scale.
+
+        A cell is c u + b v, for the common terms u and the varying ones v. With S the shared
+        covariance, its variance is c S c' + 2 b L S c' + b (L S L' + own) b'.
+        """
+        weighted = stacks.times(self.loading, self.shared)
+        total = self.diagonals(stacks.product(weighted, self.loading.swapaxes(1, 2)) + self.own)
+        if not self.terms.all():
+            rows = self.working_rows(np.eye(len(self.shared)))
+            common = rows * ~self.terms
+            crossed = np.einsum("gij,ji->gj", stacks.times(weighted, common.T), rows[:, self.terms])
+            total = total + 2 * crossed + np.einsum("ij,ij->i", common @ self.shared, common)
+        return np.maximum(total, 0.0)
 
     def diagonals(self, covariances: Floats) -> Floats:
-        """The user's variances (M, d), from `covariances` (M, d, d) in the `basis`."""
+        """The user's variances (M, d), from `covariances` (M, q, q) in the `basis`."""
         if self.basis is None:
             return np.diagonal(covariances, axis1=1, axis2=2)
-        return np.einsum("gji,ij->gi", stacks.times(covariances, self.basis.T), self.basis)
+        rows = self.basis[:, self.terms]
+        return np.einsum("gji,ij->gi", stacks.times(covariances, rows.T), rows)
 
     def of_rows(self, exog: Floats, groups: Ints) -> Floats:
         """The variance (n,) of the linear predictor of rows (n, d) in these `groups` (n,)."""
-        rows = self.working_rows(exog)
+        step = max(VALUES_IN_CACHE // (self.loading[0].size + len(self.shared)), 1)
         variances = np.empty(len(exog))
-        step = max(VALUES_IN_CACHE // exog.shape[1] ** 2, 1)
         if len(exog) > step * len(self.own):  # few groups: no copy of their matrices for each row
             order = np.argsort(groups, kind="stable")
             present, starts = np.unique(groups[order], return_index=True)
             for group, at in zip(present, np.split(order, starts[1:]), strict=True):
-                variances[at] = np.einsum("ij,ij->i", rows[at] @ self.of_group(group), rows[at])
+                one = self.dense([group])
+                whole = one.loading[0] @ self.shared @ one.loading[0].T + one.own[0]
+                rows = self.working_rows(exog[at])
+                variances[at] = np.einsum("ij,ij->i", rows @ whole, rows)
             return variances
         for first in range(0, len(exog), step):
-            part, at = rows[first : first + step], groups[first : first + step]
-            passed = np.einsum("ni,nij->nj", part, self.loading[at])
-            variances[first : first + step] = np.einsum("ni,ni->n", passed @ self.shared, passed)
-            variances[first : first + step] += np.einsum("ni,nij,nj->n", part, self.own[at], part)
+            part = slice(first, first + step)
+            own, passed = self.parts(exog[part], groups[part])
+            variances[part] = own + np.einsum("ni,ni->n", passed @ self.shared, passed)
         return variances
 
 

@@ -22,7 +22,7 @@ class Noise:
         With a robust covariance, the dispersion includes the group's mean design effect.
     variance : (M, d)
         Of the group's own estimates; NaN where not estimable.
-    shape : (M, d, d) or None
+    shape : (M, k, k) or None
         The robust covariance of the target over the dispersion. None for the identity.
     """
 
@@ -39,11 +39,12 @@ def noise_from(fits: GroupFits, dispersion: Floats, df: Floats, prior_df: float)
     assert fits.noise_df is not None
     if prior_df and not fits.has_likelihood:  # the roots already hold a moderated covariance
         return Noise(dispersion, fits.noise_df + prior_df, variance)
-    inside = np.arange(fits.n_terms) < fits.rank[:, None]
+    identity = np.eye(fits.noise.shape[1])
+    inside = np.arange(len(identity)) < fits.rank[:, None]
     effect = np.trace(fits.noise, axis1=1, axis2=2) / np.maximum(fits.rank, 1) / dispersion
     usable = (fits.noise_df > 0) & (effect > 1e-12)
     if not fits.has_likelihood:  # a singular covariance gives way to the moderated one
-        relative = fits.noise / dispersion[:, None, None] + np.eye(fits.n_terms) * ~inside[:, None]
+        relative = fits.noise / dispersion[:, None, None] + identity * ~inside[:, None]
         usable &= np.linalg.eigvalsh(relative)[:, 0] > 1e-8
     typical = np.average(effect[usable], weights=fits.noise_df[usable]) if usable.any() else 1.0
     trust = np.where(usable, fits.noise_df / np.maximum(fits.noise_df + prior_df, TINY), 0.0)
@@ -54,7 +55,7 @@ def noise_from(fits: GroupFits, dispersion: Floats, df: Floats, prior_df: float)
         trust[short] = np.minimum(trust[short], (typical - least) / (typical - effect[short]))
     effective = dispersion * (trust * effect + (1 - trust) * typical)
     ridge = np.where(inside, (dispersion * (1 - trust) * typical)[:, None], effective[:, None])
-    covariance = trust[:, None, None] * fits.noise + ridge[:, :, None] * np.eye(fits.n_terms)
+    covariance = trust[:, None, None] * fits.noise + ridge[:, :, None] * identity
     # A level seen in one row or one cluster has a robust variance near zero, which is false.
     floor = variance * (_LEAST_TERM_EFFECT if prior_df else 1e-6)
     return Noise(
@@ -71,7 +72,7 @@ def sandwich_variance(fits: GroupFits, covariance: Floats) -> Floats:
 
 
 def shape_at(noise: Noise, fits: GroupFits, root: Floats) -> Floats | None:
-    """Turn the robust shape to match another root (M, d, d) of nearly the same information."""
+    """Turn the robust shape to match another root (M, k, d) of nearly the same information."""
     if noise.shape is None or root is fits.root:
         return noise.shape
     left, _, right = np.linalg.svd(root @ fits.inverse)

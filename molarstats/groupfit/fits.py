@@ -8,7 +8,7 @@ import numpy as np
 
 from molarstats.arrays import Bools, Floats, Ints
 from molarstats.groupfit.densities import Shapes, merged
-from molarstats.linalg.roots import apply, row_squares
+from molarstats.linalg.roots import appended, apply, row_squares
 from molarstats.linalg.solve import Solution
 
 
@@ -16,7 +16,7 @@ from molarstats.linalg.solve import Solution
 class Quadratic:
     """Each group's deviance, or its local approximation: floor + |target - root b|^2.
 
-    Shapes: root (M, d, d), target (M, d), floor (M,). The information is root'root / dispersion.
+    Shapes: root (M, k, d), target (M, k), floor (M,). The information is root'root / dispersion.
     `pearson` (M,) takes the place of `floor` in Pearson's statistic. `scatter` (M, 2) holds the
     observed and the expected variance of the score, or zeros if they were not measured. `tilt`
     (M, d) is what Laplace's approximation adds to the score, if that was asked for.
@@ -34,9 +34,9 @@ class Quadratic:
 
     def joined(self, other: "Quadratic", order: Ints) -> "Quadratic":
         """Append other groups, which have no tilt, then put all in `order`."""
-        tilt = None if self.tilt is None else np.vstack([self.tilt, 0 * other.target])[order]
+        tilt = None if self.tilt is None else np.vstack([self.tilt, 0 * other.root[:, 0]])[order]
         pairs = list(zip(vars(self).values(), vars(other).values(), strict=True))[:5]
-        root, target, floor, pearson, scatter = (np.concatenate(pair)[order] for pair in pairs)
+        root, target, floor, pearson, scatter = (appended(*pair)[order] for pair in pairs)
         return Quadratic(root, target, floor, pearson, scatter, tilt)
 
 
@@ -54,9 +54,10 @@ class GroupFits:
 
     Attributes
     ----------
-    root, inverse : (M, d, d)
+    root, inverse : (M, k, d) and (M, d, k)
         A root of the unscaled information, zero beyond the rank, and its generalised inverse.
-    target : (M, d)
+        The number of equations k is d; or, for the mixed model, the largest group's rows if fewer.
+    target : (M, k)
         `root` times the estimate.
     estimable : (M, d)
     rank, sizes : (M,)
@@ -70,7 +71,7 @@ class GroupFits:
     center : (d,)
         Column means over the intercept's value; zero for the intercept, or all zero without one.
     intercept : int or None
-    noise, noise_df : (M, d, d) and (M,), or None
+    noise, noise_df : (M, k, k) and (M,), or None
         The robust covariance of `target`. None stands for dispersion times the identity.
     is_discrete : bool
         The family's nominal dispersion is 1.
@@ -150,7 +151,7 @@ class GroupFits:
 
         Without `column_sums`, the centre weighs rows as the roots do.
         """
-        center = np.zeros(solution.target.shape[1])
+        center = np.zeros(solution.params.shape[1])
         if intercept is not None:
             if column_sums is None:
                 column_sums = np.einsum("gi,gij->j", solution.root[:, :, intercept], solution.root)
@@ -244,7 +245,7 @@ class GroupFits:
     def joined(self, other: "GroupFits", order: Ints) -> "GroupFits":
         """Append another set of groups, then put all in `order`. The centre stays this one's."""
         per_group: dict[str, Any] = {
-            field.name: np.concatenate([mine, getattr(other, field.name)])[order]
+            field.name: appended(mine, getattr(other, field.name))[order]
             for field in fields(self)
             if field.name not in ("center", "constant")
             and isinstance(mine := getattr(self, field.name), np.ndarray)

@@ -20,7 +20,7 @@ _PLAIN_STEPS = 10
 
 @dataclass(frozen=True)
 class Scored:
-    """Roots (M, d + 1, d + 1) of each group's working problem at its last `params` (M, d)."""
+    """Roots (M, k + 1, d + 1) of each group's working problem at its last `params` (M, d)."""
 
     augmented: Floats
     params: Floats

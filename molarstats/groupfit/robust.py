@@ -19,10 +19,10 @@ class ScoreMoments:
 
     Attributes
     ----------
-    meat, curvature : (M, d, d)
+    meat, curvature : (M, k, k)
         Outer products of row scores, and the observed information less the expected one.
     cluster_keys : (K, 2)
-        Group and cluster of each of the summed scores `cluster_scores` (K, d).
+        Group and cluster of each of the summed scores `cluster_scores` (K, k).
     """
 
     meat: Floats
@@ -39,15 +39,16 @@ def score_moments(
     dispersion: Floats,
     cov_type: str,
 ) -> ScoreMoments:
-    """Sum the rows' scores at `params`; `inverse` (M, d, d) inverts the information's root."""
-    meat, curvature = np.zeros_like(inverse), np.zeros_like(inverse)
-    keys, sums = [np.zeros((0, 2), dtype=np.int64)], [np.zeros((0, params.shape[1]))]
+    """Sum the rows' scores at `params`; `inverse` (M, d, k) inverts the information's root."""
+    height = inverse.shape[2]
+    meat, curvature = np.zeros((2, len(inverse), height, height))
+    keys, sums = [np.zeros((0, 2), dtype=np.int64)], [np.zeros((0, height))]
     for chunk in rows.chunks():
         at = chunk.groups
         predictor = chunk.predictor(params)
         terms = families.row_terms(family, chunk.endog, predictor)
         root_prior = 1.0 if chunk.weights is None else np.sqrt(chunk.weights)
-        basis = np.empty(chunk.exog.shape)
+        basis = np.empty((height, len(chunk.endog)))
         for (run, batch), (_, out) in zip(
             chunk.batches(chunk.exog), chunk.batches(basis), strict=True
         ):
@@ -87,7 +88,7 @@ def sum_by_cluster(keys: Ints, scores: Floats) -> tuple[Ints, Floats]:
 def sandwich(
     moments: ScoreMoments, cov_type: str, is_ols: bool, nobs: Floats, df_resid: Floats
 ) -> tuple[Floats, Floats]:
-    """Return the covariance (M, d, d) of each group's target, and its degrees of freedom."""
+    """Return the covariance (M, k, k) of each group's target, and its degrees of freedom."""
     meat, df = moments.meat, df_resid
     spare = np.where(df_resid > 0, df_resid, np.inf)
     correction = nobs / spare if cov_type == "HC1" and is_ols else np.ones(len(nobs))

@@ -90,7 +90,7 @@ class WhitenedSource(MemorySource):
         constants[rows.groups] += rows.sum(series.log_dets(rho))
         totals = replace(totals, constants=constants)
         rows = replace(rows, table=series.whiten(table, rho), weights=None, offset=None)
-        return cls(rows, source.n_groups, source.family, totals)
+        return cls(rows, source.n_groups, source.family, totals, allows_short=source.allows_short)
 
     def totals(self) -> Totals:
         return self.sums

@@ -1,6 +1,6 @@
 """The questions a fit asks of the rows, and the answers for rows held in memory."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -50,8 +50,8 @@ class Linearization:
 
     Attributes
     ----------
-    augmented : (M, d + 1, d + 1)
-        Roots of the weighted design and working residual.
+    augmented : (M, k + 1, d + 1)
+        Roots of the weighted design and working residual; k is as in `GroupFits`.
     deviance : (M,)
         NaN where the coefficients give an impossible mean.
     saturated : (M,)
@@ -119,11 +119,21 @@ class RowSource(Scorable, Protocol):
 
 @dataclass(frozen=True)
 class MemorySource:
-    """Rows in memory. Some of the `n_groups` groups may have none."""
+    """Rows in memory. Some of the `n_groups` groups may have none.
+
+    With `allows_short`, roots have no more equations than the largest group has rows.
+    """
 
     rows: GroupedRows
     n_groups: int
     family: Family | None
+    allows_short: bool = field(default=False, kw_only=True)
+
+    @property
+    def height(self) -> int:
+        """The rows of a root of the design and the response."""
+        width = len(self.rows.table)
+        return min(width, self.rows.sizes.max() + 1) if self.allows_short else width
 
     def totals(self) -> Totals:
         rows, weights = self.rows, self.rows.weights
@@ -148,7 +158,7 @@ class MemorySource:
 
     def linearize(self, request: Request) -> Linearization:
         width = len(self.rows.table)
-        augmented = np.zeros((self.n_groups, width, width))
+        augmented = np.zeros((self.n_groups, self.height, width))
         deviance, saturated = np.zeros(self.n_groups), np.zeros(self.n_groups, dtype=np.int64)
         scatter, tilt = np.zeros((self.n_groups, 2)), np.zeros((self.n_groups, width - 1))
         excess = None
@@ -166,7 +176,7 @@ class MemorySource:
                 chunk = chunk.take_groups(request.active[chunk.groups])
             at = chunk.groups
             if request.params is None and families.is_linear(self.family):
-                augmented[at] = group_roots(chunk, _weighted_table(chunk))
+                augmented[at] = group_roots(chunk, _weighted_table(chunk), self.height)
             else:
                 augmented[at], deviance[at], saturated[at], scatter[at], tilt[at] = self._score(
                     chunk, request
@@ -192,7 +202,7 @@ class MemorySource:
         return robust.score_moments(self.rows, self.family, params, inverse, dispersion, cov_type)
 
     def take_terms(self, keep: Bools) -> "MemorySource":
-        return MemorySource(self.rows.take_terms(keep), self.n_groups, self.family)
+        return replace(self, rows=self.rows.take_terms(keep))
 
     def _excess_information(self, rows: GroupedRows, request: Request) -> Floats:
         assert self.family is not None and request.params is not None
@@ -251,12 +261,12 @@ class MemorySource:
             assert family is not None
             bend = families.log_weight_slope(family, rows.endog, predictor) * root_weight
             tilt = _tilt(rows, table[:-1], request.error_root[rows.groups], bend)
-        return group_roots(rows, table), deviance, saturated, scatter, tilt
+        return group_roots(rows, table, self.height), deviance, saturated, scatter, tilt
 
 
 @dataclass(frozen=True)
 class RootSource:
-    """Least-squares rows that have already been reduced to roots (M, d + 1, d + 1) and totals."""
+    """Least-squares rows that have already been reduced to roots (M, k + 1, d + 1) and totals."""
 
     augmented: Floats
     sums: Totals

@@ -27,17 +27,19 @@ class Equations:
 
     Attributes
     ----------
-    table : (M, d, p + 1) or (M, d, p + 2)
-        The columns, the residual at `start` (p,), and for a Laplace approximation its skew. The
-        first d columns are the terms; any others only have a shared coefficient.
+    table : (M, k, p + 1) or (M, k, p + 2)
+        The columns, the residual at `start` (p,), and for a Laplace approximation its skew.
+    n_terms : int
+        The first d columns are the terms; any others only have a shared coefficient.
     floor : float
         The squared residuals that no coefficients remove.
     nobs : float
-    prior : (k, p + 1) or (k, p + 2)
+    prior : (any, p + 1) or (any, p + 2)
         Further equations for the shared vector alone.
     """
 
     table: Floats
+    n_terms: int
     start: Floats
     floor: float
     nobs: float
@@ -45,7 +47,7 @@ class Equations:
 
     @property
     def columns(self) -> Floats:
-        return self.table[:, :, : self.table.shape[1]]
+        return self.table[:, :, : self.n_terms]
 
     @cached_property
     def pooled(self) -> Floats:
@@ -79,7 +81,7 @@ class Equations:
         return directions
 
     def residual(self, step: Floats) -> Floats:
-        """The residual (M, d, 1) of the shared vector start + `step`."""
+        """The residual (M, k, 1) of the shared vector start + `step`."""
         return stacks.times(self.table[:, :, : len(step) + 1], np.append(-step, 1.0)[:, None])
 
 
@@ -91,8 +93,8 @@ class Pattern:
     ----------
     table : as in Equations
     blocks : list
-        Batches of groups with equally many outlying cells: the groups, their columns (G, k), and
-        matrices (G, k, d) from a residual to those cells.
+        Batches of groups with equally many outlying cells: the groups, their columns (G, c), and
+        matrices (G, c, k) from a residual to those cells.
     information : (M, d)
         On each outlying cell, given those before it; zero for the others.
     estimated : (p,) or None
@@ -111,7 +113,7 @@ class Pattern:
         cls, equations: Equations, outlying: Bools | None = None, estimated: Bools | None = None
     ) -> "Pattern":
         table = equations.table
-        information = np.zeros(table.shape[:2])
+        information = np.zeros((len(table), equations.n_terms))
         if outlying is None or not outlying.any():
             return cls(equations, information > 0, table, [], information, estimated)
         table = table.copy(order="K")
@@ -142,8 +144,12 @@ class Pattern:
         if not self.blocks:
             return directions
         prior = self.equations.prior[:, : len(directions)] @ directions
-        columns = stacks.times(self.table[:, :, : len(directions)], directions)
-        kept, vectors = np.linalg.eigh(stacks.gram(columns) + prior.T @ prior)
+        information = prior.T @ prior
+        for part in stacks.parts(self.table):
+            information += stacks.gram(
+                stacks.times(self.table[part, :, : len(directions)], directions)
+            )
+        kept, vectors = np.linalg.eigh(information)
         is_kept = kept >= RANK_TOLERANCE  # or the outlying cells took all of its information
         return directions if is_kept.all() else directions @ vectors[:, is_kept]
 
@@ -155,27 +161,30 @@ class Pattern:
     def reduced(self, varying: Bools, keeps_all: bool = False) -> "Reduced":
         """Keep for each group only the equations that involve its `varying` (d,) terms."""
         directions = self.directions
-        n_terms, width = self.table.shape[1:]
+        height, width = self.table.shape[1:]
         change = _with_targets(directions, width)
         prior = self.equations.prior @ change
         within = prior.T @ prior
         n_varying = int(varying.sum())
-        is_short = 2 * n_varying <= n_terms and not keeps_all
+        is_short = 2 * n_varying <= height and not keeps_all
         if not is_short and self.equations.inflation < _MOST_INFLATION:
             if varying.all():
                 return Reduced(self, varying, directions, self.table, change, within)
-            order = np.argsort(~np.pad(varying, (0, width - n_terms)), kind="stable")
+            order = np.argsort(~np.pad(varying, (0, width - len(varying))), kind="stable")
             table = stacks.joined(self.table[:, :, order])
             return Reduced(self, varying, directions, table, change[order], within)
-        effects = stacks.joined(self.table[:, :, np.flatnonzero(varying)])
-        fixed = stacks.times(self.table, change)
+        effects = stacks.take(self.table, varying)
+        table = self.table
         if is_short:
             basis = stacks.orthonormal(effects)
-            along = stacks.cross(basis, fixed)
-            within += stacks.gram(fixed - stacks.product(basis, along))
-            effects, fixed = stacks.cross(basis, effects), along
+            effects = stacks.cross(basis, effects)
+            table = stacks.cross(basis, self.table)
+            for part in stacks.parts(self.table):
+                left = self.table[part] - stacks.product(basis[part], table[part])
+                within += stacks.gram(stacks.times(left, change))
+        table = stacks.joined(effects, stacks.times(table, change))
         beside = np.eye(n_varying + len(within), len(within), -n_varying)
-        return Reduced(self, varying, directions, stacks.joined(effects, fixed), beside, within)
+        return Reduced(self, varying, directions, table, beside, within)
 
 
 @dataclass(frozen=True)
@@ -184,9 +193,9 @@ class Reduced:
 
     Attributes
     ----------
-    table : (M, at most d, k)
+    table : (M, at most k, c)
         The varying terms come first, and the targets last.
-    fixed : (k, r + targets)
+    fixed : (c, r + targets)
         Takes the table to the directions and the targets; with a skew, the first includes it.
     within : (r + targets, r + targets)
         Cross-products of the equations that no varying term enters.

@@ -73,7 +73,7 @@ class Groups:
 
     @cached_property
     def shape(self) -> Floats | None:
-        """The robust covariance (M, d, d) of the quadratic's target, over the dispersion."""
+        """The robust covariance (M, k, k) of the quadratic's target, over the dispersion."""
         return shape_at(self.noise, self.fits, self.quadratic.root)
 
     @cached_property
@@ -95,8 +95,9 @@ class Groups:
         n_terms = fits.n_terms
         n_shared = len(self.start)
         width = n_shared + 1 + (quadratic.tilt is not None)
-        table = stacks.empty_stack(fits.n_groups, n_terms, width)
-        table[:, :, :n_terms] = stacks.times(quadratic.root, self.coordinates.basis)
+        table = stacks.empty_stack(fits.n_groups, quadratic.root.shape[1], width)
+        for part in stacks.parts(table):
+            table[part, :, :n_terms] = stacks.times(quadratic.root[part], self.coordinates.basis)
         if self.moderators is not None:
             level = table[:, :, fits.intercept, None]
             table[:, :, n_terms:n_shared] = level * self.features[:, None]
@@ -105,7 +106,7 @@ class Groups:
             table[:, :, -1] = _skew(table[:, :, :n_terms], quadratic.tilt @ self.coordinates.basis)
         table /= np.sqrt(self.noise.dispersion)[:, None, None]
         if self.shape is not None and not self.dispersions.working_independence:
-            table = stacks.joined(_whitener(self.shape, self.noise.df) @ table)
+            table = stacks.joined(_whitener(self.shape, self.noise.df / n_terms) @ table)
         floor = float((quadratic.floor / self.noise.dispersion).sum())
         prior = np.zeros((0, table.shape[2]))
         if self.shared_precision:
@@ -113,7 +114,8 @@ class Groups:
             prior[:, n_shared] = -self.start[:n_terms]
             widths = np.where(np.arange(n_terms) == fits.intercept, n_terms, 1.0)
             prior *= np.sqrt(self.shared_precision / widths)[:, None]
-        return Equations(table, self.start, floor, float(fits.nobs.sum()) + len(prior), prior)
+        nobs = float(fits.nobs.sum()) + len(prior)
+        return Equations(table, n_terms, self.start, floor, nobs, prior)
 
     def at(self, quadratic: Quadratic) -> "Groups":
         return replace(self, quadratic=quadratic)
@@ -129,27 +131,27 @@ class Groups:
 
 
 def column_means(columns: Floats, level: int) -> Floats:
-    """Each group's means (M, d) of its working `columns` (M, d, d), relative to the level's."""
+    """Each group's means (M, d) of its working `columns` (M, k, d), relative to the level's."""
     ones = columns[:, :, level]
     return np.einsum("gi,gij->gj", ones, columns) / row_squares(ones).clip(TINY)[:, None]
 
 
 def _skew(columns: Floats, tilt: Floats) -> Floats:
-    """The change (M, d) in the targets that adds `tilt` to the scores."""
+    """The change (M, k) in the targets that adds `tilt` to the scores."""
     unit = np.sqrt(np.einsum("gij,gij->g", columns, columns)).clip(1e-150)[:, None] * _SLIGHTEST
-    identity = np.broadcast_to(np.eye(tilt.shape[1]), columns.shape)
+    identity = np.tile(np.eye(columns.shape[1]), (len(columns), 1, 1))
     columns = stacks.joined(columns / unit[:, :, None])
     inverse = stacks.whiten(columns, stacks.joined(identity))[0]
     return apply(inverse.swapaxes(1, 2), apply(inverse, apply(columns, tilt / unit)))
 
 
-def _whitener(shape: Floats, df: Floats) -> Floats:
+def _whitener(shape: Floats, df_per_term: Floats) -> Floats:
     """An inverse root of a robust covariance, whose eigenvalues below 1 shrink toward 1.
 
     A sandwich on few df has directions that look falsely precise (Ledoit and Wolf 2004). Its own
     weight is df / (df + 2 d).
     """
     values, vectors = np.linalg.eigh(shape)
-    trust = (1 / (1 + 2 * shape.shape[1] / df))[:, None]
+    trust = (1 / (1 + 2 / df_per_term))[:, None]
     values = trust * values + (1 - trust) * np.maximum(values, 1.0)
     return (vectors / np.sqrt(values)[:, None, :]).swapaxes(1, 2)

@@ -8,7 +8,7 @@ from molarstats.hierarchy import solve
 from molarstats.hierarchy.equations import Pattern
 from molarstats.hierarchy.marginal import Marginal
 from molarstats.linalg import stacks
-from molarstats.linalg.roots import add_diagonal, apply, square_root
+from molarstats.linalg.roots import apply, square_root
 
 _NEAR_ZERO = 3.0  # standard errors within which a variance may be zero
 _FLAT_TERMS = 2.0  # the terms that a flat prior on such a standard deviation counts for
@@ -43,21 +43,29 @@ def shared_score(at: Marginal) -> Floats:
     return stacks.cross(table[:, :, :n_shared], residual).sum(axis=0)[:, 0]
 
 
-def gains(pattern: Pattern, root: Floats, cells: Floats | None = None) -> tuple[Floats, Floats]:
-    """G and I - G X (M, d, d), for a `root` (d, q) of Sigma and any variances `cells` (M, d).
+def gains(
+    pattern: Pattern, varying: Bools, covariance: Floats, cells: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """The `varying` terms' rows of G (M, q, k) and of I - G X (M, q, d).
 
+    Their deviations have this `covariance` (q, q), and any further variances `cells` (M, q).
     G takes a group's residual to its deviation. I - G X takes an error in its prior mean to the
     error of its estimate.
     """
-    gain = solve.gain(pattern.table[:, :, : len(root)], root, cells)
-    for groups, columns, own in pattern.blocks:
-        taken = own @ pattern.equations.columns[groups] @ gain[groups]
-        gain[groups[:, None], columns] += own - taken
-    return gain, add_diagonal(-stacks.product(gain, pattern.equations.columns), 1.0)
+    columns = pattern.equations.columns
+    effects = stacks.take(pattern.table, varying)
+    gain = solve.gain(effects, embedded(covariance), cells)
+    places = np.cumsum(varying) - 1
+    for groups, outlying, own in pattern.blocks:
+        taken = own @ columns[groups][:, :, varying] @ gain[groups]
+        gain[groups[:, None], places[outlying]] += own - taken
+    loading = stacks.product(gain, columns)
+    return gain, np.subtract(np.eye(len(varying))[varying], loading, out=loading)
 
 
-def carried(loading: Floats, covariance: Floats, cells: Floats) -> Floats:
-    """L (Sigma + diag cells) L' (M, d, d): what a group's estimate misses of its deviation."""
+def carried(loading: Floats, varying: Bools, covariance: Floats, cells: Floats) -> Floats:
+    """L (Sigma + diag cells) L' (M, q, q): what a group's estimate misses of its deviation."""
+    loading = stacks.take(loading, varying)
     passed = stacks.times(loading, covariance) + loading * cells[:, None, :]
     return stacks.product(passed, loading.swapaxes(1, 2))
 
@@ -119,10 +127,7 @@ def _averaged(scores: Floats, information: Floats, changes: Floats, n_others: in
 
 
 def kackar_harville_cells(at: Marginal, slopes: Bools) -> Floats:
-    """The Kackar-Harville term (M, d) of every cell, for these `slopes` (d,)."""
-    varying = at.reduced.varying
-    added = np.zeros(at.reduced.pattern.outlying.shape)
-    added[:, varying] = kackar_harville(
-        at.scores[:, :, 0], at.cell_information, np.diag(at.covariance), slopes[varying]
-    )
-    return added
+    """The Kackar-Harville term (M, q) of every cell that may vary, for these `slopes` (d,)."""
+    variances = np.diag(at.covariance)
+    is_slope = slopes[at.reduced.varying]
+    return kackar_harville(at.scores[:, :, 0], at.cell_information, variances, is_slope)

@@ -76,10 +76,9 @@ def _cells(cells: Covariance, joint: JointFit, root: Floats) -> Covariance:
     main = joint.terms[0]
     if main.added is None:
         return cells
-    made = cells.working(main.to_params @ main.basis)
-    loading = np.eye(len(root)) - made @ main.through @ generalized_inverse(
-        cells.working(joint.shared_root)
-    )
+    made = cells.working(main.to_params @ main.basis)[cells.terms]
+    through = made @ main.through @ generalized_inverse(cells.working(joint.shared_root))
+    loading = np.eye(len(root))[cells.terms] - through
     return replace(cells, loading=loading, own=cells.own + made @ main.added @ made.T)
 
 

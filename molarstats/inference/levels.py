@@ -62,7 +62,7 @@ class LevelEvidence:
         table /= np.sqrt(noise.dispersion)[:, None, None]
         is_slope = np.arange(fits.n_terms) != fits.intercept
         scatter = table[:, :, :-1] @ (slopes.root * (is_slope / np.diag(slopes.basis))[:, None])
-        whiten = np.broadcast_to(np.eye(fits.n_terms), quadratic.root.shape)
+        whiten = np.tile(np.eye(table.shape[1]), (len(table), 1, 1))
         if scatter.any():  # by QR of the roots, since slopes can vary by many times the noise
             roots = np.concatenate([whiten, scatter], axis=2)
             whiten = np.linalg.inv(householder(roots.swapaxes(1, 2))).swapaxes(1, 2)
@@ -107,7 +107,7 @@ class LevelEvidence:
         """The SVD of `columns` (M, d, d) over all groups: (M, d, rank), (rank,) and (d, d)."""
         left, values, right = np.linalg.svd(np.concatenate(columns), full_matrices=False)
         kept = values > _LOST * np.linalg.norm(self.columns, axis=(0, 1)).max()
-        return left.reshape(columns.shape)[:, :, kept], values[kept], right.T
+        return left.reshape(*columns.shape[:2], -1)[:, :, kept], values[kept], right.T
 
     def adjusted(self, intercept: int) -> Estimates:
         """The adjusted means of an analysis of covariance: slopes are fitted within groups.
@@ -173,7 +173,7 @@ def _project_out(table: Floats, outlying: Bools) -> None:
     groups = np.flatnonzero(outlying.any(axis=1))
     if groups.size:
         part = table[groups]
-        left, values, _ = np.linalg.svd(part[:, :, :-1] * outlying[groups, None])
+        left, values, _ = np.linalg.svd(part[:, :, :-1] * outlying[groups, None], False)
         sizes = np.linalg.norm(part[:, :, :-1], axis=(1, 2))
         left *= (values > _LOST * sizes[:, None])[:, None]
         table[groups] = part - left @ (left.swapaxes(1, 2) @ part)

@@ -26,18 +26,23 @@ from molarstats.linalg.roots import add_diagonal
 
 @dataclass(frozen=True)
 class Linear:
-    """The `groups` with their outlying cells' `pattern`, in working coordinates."""
+    """The `groups` with their outlying cells' `pattern`, in working coordinates.
+
+    `keeps_all` keeps apart the equations that no varying term enters, as a sandwich needs them.
+    """
 
     groups: Groups
     pattern: Pattern
     effects: RandomEffects
+    keeps_all: bool = True
 
     @classmethod
-    def of(cls, fits: GroupFits, fusion: Fusion) -> "Linear":
+    def of(cls, fits: GroupFits, fusion: Fusion, keeps_all: bool = True) -> "Linear":
         assert fusion.normal is not None
         groups = random_effects.resumed(fits, fusion)
         estimated = estimated_terms(fusion.deviates, fits, len(groups.start))
-        return cls(groups, Pattern.of(groups.equations, fusion.deviates, estimated), fusion.normal)
+        pattern = Pattern.of(groups.equations, fusion.deviates, estimated)
+        return cls(groups, pattern, fusion.normal, keeps_all)
 
     @cached_property
     def model(self) -> Model:
@@ -52,7 +57,8 @@ class Linear:
     def at(self) -> Marginal:
         varying = self.effects.varying
         covariance = self.effects.covariance[np.ix_(varying, varying)]
-        return Marginal.at(self.pattern.reduced(varying, True), self.model.objective, covariance)
+        reduced = self.pattern.reduced(varying, self.keeps_all)
+        return Marginal.at(reduced, self.model.objective, covariance)
 
     @cached_property
     def shared_root(self) -> Floats:
@@ -74,51 +80,49 @@ class Linear:
 
     @cached_property
     def _shape(self) -> Floats | None:
-        """The covariance of the equations' noise, where they are not weighted by it."""
+        """The covariance of the equations' noise, where not weighted by it; all terms then vary."""
         return self.groups.shape if self.effects.dispersions.working_independence else None
 
     @cached_property
     def _gains(self) -> tuple[Floats, Floats]:
-        return posterior.gains(self.pattern, posterior.embedded(self.effects.covariance))
+        return posterior.gains(self.pattern, self.effects.varying, self.at.covariance)
 
     @cached_property
-    def modelled(self) -> Floats:
-        """The model's shared covariance (r, r), in the directions of `shared_root`."""
-        identity = np.eye(self.shared_root.shape[1])
+    def modelled(self) -> Floats | None:
+        """The shared covariance (r, r) in the directions of `shared_root`; None if it is I."""
         if self._shape is None:
-            return identity
+            return None
         influence = stacks.times(
             self.groups.equations.columns @ self._gains[1], self.at.shared_root
         )
         extra = sandwiched(influence.swapaxes(1, 2), self._shape - np.eye(self._shape.shape[1]))
-        values, vectors = np.linalg.eigh(identity + extra.sum(axis=0))
+        values, vectors = np.linalg.eigh(add_diagonal(extra.sum(axis=0), 1.0))
         return (vectors * values.clip(1e-12)) @ vectors.T
 
     @cached_property
     def _own_noise(self) -> Floats:
-        """G G' (M, d, d): what a group's own noise makes of the error of its estimate."""
+        """G G' (M, q, q): what a group's own noise makes of the error of its estimate."""
         return sandwiched(self._gains[0], self._shape)
 
     @cached_property
     def measured(self) -> tuple[Floats, Floats, Mixture]:
-        """Each slope's distance from its fit and its precision (M, d), and a mixture for them.
+        """Each slope's distance from its fit and its precision (M, q), and a mixture for them.
 
         A cell is measured with the group's other cells held, so that missed deviations add to the
         error of a prediction only as much as they would change it.
         """
         fits = self.groups.fits
-        outlying = self.pattern.outlying
-        scores, precision = np.zeros((2, *outlying.shape))
-        scores[:, self.effects.varying] = self.at.scores[:, :, 0]
-        precision[:, self.effects.varying] = self.at.cell_information
-        distance = scores / np.where(precision > 0, precision, np.inf)
+        varying = self.effects.varying
+        outlying = self.pattern.outlying[:, varying]
+        precision = self.at.cell_information.copy()
+        distance = self.at.scores[:, :, 0] / np.where(precision > 0, precision, np.inf)
         if self._shape is not None:
             noise = self.groups.noise
             effect = noise.variance / (fits.unscaled_variance * noise.dispersion[:, None])
             precision /= np.nan_to_num(effect, nan=1.0)
-        distance[outlying] = posterior.deviations(self.at)[outlying]
+        distance[outlying] = posterior.deviations(self.at)[self.pattern.outlying]
         precision[outlying] = 1 / np.einsum("gii->gi", self._own_noise)[outlying].clip(TINY)
-        precision *= ~is_level(fits)
+        precision *= ~is_level(fits)[varying]
         return distance, precision, Mixture.fitted(distance, precision, self.groups.tail_df)
 
     def cell_errors(self, chosen: Bools | None) -> tuple[Covariance, Floats]:
@@ -128,7 +132,8 @@ class Linear:
         it is at least each cell's posterior mean squared error under the `measured` mixture.
         """
         basis = self.effects.basis
-        outlying = self.pattern.outlying
+        varying = self.effects.varying
+        outlying = self.pattern.outlying[:, varying]
         loading = self._gains[1]
         missed = posterior.kackar_harville_cells(self.at, ~is_level(self.groups.fits))
         own = self._own_noise.copy(order="K")
@@ -138,9 +143,10 @@ class Linear:
             unseen = (mean - outlying * distance) ** 2 + variance
             unseen = np.maximum(unseen - outlying * np.einsum("gii->gi", own), 0.0)
             missed = np.maximum(missed, unseen * ~outlying)
-            add_diagonal(own, unseen * chosen)
-        own += posterior.carried(loading, self.effects.covariance, missed)
+            add_diagonal(own, unseen * chosen[:, varying])
+        own += posterior.carried(loading, varying, self.at.covariance, missed)
         root = self.at.shared_root[: len(basis)]
-        covariance = Covariance(root @ self.modelled @ root.T, loading, own, basis)
+        shared = root @ root.T if self.modelled is None else root @ self.modelled @ root.T
+        covariance = Covariance(shared, loading, own, basis, varying)
         own_noise = covariance.diagonals(self._own_noise)
         return covariance, cell_df(covariance, own_noise, self.groups.noise)

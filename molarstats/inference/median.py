@@ -10,7 +10,6 @@ from molarstats.groupfit.effects import Noise
 from molarstats.groupfit.fits import GroupFits
 from molarstats.inference.sandwich import Sandwich
 from molarstats.inference.uncertainty import pooled_root
-from molarstats.linalg import stacks
 from molarstats.linalg.roots import apply
 
 _MOST_LEVERAGE = 0.75
@@ -73,7 +72,7 @@ def _with_unvoted(
     root[~voted] = inverse
     sandwich = Sandwich(columns @ root, residual[:, :, None])
     # The fit absorbs part of each group's influence, and all of it where one group decides a term.
-    kept, vectors = np.linalg.eigh(np.eye(root.shape[1]) - stacks.gram(sandwich.leverage))
+    kept, vectors = np.linalg.eigh(np.eye(root.shape[1]) - sandwich.absorbed())
     is_seen = kept > 1 - _MOST_LEVERAGE
     own = sandwich.scores @ (vectors / np.sqrt(kept.clip(1 - _MOST_LEVERAGE))) @ (root @ vectors).T
     unseen = root @ vectors[:, ~is_seen]

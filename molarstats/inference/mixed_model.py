@@ -29,7 +29,7 @@ from molarstats.linalg.roots import row_squares, square_root
 
 def of_mixed(fits: GroupFits, fusion: Fusion, noise: Noise, votes: Floats) -> Uncertainty:
     """The model's own covariance, as lme4 gives it, with Satterthwaite's degrees of freedom."""
-    linear = Linear.of(fits, fusion)
+    linear = Linear.of(fits, fusion, keeps_all=False)
     cells, df = linear.cell_errors(None)
     root = linear.shared_root if fusion.shared_root is None else fusion.shared_root
     working = cells.working(root)
@@ -67,12 +67,15 @@ def of_adaptive(fits: GroupFits, fusion: Fusion, noise: Noise, votes: Floats) ->
     reduced = Pattern.of(groups.equations).reduced(varying, keeps_all=True)
     sites = Sites(fusion.sites[:, varying, 0], fusion.sites[:, varying, 1])
     at = Posterior.given(reduced, fusion.normal.covariance[np.ix_(varying, varying)], sites).at
-    modelled = np.eye(len(at.solution))
-    return Uncertainty(cells, df, *_by_sandwich(groups, at, modelled, fusion.shared_root, 1.0))
+    return Uncertainty(cells, df, *_by_sandwich(groups, at, None, fusion.shared_root, 1.0))
 
 
 def _by_sandwich(
-    groups: Groups, at: Marginal, modelled: Floats, observed: Floats | None, factors: Floats | float
+    groups: Groups,
+    at: Marginal,
+    modelled: Floats | None,
+    observed: Floats | None,
+    factors: Floats | float,
 ) -> tuple[Floats, Callable[[Floats], Floats]]:
     """A variance chosen to be zero is not known to be, so the shared errors are a sandwich.
 
@@ -99,8 +102,9 @@ def _skipping_factors(linear: Linear, cutoff: float | None) -> Floats:
     A mean of the scores z within c of their median has the influence z 1(|z| < c) + b sign(z), for
     b = c f(c) / f(0) (Bickel 1975). The sandwich sees the first part. f is the cells' mixture.
     """
+    factors = np.ones(len(linear.effects.varying))
     if cutoff is None or np.isinf(cutoff):
-        return np.ones(len(linear.effects.varying))
+        return factors
     _, precision, mixture = linear.measured
     typical = (precision**2).sum(axis=0) / precision.sum(axis=0).clip(TINY)
     scales = np.sqrt(1 + mixture.variances * typical[:, None])
@@ -111,7 +115,8 @@ def _skipping_factors(linear: Linear, cutoff: float | None) -> Floats:
     absolute = 2 * (scales * (peak - edge)).sum(axis=1)
     kept = mixture.weights * special.erf(limits / np.sqrt(2)) - 2 * limits * edge
     squares = (scales**2 * kept).sum(axis=1).clip(TINY)
-    return np.sqrt(1 + (typical > 0) * jump * (2 * absolute + jump) / squares)
+    factors[linear.effects.varying] += (typical > 0) * jump * (2 * absolute + jump) / squares
+    return np.sqrt(factors)
 
 
 def _no_better_than_median(

@@ -12,7 +12,7 @@ from molarstats.groupfit.moderation import ROBUST_PRIOR_DF, moderated
 from molarstats.hierarchy.coordinates import Coordinates, between_terms
 from molarstats.inference.deviations import Estimates
 from molarstats.linalg.roots import apply, row_squares
-from molarstats.linalg.solve import solve_roots
+from molarstats.linalg.solve import estimable_columns
 
 _MOST_KURTOSIS = 6.0  # design effects that scatter more than this explains do truly differ
 
@@ -114,7 +114,7 @@ def _absorbing(fits: GroupFits, between: Bools) -> tuple[Floats, Bools]:
     Within a group each such column is a multiple of another, whose coefficient takes it up: a
     treated subject's slope is that of time plus that of time by treatment.
     """
-    loading = np.broadcast_to(np.diag(1.0 * ~between), fits.root.shape)
+    loading = np.broadcast_to(np.diag(1.0 * ~between), (fits.n_groups, *2 * between.shape))
     if not between.any():
         return loading, fits.estimable
     loading = loading.copy()
@@ -126,7 +126,7 @@ def _absorbing(fits: GroupFits, between: Bools) -> tuple[Floats, Bools]:
         left = ((column - root * slopes[:, None]) ** 2).sum(axis=(0, 1))
         parent = np.where(between, np.inf, left).argmin()
         loading[:, parent, term] = slopes[:, parent]
-    return loading, solve_roots(np.pad(root, ((0, 0), (0, 1), (0, 1)))).estimable
+    return loading, estimable_columns(root)
 
 
 def _free_of_origins(fits: GroupFits, varying: Bools, parents: Bools) -> Floats:

@@ -46,20 +46,31 @@ class Sandwich:
         """Each group's share A (M, r, r) of the information."""
         return stacks.cross(self.columns, self.columns)
 
+    def absorbed(self, covariance: Floats | None = None) -> Floats:
+        """sum A C A (r, r), where C is the identity by default. No A is formed: it may be large."""
+        columns = self.columns
+        weighted = columns if covariance is None else stacks.times(columns, covariance)
+        inner = stacks.product(weighted, columns.swapaxes(1, 2))
+        return stacks.gram(columns, stacks.product(inner, columns))
+
+    @cached_property
+    def _plainly_absorbed(self) -> Floats:
+        return self.absorbed()
+
     @cached_property
     def _restoring(self) -> Floats:
         """B = [I - (1 - w) sum A²]^(-1/2), which makes `covariance` unbiased under the model."""
-        absorbed, vectors = np.linalg.eigh(stacks.gram(self.leverage))
+        absorbed, vectors = np.linalg.eigh(self._plainly_absorbed)
         return (vectors / np.sqrt(1 - (1 - _MODEL_WEIGHT) * absorbed.clip(0, 1))) @ vectors.T
 
-    def covariance(self, modelled: Floats) -> Floats:
-        """B [sum g g' + w sum A C A] B, for the `modelled` covariance C (r, r).
+    def covariance(self, modelled: Floats | None) -> Floats:
+        """B [sum g g' + w sum A C A] B, for the `modelled` covariance C (r, r), or the identity.
 
         The fit absorbs A C A of each g g'. The model supplies the share w of that, and B the rest,
         so that a term that one group determines gets the model's variance.
         """
-        absorbed = stacks.times(self.leverage, np.linalg.cholesky(modelled))
-        total = self.scores.T @ self.scores + _MODEL_WEIGHT * stacks.gram(absorbed.swapaxes(1, 2))
+        absorbed = self._plainly_absorbed if modelled is None else self.absorbed(modelled)
+        total = self.scores.T @ self.scores + _MODEL_WEIGHT * absorbed
         return self._restoring @ total @ self._restoring
 
     def df(self, root: Floats, model_df: float, contrasts: Floats) -> Floats:
@@ -71,7 +82,11 @@ class Sandwich:
         """
         directions = contrasts @ root
         units = self._restoring @ directions.T / np.sqrt(row_squares(directions)).clip(TINY)
-        moved = stacks.times(self.leverage, units)
+        n_parts = units.shape[1] // (self.columns.shape[1] + 1) + 1  # none larger than the columns
+        return np.hstack([self._df(part, model_df) for part in np.array_split(units, n_parts, 1)])
+
+    def _df(self, units: Floats, model_df: float) -> Floats:
+        moved = stacks.cross(self.columns, stacks.times(self.columns, units))
         shares = np.einsum("gik,ik->gk", moved, units)
         absorbed = np.einsum("gik,gik->gk", moved, moved)
         each = np.ascontiguousarray(moved.transpose(2, 1, 0))

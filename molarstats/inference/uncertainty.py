@@ -93,7 +93,8 @@ class Uncertainty:
         if is_new.any():
             new = exog[is_new]
             moves = cells.working(deviations.T)
-            between = moves @ moves.T / max(len(deviations) - 1, 1) + cells.own.mean(axis=0)
+            between = moves @ moves.T / max(len(deviations) - 1, 1)
+            between[np.ix_(cells.terms, cells.terms)] += cells.own.mean(axis=0)
             rows = cells.working_rows(new)
             variances[is_new] = np.einsum("ij,ij->i", rows @ between, rows)
             variances[is_new] += row_squares(new @ self.shared_root)

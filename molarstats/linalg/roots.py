@@ -17,8 +17,16 @@ WIDEST_FOR_THREADS = 64  # wider products are large enough for BLAS to use its o
 _MOST_AT_ONCE = 512  # small matrices that stay in cache together
 
 
-def group_roots(rows: GroupedRows, table: Floats) -> Floats:
-    """Return each group's root (G, p, p) of the columns `table` (p, N)."""
+def group_roots(rows: GroupedRows, table: Floats, height: int | None = None) -> Floats:
+    """Return each group's root (G, p, p) of the columns `table` (p, N).
+
+    With a `height` below p that no group exceeds, the roots (G, height, p) are the rows themselves.
+    """
+    if height is not None and height < len(table):
+        roots = np.zeros((len(rows.sizes), height, len(table)))
+        for run, batch in rows.batches(table):
+            roots[run, : batch.shape[2]] = batch.swapaxes(1, 2)
+        return roots
     gram = np.empty((len(rows.sizes), len(table), len(table)))
     for run, batch in rows.batches(table):
         _cross_products(batch, gram[run])
@@ -50,6 +58,15 @@ def householder(matrices: Floats) -> Floats:
     roots = np.zeros((n_groups, n_columns, n_columns))
     roots[:, :n_rows] = np.linalg.qr(matrices, mode="r")
     return roots
+
+
+def appended(first: Floats, second: Floats) -> Floats:
+    """Join two sets of groups. Where one has fewer equations, it gets equations of zeros."""
+    shape = np.maximum(first.shape[1:], second.shape[1:]).astype(int)
+    both = np.zeros((len(first) + len(second), *shape), np.result_type(first, second))
+    both[: len(first)][tuple(map(slice, first.shape))] = first
+    both[len(first) :][tuple(map(slice, second.shape))] = second
+    return both
 
 
 def invert_triangular(roots: Floats) -> Floats:

@@ -10,6 +10,7 @@ from molarstats.linalg.roots import (
     WIDEST_FOR_THREADS,
     apply,
     column_norms,
+    householder,
     invert_triangular,
     row_squares,
 )
@@ -25,9 +26,9 @@ class Solution:
 
     Attributes
     ----------
-    root, inverse : (G, d, d)
+    root, inverse : (G, k, d) and (G, d, k)
         `inverse` is a generalised inverse of `root`.
-    target, params : (G, d)
+    target, params : (G, k) and (G, d)
         `params` is one minimiser; only its `estimable` entries are unique.
     residual, rank : (G,)
     """
@@ -42,9 +43,13 @@ class Solution:
 
 
 def solve_roots(augmented: Floats) -> Solution:
-    """Solve from roots (G, d + 1, d + 1) of the design with the response as its last column."""
-    n_groups, n_parts = len(augmented), min(augmented.size // _MOST_VALUES + 1, len(augmented))
-    if n_parts <= 1 or augmented.shape[1] >= WIDEST_FOR_THREADS:
+    """Solve from roots (G, k + 1, d + 1) of the design with the response as its last column.
+
+    A root is triangular if k = d. Otherwise k < d, and its last row holds only a residual.
+    """
+    n_groups, height, width = augmented.shape
+    n_parts = min(augmented.size // _MOST_VALUES + 1, n_groups)
+    if n_parts <= 1 or height == width >= WIDEST_FOR_THREADS:
         return _solve_at_once(augmented)
     # Many groups go in parts that stay in cache, or the time would grow faster than their number.
     whole: dict[str, np.ndarray] = {}
@@ -56,26 +61,27 @@ def solve_roots(augmented: Floats) -> Solution:
     return Solution(**whole)
 
 
+def estimable_columns(root: Floats) -> Bools:
+    """Flag (G, d) the coefficients that any roots (G, k, d) determine."""
+    padded = np.pad(root, ((0, 0), (0, 1), (0, 1)))
+    return solve_roots(householder(padded) if root.shape[1] >= root.shape[2] else padded).estimable
+
+
 def _solve_at_once(augmented: Floats) -> Solution:
-    root, target = augmented[:, :-1, :-1].copy(), augmented[:, :-1, -1].copy()
+    root = augmented[:, :-1, :-1].copy()
+    target = augmented[:, :-1, -1].copy()
     residual = augmented[:, -1, -1] ** 2
-    n_groups, n_terms = target.shape
+    n_groups, height, n_terms = root.shape
     norms = column_norms(root)
-    pivots = np.abs(np.diagonal(root, axis1=1, axis2=2))
-    regular = (pivots > RANK_TOLERANCE * norms).all(axis=1)
-    with np.errstate(over="ignore", invalid="ignore"):
-        inverse = invert_triangular(
-            root if regular.all() else np.where(regular[:, None, None], root, np.eye(n_terms))
-        )
-        regular &= (np.sqrt(row_squares(inverse)) * norms < 1 / RANK_TOLERANCE).all(axis=1)
+    inverse, is_regular = _plain_inverse(root, norms)
     rank = np.full(n_groups, n_terms)
     estimable = np.ones((n_groups, n_terms), dtype=bool)
-    singular = np.flatnonzero(~regular)
-    for part in np.array_split(singular, singular.size * n_terms**2 // 2**18 + 1):
+    singular = np.flatnonzero(~is_regular)
+    for part in np.array_split(singular, singular.size * height * n_terms // 2**18 + 1):
         if not part.size:
             continue
         scale = np.where(norms[part] > 0, norms[part], 1.0)
-        left, values, right = np.linalg.svd(root[part] / scale[:, None, :])
+        left, values, right = _thin_svd(root[part] / scale[:, None, :])
         kept = values > RANK_TOLERANCE
         rotated = apply(left.swapaxes(1, 2), target[part])
         residual[part] += row_squares(rotated * ~kept)
@@ -88,8 +94,51 @@ def _solve_at_once(augmented: Floats) -> Solution:
         # A term is estimable if no null vector moves it by more than rounding could explain.
         rounding = np.maximum(100 * (values * ~kept).max(axis=1), 1e-13)[:, None]
         tolerance = np.minimum(rounding * (1 + np.sqrt(row_squares(scaled_inverse))), 1e-3)
-        estimable[part] = column_norms(right * ~kept[:, :, None]) < tolerance
+        estimable[part] = _null_lengths(right, kept) < tolerance
     return Solution(root, target, residual, inverse, apply(inverse, target), rank, estimable)
+
+
+def _plain_inverse(root: Floats, norms: Floats) -> tuple[Floats, Bools]:
+    """The inverses (G, d, k) of the roots that are safely of rank d, and which those are."""
+    n_groups, height, n_terms = root.shape
+    if height < n_terms:
+        return np.empty((n_groups, n_terms, height)), np.zeros(n_groups, dtype=bool)
+    pivots = np.abs(np.diagonal(root, axis1=1, axis2=2))
+    regular = (pivots > RANK_TOLERANCE * norms).all(axis=1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        inverse = invert_triangular(
+            root if regular.all() else np.where(regular[:, None, None], root, np.eye(n_terms))
+        )
+        regular &= (np.sqrt(row_squares(inverse)) * norms < 1 / RANK_TOLERANCE).all(axis=1)
+    return inverse, regular
+
+
+def _thin_svd(matrices: Floats) -> tuple[Floats, Floats, Floats]:
+    """U (G, k, k), the singular values and V' (G, k, d), without work on columns of zeros."""
+    is_present = matrices.any(axis=1)
+    width = max(is_present.sum(axis=1).max(), matrices.shape[1])
+    if width == matrices.shape[2]:
+        return np.linalg.svd(matrices, full_matrices=False)
+    columns = np.argsort(~is_present, axis=1, kind="stable")[:, None, :width]
+    left, values, packed = np.linalg.svd(np.take_along_axis(matrices, columns, 2), False)
+    right = np.zeros(matrices.shape)
+    np.put_along_axis(right, columns, packed, 2)
+    return left, values, right
+
+
+def _null_lengths(right: Floats, kept: Bools) -> Floats:
+    """The length (G, d) of each axis e outside the span of the `kept` rows V' of `right`."""
+    height, n_terms = right.shape[1:]
+    if height == n_terms:
+        return column_norms(right * ~kept[:, :, None])
+    # 1 - |V'e|² loses half the digits, so |e - V V'e| is taken for the k axes nearest the span.
+    span = right * kept[:, :, None]
+    nearest = np.argsort(-column_norms(span), axis=1)[:, :height]
+    outside = np.take_along_axis(span, nearest[:, None], 2).swapaxes(1, 2) @ span
+    outside -= nearest[:, :, None] == np.arange(n_terms)
+    lengths = np.ones((len(right), n_terms))
+    np.put_along_axis(lengths, nearest, np.sqrt(row_squares(outside)), 1)
+    return lengths
 
 
 def generalized_inverse(root: Floats) -> Floats:

@@ -7,7 +7,7 @@ either way, and results keep the layout of their arguments.
 
 import numpy as np
 
-from molarstats.arrays import Floats
+from molarstats.arrays import VALUES_IN_CACHE, Bools, Floats
 from molarstats.linalg.roots import add_diagonal, invert_triangular
 
 _WIDEST_ELEMENTWISE = 8
@@ -32,6 +32,19 @@ def joined(*stacks: Floats) -> Floats:
     return together
 
 
+def parts(stack: Floats) -> list[slice]:
+    """Stretches of groups that are small enough for a step's temporaries to stay in cache."""
+    step = max(4 * VALUES_IN_CACHE // max(stack[:1].size, 1), 1)
+    return [slice(first, first + step) for first in range(0, len(stack), step)]
+
+
+def take(stack: Floats, columns: Bools) -> Floats:
+    """The flagged ones of the first `columns`; a view, if those are all."""
+    if columns.all():
+        return stack[:, :, : len(columns)]
+    return joined(stack[:, :, np.flatnonzero(columns)])
+
+
 def times(stack: Floats, matrix: Floats) -> Floats:
     """Multiply every matrix by one `matrix` (b, c) on the right."""
     if _is_groups_last(stack):
@@ -53,7 +66,7 @@ def product(left: Floats, right: Floats) -> Floats:
         # With order="C" in place of `out`, einsum is five times slower.
         np.einsum("ijg,jkg->ikg", left.transpose(1, 2, 0), right.transpose(1, 2, 0), out=found)
         return found.transpose(2, 0, 1)
-    return np.ascontiguousarray(left) @ np.ascontiguousarray(right)
+    return _for_blas(left) @ _for_blas(right)
 
 
 def cross(left: Floats, right: Floats) -> Floats:
@@ -61,13 +74,14 @@ def cross(left: Floats, right: Floats) -> Floats:
     return product(left.swapaxes(1, 2), right)
 
 
-def gram(stack: Floats) -> Floats:
-    """The sum (b, b) of all groups' cross-products."""
-    if _is_groups_last(stack):
-        rows = stack.transpose(1, 2, 0)
-        return (rows @ rows.swapaxes(1, 2)).sum(axis=0)
-    flat = stack.reshape(len(stack) * stack.shape[1], stack.shape[2])
-    return flat.T @ flat
+def gram(stack: Floats, other: Floats | None = None) -> Floats:
+    """The sum (b, c) of all groups' cross-products, with an `other` stack or with themselves."""
+    other = stack if other is None else other
+    if _is_groups_last(stack) and _is_groups_last(other):
+        return (stack.transpose(1, 2, 0) @ other.transpose(1, 0, 2)).sum(axis=0)
+    n_rows = len(stack) * stack.shape[1]
+    flat = stack.reshape(n_rows, stack.shape[2])
+    return flat.T @ (flat if other is stack else other.reshape(n_rows, other.shape[2]))
 
 
 def whiten(root: Floats, table: Floats) -> tuple[Floats, float]:
@@ -101,6 +115,11 @@ def orthonormal(block: Floats) -> Floats:
         return joined(np.linalg.qr(block)[0])
     norms = np.sqrt(np.einsum("gij,gij->gj", block, block))
     return block / np.maximum(norms, 1e-150)[:, None, :]
+
+
+def _for_blas(stack: Floats) -> Floats:
+    """BLAS takes matrices whose rows or columns are adjacent in memory."""
+    return stack if stack.itemsize in stack.strides[1:] else np.ascontiguousarray(stack)
 
 
 def _is_groups_last(stack: Floats) -> bool:

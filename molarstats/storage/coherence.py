@@ -54,6 +54,8 @@ def check_method(estimation: Estimation) -> None:
     fusion = estimation.fusion
     has_errors = fusion.sites is not None or fusion.shared_df is not None
     _require(fusion.probability is None or has_errors, "it lacks its shared errors")
+    if (cells := fusion.covariance) is not None:
+        _require(cells.own.shape[1] == cells.terms.sum(), "its errors are for other terms")
 
 
 def _check_joint(joint: JointFit, schema: Schema) -> None:
@@ -79,7 +81,10 @@ def _check_fits(fits: GroupFits) -> None:
     _require_together(fits, "working_root", "working_dispersion")
     _require_together(fits, "design_df", "design_effect", "term_effects")
     _require((fits.density.groups < fits.n_groups).all(), "it tallies the rows of an unknown group")
-    _require((fits.rank <= fits.n_terms).all(), "a group's rank exceeds the number of terms")
+    height = fits.root.shape[1]
+    is_square = height == fits.n_terms
+    _require(is_square or (height < fits.n_terms and fits.has_likelihood), "its roots are amiss")
+    _require((fits.rank <= height).all(), "a group's rank exceeds the number of terms")
     _require((fits.inverse.any(axis=2) | ~fits.estimable).all(), "an estimate has no variance")
     dispersion, has_df = fits.dispersion[fits.converged], fits.dispersion_df[fits.converged] > 0
     is_sound = np.where(has_df, dispersion >= 0, ~np.isfinite(dispersion) | (dispersion == 0))

@@ -63,8 +63,9 @@ def conditional_fits(problem: Problem, maximum: Maximum) -> Conditional:
     groups, table = (np.concatenate(each) for each in zip(*parts, strict=True))
     order, present, sizes = arrange(groups, n_groups)
     rows = GroupedRows(np.ascontiguousarray(table[order].T), present, sizes)
-    augmented = np.zeros((n_groups, table.shape[1], table.shape[1]))
-    augmented[present] = group_roots(rows, rows.table)
+    height = min(table.shape[1], max(sizes.max(), problem.plain.root.shape[1]) + 1)
+    augmented = np.zeros((n_groups, height, table.shape[1]))
+    augmented[present] = group_roots(rows, rows.table, height)
     # Rounding must not make a column estimable in a group where it is all zero.
     augmented[:, :, :-1] *= maximum.summed(partial(_nonzero_counts, n_groups))[0][:, None] > 0
     source = RootSource(augmented, problem.totals)
@@ -126,7 +127,6 @@ def _nonzero_counts(n_groups: int, rows: GroupedRows) -> tuple[Floats]:
 
 def _roots(design: Design, slopes: Floats, rows: GroupedRows) -> tuple[list[tuple[Ints, Floats]]]:
     """The rows of each group's root of `_left`, with their groups."""
-    roots = group_roots(
-        rows, np.ascontiguousarray((design.whitener(rows) @ _left(design, slopes, rows)).T)
-    )
-    return ([(np.repeat(rows.groups, roots.shape[1]), roots.reshape(-1, roots.shape[1]))],)
+    table = np.ascontiguousarray((design.whitener(rows) @ _left(design, slopes, rows)).T)
+    roots = group_roots(rows, table, rows.sizes.max())
+    return ([(np.repeat(rows.groups, roots.shape[1]), roots.reshape(-1, roots.shape[2]))],)

@@ -78,7 +78,7 @@ def finished(
     deviations = (
         terms[0].modes @ (terms[0].to_params @ terms[0].basis).T if terms[0].is_main else 0.0
     )
-    params = at.shared + np.zeros(fits.target.shape) + deviations
+    params = at.shared + np.zeros(fits.estimable.shape) + deviations
     observed = _observed_root(maximum, SHARP if method.trusts_model else ROUGH)
     converged = maximum.record.converged
     return Fusion(

@@ -46,7 +46,7 @@ class Answer:
 
     @cached_property
     def params(self) -> Floats:
-        deviations = np.zeros(self.groups.fits.target.shape)
+        deviations = np.zeros(self.groups.fits.estimable.shape)
         deviations[:, self.groups.coordinates.varying] = self.sweep.posterior.deviations
         return self.groups.params(self.shared, deviations)
 
@@ -154,7 +154,7 @@ def _fusion(answer: Answer, mixture: Mixture) -> Fusion:
     weights[varying] = mixture.weights
     variances[varying] = mixture.variances
     mean, precision = sweep.posterior.cavity
-    probability = np.zeros(fits.target.shape)
+    probability = np.zeros(fits.estimable.shape)
     probability[:, varying] = mixture.exceptional(mean, precision, groups.tail_df)
     sites = np.zeros((*probability.shape, 2))
     sites[:, varying] = np.dstack([sweep.posterior.sites.mean, sweep.posterior.sites.variance])
@@ -163,7 +163,7 @@ def _fusion(answer: Answer, mixture: Mixture) -> Fusion:
         basis @ answer.shared[: fits.n_terms],
         probability > 0.5,
         sites=sites,
-        covariance=_covariance(groups, sweep.posterior.at, sites[:, :, 1]),
+        covariance=_covariance(groups, sweep.posterior.at, sweep.posterior.sites.variance),
         probability=probability,
         prior_variances=variances * np.diag(basis)[:, None] ** 2,
         prior_weights=weights,
@@ -172,16 +172,16 @@ def _fusion(answer: Answer, mixture: Mixture) -> Fusion:
 
 
 def _covariance(groups: Groups, at: Marginal, cells: Floats) -> Covariance:
-    """G G' + L S L' under the sites' variances `cells`, plus Kackar and Harville's term."""
+    """G G' + L S L' under the sites' variances `cells` (M, q), plus Kackar and Harville's term."""
     fits = groups.fits
     n_terms = fits.n_terms
+    varying = at.reduced.varying
     missed = posterior.kackar_harville_cells(at, ~is_level(fits))
     if groups.shared_precision:  # a bandit, which allows for unknown slopes in its own way
-        missed *= is_level(fits)
-    root = posterior.embedded(at.covariance, at.reduced.varying)
-    gain, loading = posterior.gains(at.reduced.pattern, root, cells)
+        missed *= is_level(fits)[varying]
+    gain, loading = posterior.gains(at.reduced.pattern, varying, at.covariance, cells)
     own = stacks.product(gain, gain.swapaxes(1, 2))
-    own += posterior.carried(loading, root @ root.T, cells + missed)
+    own += posterior.carried(loading, varying, at.covariance, cells + missed)
     shared = at.shared_root @ at.shared_root.T
     if groups.moderators is not None:
         # Split the moderators' error into what follows the terms' error, and the groups' own.
@@ -190,4 +190,4 @@ def _covariance(groups: Groups, at: Marginal, cells: Floats) -> Covariance:
         extra = loading[:, :, fits.intercept, None] * groups.features[:, None]
         own += extra @ (shared[n_terms:, n_terms:] - slopes @ cross.T) @ extra.swapaxes(1, 2)
         loading = loading + extra @ slopes
-    return Covariance(shared[:n_terms, :n_terms], loading, own, groups.coordinates.basis)
+    return Covariance(shared[:n_terms, :n_terms], loading, own, groups.coordinates.basis, varying)

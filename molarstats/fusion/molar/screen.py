@@ -54,10 +54,11 @@ class Screen:
             move = np.nan_to_num(weighted_median(distance, cast))
         entry = np.full(distance.shape, -1.0)
         if not estimable[:, varying].all() and slopes.any():
-            columns = fits.root @ groups.coordinates.basis
-            residual = (residual - apply(columns, move)) / np.sqrt(groups.noise.dispersion)[:, None]
+            columns = fits.root @ groups.coordinates.basis[:, varying]
+            residual = residual - apply(columns, move[varying])
+            residual /= np.sqrt(groups.noise.dispersion)[:, None]
             given = (estimable | is_level(fits))[:, varying]
-            entry[:, varying] = entry_scores(columns[:, :, varying], residual, given, rank)
+            entry[:, varying] = entry_scores(columns, residual, given, rank)
             entry[~fits.converged] = -1.0
         distance = np.where(usable, distance - move, 0.0)
         return cls(groups, shared + move, distance, np.where(usable, 1 / variance, 0.0), entry)
@@ -187,10 +188,10 @@ def _own_deviations(groups: Groups, residual: Floats) -> tuple[Bools, Floats, Fl
     own = solve_roots(householder(np.pad(columns, ((0, 0), (0, 1), (0, 1)))))
     gain = own.inverse @ (columns @ own.inverse).swapaxes(1, 2)
     shaped = gain if noise.shape is None else gain @ noise.shape
-    estimable = np.zeros(residual.shape, dtype=bool)
+    estimable = np.zeros_like(fits.estimable)
     estimable[:, varying] = own.estimable
-    distance = np.zeros(residual.shape)
+    distance = np.zeros(estimable.shape)
     distance[:, varying] = apply(gain, residual)
-    variance = np.ones(residual.shape)
+    variance = np.ones(estimable.shape)
     variance[:, varying] = np.einsum("gij,gij->gi", shaped, gain) * noise.dispersion[:, None]
     return estimable, own.rank, distance, variance

@@ -53,9 +53,9 @@ class Combinations:
 
     def group_root(self, members: list[int]) -> Floats:
         """A root (d, any) of the covariance of one group, or of the difference of two."""
-        cells = self.estimation.uncertainty.cells
-        loading = np.tensordot([1.0, -1.0][: len(members)], cells.loading[members], 1)
-        own = square_root(cells.own[members].sum(axis=0))
+        cells = self.estimation.uncertainty.cells.dense(members)
+        loading = np.tensordot([1.0, -1.0][: len(members)], cells.loading, 1)
+        own = square_root(cells.own.sum(axis=0))
         root = np.hstack([loading @ square_root(cells.shared), own])
         return cells.user_columns(root)
 
@@ -84,10 +84,9 @@ class Combinations:
             candidates.append((float(errors[0]), float(df[0])))
         if not method.is_one_fit:
             cells = uncertainty.cells
-            working = cells.working_rows(weights)
-            passed = np.einsum("gi,gij->j", working, cells.loading)
-            parts = np.einsum("gi,gij,gj->g", working, cells.own, working)
-            parts = np.append(parts, passed @ cells.shared @ passed).clip(TINY)
+            own, each = cells.parts(weights)
+            passed = each.sum(axis=0)
+            parts = np.append(own, passed @ cells.shared @ passed).clip(TINY)
             df = np.where(weights != 0, uncertainty.cell_df, 1e12).min(axis=1)
             df = 1 / np.sum((parts / parts.sum()) ** 2 / np.append(df, df.sum()))
             candidates.append((float(np.sqrt(parts.sum())), float(df)))

@@ -20,14 +20,15 @@ def sample_params(estimation: Estimation, size: int, seed: Any) -> Floats:
     params = estimation.fusion.params
     n_groups, n_terms = params.shape
     common = square_root(cells.shared) @ generator.standard_normal((n_terms, size))
-    draws = _roots(cells.own) @ generator.standard_normal((n_groups, n_terms, size))
-    draws += cells.loading @ common
+    noise = generator.standard_normal((n_groups, cells.terms.sum(), size))
+    draws = np.tile(common, (n_groups, 1, 1))
+    draws[:, cells.terms] = _roots(cells.own) @ noise + cells.loading @ common
     draws = cells.user_columns(draws)
     return np.add(params, draws.transpose(2, 0, 1), order="C")
 
 
 def _roots(covariances: Floats) -> Floats:
-    """Roots (M, d, d) of covariances that may be singular, whatever their terms' sizes."""
+    """Roots (M, q, q) of covariances that may be singular, whatever their terms' sizes."""
     sizes = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2).clip(0))
     units = np.where(sizes > 0, sizes, 1.0)
     values, vectors = np.linalg.eigh(covariances / units[:, :, None] / units[:, None, :])

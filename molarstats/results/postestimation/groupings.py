@@ -170,8 +170,8 @@ def _of_groups(estimation: Estimation) -> tuple[pd.Index, Floats, Floats, Floats
     varying = _varying(estimation)
     uncertainty = estimation.uncertainty
     cells = uncertainty.cells
-    through = cells.user_columns((cells.loading - np.eye(len(varying))) @ square_root(cells.shared))
-    variance = row_squares(through) + cells.diagonals(cells.own)
+    through = (cells.loading - np.eye(len(varying))[cells.terms]) @ square_root(cells.shared)
+    variance = cells.diagonals(through @ through.swapaxes(1, 2) + cells.own)
     deviations = estimation.fusion.params - estimation.fusion.shared
     found = deviations[:, varying], variance[:, varying], uncertainty.cell_df[:, varying]
     return estimation.schema.terms[varying], *found

@@ -36,7 +36,7 @@ def own_df(estimation: Estimation) -> Floats:
     if fits.own_df is not None:
         return fits.own_df
     uses_t = estimation.schema.family is None and fits.noise is None
-    return np.broadcast_to(fits.dispersion_df[:, None] if uses_t else np.inf, fits.target.shape)
+    return np.broadcast_to(fits.dispersion_df[:, None] if uses_t else np.inf, fits.estimable.shape)
 
 
 def limits(estimation: Estimation, alpha: float, kind: str) -> tuple[Floats, Floats]:

@@ -13,7 +13,7 @@ from molarstats.groupfit.moderation import moderated
 from molarstats.hierarchy.coordinates import Coordinates, is_level
 from molarstats.inference.levels import LevelEvidence, Slopes, level_row
 from molarstats.inference.ranks import ranks
-from molarstats.linalg.roots import apply, row_squares, square_root
+from molarstats.linalg.roots import row_squares, square_root
 from molarstats.results.postestimation import intervals
 from molarstats.results.postestimation.groupings import further_variance
 from molarstats.results.postestimation.prediction import t_over_normal
@@ -53,10 +53,8 @@ def error_parts(
     covariance: Covariance, rows: Floats, groups: Ints | slice = slice(None)
 ) -> tuple[Floats, Floats]:
     """The own variance (M,) of combinations (d,) or (M, d), and a root (M, r) of the rest."""
-    rows = covariance.working_rows(rows)
-    own = np.einsum("...i,...i->...", apply(covariance.own[groups], rows), rows)
-    through = apply(covariance.loading[groups].swapaxes(1, 2), rows)
-    return np.maximum(own, 0.0), through @ square_root(covariance.shared)
+    own, passed = covariance.parts(rows, groups)
+    return own, passed @ square_root(covariance.shared)
 
 
 def level_intervals(

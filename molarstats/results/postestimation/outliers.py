@@ -178,7 +178,7 @@ class Outliers:
     def _levels(self, slopes: list[Tested | None]) -> Estimates:
         """The levels, given how the test of `slopes` found those to vary."""
         fits = self.estimation.fits
-        variance = np.zeros(fits.target.shape)
+        variance = np.zeros(fits.estimable.shape)
         departure = self._column("departure", slopes)
         variance[:, self.slopes] = np.where(np.isnan(departure), _tau_squared(slopes), departure)
         root = np.sqrt(variance)[:, None] * np.eye(fits.n_terms)
