@@ -78,7 +78,7 @@ def changed_errors(found: Uncertainty, change: Floats) -> Uncertainty:
     """A cell has the fewest degrees of freedom of those that it sums."""
     df = np.column_stack([found.cell_df[:, row != 0].min(axis=1) for row in change])
     return replace(
-        changed(found, change), cell_df=df, df=lambda contrasts: found.df(contrasts @ change)
+        changed(found, change), own_df=df, df=lambda contrasts: found.df(contrasts @ change)
     )
 
 

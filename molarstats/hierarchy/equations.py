@@ -158,7 +158,7 @@ class Pattern:
         """Whether the other cells still determine every direction of the shared vector."""
         return bool(self.directions.shape[1] == self.equations.whole.shape[1])
 
-    def reduced(self, varying: Bools, keeps_all: bool = False) -> "Reduced":
+    def reduced(self, varying: Bools) -> "Reduced":
         """Keep for each group only the equations that involve its `varying` (d,) terms."""
         directions = self.directions
         height, width = self.table.shape[1:]
@@ -166,7 +166,7 @@ class Pattern:
         prior = self.equations.prior @ change
         within = prior.T @ prior
         n_varying = int(varying.sum())
-        is_short = 2 * n_varying <= height and not keeps_all
+        is_short = 2 * n_varying <= height
         if not is_short and self.equations.inflation < _MOST_INFLATION:
             if varying.all():
                 return Reduced(self, varying, directions, self.table, change, within)
@@ -175,8 +175,8 @@ class Pattern:
             return Reduced(self, varying, directions, table, change[order], within)
         effects = stacks.take(self.table, varying)
         table = self.table
-        if is_short:
-            basis = stacks.orthonormal(effects)
+        basis = stacks.orthonormal(effects) if is_short else None
+        if basis is not None:
             effects = stacks.cross(basis, effects)
             table = stacks.cross(basis, self.table)
             for part in stacks.parts(self.table):
@@ -184,7 +184,7 @@ class Pattern:
                 within += stacks.gram(stacks.times(left, change))
         table = stacks.joined(effects, stacks.times(table, change))
         beside = np.eye(n_varying + len(within), len(within), -n_varying)
-        return Reduced(self, varying, directions, table, beside, within)
+        return Reduced(self, varying, directions, table, beside, within, basis)
 
 
 @dataclass(frozen=True)
@@ -199,6 +199,8 @@ class Reduced:
         Takes the table to the directions and the targets; with a skew, the first includes it.
     within : (r + targets, r + targets)
         Cross-products of the equations that no varying term enters.
+    basis : (M, k, q) or None
+        The orthonormal combinations of the pattern's equations that the table holds, if not all.
     """
 
     pattern: Pattern
@@ -207,10 +209,27 @@ class Reduced:
     table: Floats
     fixed: Floats
     within: Floats
+    basis: Floats | None = None
 
     @cached_property
     def n_varying(self) -> int:
         return int(self.varying.sum())
+
+    def completed(self, whitened: Floats, change: Floats) -> Floats:
+        """The `whitened` table times `change` (c, m), with all k equations again: (M, k, m).
+
+        Those that no varying term enters need no whitening.
+        """
+        kept = stacks.times(whitened, change)
+        if self.basis is None:
+            return kept
+        table = self.pattern.table
+        change = _with_targets(self.directions, table.shape[2]) @ change[self.n_varying :]
+        whole = stacks.times(table, change)
+        kept -= stacks.cross(self.basis, whole)
+        for part in stacks.parts(whole):
+            whole[part] += stacks.product(self.basis[part], kept[part])
+        return whole
 
 
 def _with_targets(directions: Floats, width: int) -> Floats:

@@ -26,23 +26,18 @@ from molarstats.linalg.roots import add_diagonal
 
 @dataclass(frozen=True)
 class Linear:
-    """The `groups` with their outlying cells' `pattern`, in working coordinates.
-
-    `keeps_all` keeps apart the equations that no varying term enters, as a sandwich needs them.
-    """
+    """The `groups` with their outlying cells' `pattern`, in working coordinates."""
 
     groups: Groups
     pattern: Pattern
     effects: RandomEffects
-    keeps_all: bool = True
 
     @classmethod
-    def of(cls, fits: GroupFits, fusion: Fusion, keeps_all: bool = True) -> "Linear":
+    def of(cls, fits: GroupFits, fusion: Fusion) -> "Linear":
         assert fusion.normal is not None
         groups = random_effects.resumed(fits, fusion)
         estimated = estimated_terms(fusion.deviates, fits, len(groups.start))
-        pattern = Pattern.of(groups.equations, fusion.deviates, estimated)
-        return cls(groups, pattern, fusion.normal, keeps_all)
+        return cls(groups, Pattern.of(groups.equations, fusion.deviates, estimated), fusion.normal)
 
     @cached_property
     def model(self) -> Model:
@@ -57,8 +52,7 @@ class Linear:
     def at(self) -> Marginal:
         varying = self.effects.varying
         covariance = self.effects.covariance[np.ix_(varying, varying)]
-        reduced = self.pattern.reduced(varying, self.keeps_all)
-        return Marginal.at(reduced, self.model.objective, covariance)
+        return Marginal.at(self.pattern.reduced(varying), self.model.objective, covariance)
 
     @cached_property
     def shared_root(self) -> Floats:

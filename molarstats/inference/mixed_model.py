@@ -29,7 +29,7 @@ from molarstats.linalg.roots import row_squares, square_root
 
 def of_mixed(fits: GroupFits, fusion: Fusion, noise: Noise, votes: Floats) -> Uncertainty:
     """The model's own covariance, as lme4 gives it, with Satterthwaite's degrees of freedom."""
-    linear = Linear.of(fits, fusion, keeps_all=False)
+    linear = Linear.of(fits, fusion)
     cells, df = linear.cell_errors(None)
     root = linear.shared_root if fusion.shared_root is None else fusion.shared_root
     working = cells.working(root)
@@ -64,7 +64,7 @@ def of_adaptive(fits: GroupFits, fusion: Fusion, noise: Noise, votes: Floats) ->
     assert fusion.sites is not None and fusion.normal is not None
     groups = resumed(fits, fusion)
     varying = fusion.normal.varying
-    reduced = Pattern.of(groups.equations).reduced(varying, keeps_all=True)
+    reduced = Pattern.of(groups.equations).reduced(varying)
     sites = Sites(fusion.sites[:, varying, 0], fusion.sites[:, varying, 1])
     at = Posterior.given(reduced, fusion.normal.covariance[np.ix_(varying, varying)], sites).at
     return Uncertainty(cells, df, *_by_sandwich(groups, at, None, fusion.shared_root, 1.0))

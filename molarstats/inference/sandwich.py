@@ -32,9 +32,8 @@ class Sandwich:
 
     @classmethod
     def of(cls, at: Marginal) -> "Sandwich":
-        """From a likelihood whose table has kept all of every group's equations."""
-        residual = stacks.times(at.whitened, at.to_residuals[:, :1])
-        return cls(stacks.times(at.whitened, at.to_directions), residual)
+        columns = at.reduced.completed(at.whitened, at.to_directions)
+        return cls(columns, at.reduced.completed(at.whitened, at.to_residuals[:, :1]))
 
     @cached_property
     def scores(self) -> Floats:
@@ -48,10 +47,13 @@ class Sandwich:
 
     def absorbed(self, covariance: Floats | None = None) -> Floats:
         """sum A C A (r, r), where C is the identity by default. No A is formed: it may be large."""
-        columns = self.columns
-        weighted = columns if covariance is None else stacks.times(columns, covariance)
-        inner = stacks.product(weighted, columns.swapaxes(1, 2))
-        return stacks.gram(columns, stacks.product(inner, columns))
+        total = np.zeros((self.columns.shape[2],) * 2)
+        for part in stacks.parts(self.columns):
+            columns = self.columns[part]
+            weighted = columns if covariance is None else stacks.times(columns, covariance)
+            inner = stacks.product(weighted, columns.swapaxes(1, 2))
+            total += stacks.gram(columns, stacks.product(inner, columns))
+        return total
 
     @cached_property
     def _plainly_absorbed(self) -> Floats:

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from molarstats.arrays import TINY, Floats, Ints
+from molarstats.arrays import TINY, Bools, Floats, Ints
 from molarstats.fusion.base import Covariance
 from molarstats.groupfit.effects import Noise
 from molarstats.linalg.roots import row_squares, square_root, stacked_root
@@ -20,12 +20,14 @@ class Uncertainty:
     `df` gives the degrees of freedom (k,) of any contrasts (k, d) of the shared vector.
     Where groups differ widely the shared vector is far less certain than any cell, so its
     covariance, whose root (d, r) is `shared_root`, can exceed what it passes on to the cells.
+    The cells of `common` terms (d,) have the shared vector's degrees of freedom, not `own_df`.
     """
 
     cells: Covariance
-    cell_df: Floats
+    own_df: Floats
     shared_root: Floats
     df: Callable[[Floats], Floats]
+    common: Bools | None = None
 
     @classmethod
     def by_terms(
@@ -37,6 +39,12 @@ class Uncertainty:
     @cached_property
     def shared_df(self) -> Floats:
         return self.df(np.eye(len(self.shared_root)))
+
+    @cached_property
+    def cell_df(self) -> Floats:
+        if self.common is None:
+            return self.own_df
+        return np.where(self.common, self.shared_df, self.own_df)
 
     @property
     def shared(self) -> Floats:
@@ -61,8 +69,7 @@ class Uncertainty:
             [root - root @ inverse @ rows, root @ inverse @ combinations @ self.shared_root]
         )
         terms = combinations[np.count_nonzero(combinations, axis=1) == 1].any(axis=0)
-        df = np.where(terms, self.shared_df, self.cell_df)
-        return replace(self, cells=replace(cells, shared=root @ root.T), cell_df=df)
+        return replace(self, cells=replace(cells, shared=root @ root.T), common=terms)
 
     def with_added(self, root: Floats, df: float) -> "Uncertainty":
         """Add to the shared vector an error with this `root` (d, r) and degrees of freedom."""

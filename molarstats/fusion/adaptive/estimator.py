@@ -68,7 +68,7 @@ def adaptive(fits: GroupFits, settings: Settings, relinearize: Relinearize | Non
     if is_followed:
         groups = groups.at(_within_reach(groups, groups.quadratic, maximum.state.point))
     estimated = None if mixture is None else fit.model.estimated
-    reduced = Pattern.of(groups.equations, None, estimated).reduced(varying, keeps_all=True)
+    reduced = Pattern.of(groups.equations, None, estimated).reduced(varying)
     covariance = effects.covariance[np.ix_(varying, varying)]
     if mixture is None:
         outlying = (fit.deviations * fit.pattern.outlying)[:, varying]
@@ -78,7 +78,7 @@ def adaptive(fits: GroupFits, settings: Settings, relinearize: Relinearize | Non
         sites = Sites(0 * variances, variances)
 
     def solve(groups: Groups, sites: Sites, cautious: Bools) -> Answer:
-        reduced = Pattern.of(groups.equations, None, estimated).reduced(varying, keeps_all=True)
+        reduced = Pattern.of(groups.equations, None, estimated).reduced(varying)
         return Answer(
             groups,
             *propagate(reduced, covariance, mixture, sites, groups.tail_df, cautious, settings),

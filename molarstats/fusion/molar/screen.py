@@ -150,7 +150,7 @@ def forward_step(fit: Fit, screen: Screen) -> Bools:
     is_inflated = (screen.precision > 0) & (information > 2 * screen.precision) & ~outlying
     if not is_inflated.any():
         return outlying
-    reduced = fit.pattern.reduced(varying, keeps_all=True)
+    reduced = fit.pattern.reduced(varying)
     at = Marginal.at(reduced, fit.model.objective, fit.covariance[np.ix_(varying, varying)])
     variances = np.where(at.cell_information > 0, at.cell_information * at.scale, np.inf)
     squares = np.zeros(outlying.shape)

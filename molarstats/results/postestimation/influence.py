@@ -28,7 +28,7 @@ def influence(estimation: Estimation) -> pd.DataFrame:
     terms = estimation.schema.terms
     at = linear.at
     if (sites := estimation.fusion.sites) is not None:  # normals in place of `adaptive`'s mixture
-        reduced = equations.Pattern.of(linear.groups.equations).reduced(at.reduced.varying, True)
+        reduced = equations.Pattern.of(linear.groups.equations).reduced(at.reduced.varying)
         sites = sites[:, reduced.varying]
         at = Posterior.given(reduced, at.covariance, Sites(sites[..., 0], sites[..., 1])).at
     root = linear.effects.basis @ at.shared_root[: len(terms)]
