@@ -9,6 +9,7 @@ from typing import Any
 
 from statsmodels.genmod.families import NegativeBinomial
 
+from molarstats.design.formula.build import Call
 from molarstats.errors import ConvergenceWarning, MolarError, MolarWarning, suggests_keywords, warn
 from molarstats.estimation import shape, turns
 from molarstats.estimation.bars import is_joint
@@ -17,7 +18,6 @@ from molarstats.estimation.options import Options, check_options
 from molarstats.estimation.pipeline import Estimation
 from molarstats.groupfit.source import RowSource
 from molarstats.model import MOLAR, Missing, _from_formula, _namespace
-from molarstats.survey.reading import Call
 
 
 @suggests_keywords

@@ -10,7 +10,7 @@ import patsy
 from statsmodels.genmod import families
 
 from molarstats.design.formula.bars import Formula, parse_model
-from molarstats.design.formula.build import design_from_formula
+from molarstats.design.formula.build import Call, design_from_formula
 from molarstats.design.formula.habits import naming_odd_columns
 from molarstats.design.frames import as_frame
 from molarstats.design.groupings import grouping_name
@@ -31,7 +31,7 @@ from molarstats.results.results import MOLARResults
 from molarstats.survey.partitions import read_partitions
 from molarstats.survey.parts import Sample
 from molarstats.survey.plan import Survey
-from molarstats.survey.reading import Call, read_sample
+from molarstats.survey.reading import read_sample
 
 Missing = Literal["drop", "raise"]
 PerGroup: TypeAlias = Mapping[Hashable, float] | pd.Series | Sequence[float] | np.ndarray
@@ -468,27 +468,24 @@ def _from_formula(
     is_sampled = survey is not None or imputations is not None
     if not is_partitioned and not (is_sampled and data is None):
         data = as_frame(data)
-    with naming_odd_columns(call.formula, getattr(data, "columns", ())):
-        formula: Any = parse_model(call.formula, call.groups, data)
+    text: Any = call.formula
+    with naming_odd_columns(text, getattr(data, "columns", ())):
+        formula = parse_model(text, call.groups, data)
     if _is_column_in_a_bar(call.groups, formula, data):
         formula = replace(formula, main=(call.groups.name,))
         call = replace(call, groups=formula.main)
     if call.groups is None:
         call = replace(call, groups=formula.main)
+    call = replace(call, formula=formula, survey=survey, imputations=imputations)
     if ar1 is not None:
         _check_ar1(ar1, call, is_partitioned, is_sampled)
     if is_sampled:
         _check_bars_of_sample(formula)
-        call = replace(call, formula=formula, survey=survey, imputations=imputations)
         return _SampledMOLAR((read_partitions if is_partitioned else read_sample)(call, data))
-    arguments = (
-        call.groups, call.family, call.arguments, call.caller, call.subset, call.missing,
-        call.memory_limit,
-    )  # fmt: skip
     if is_partitioned:
-        return _PartitionedMOLAR(formula, data, *arguments)
+        return _PartitionedMOLAR(call, data)
     model = MOLAR.__new__(MOLAR)
-    model._hold(design_from_formula(formula, data, *arguments, ar1))
+    model._hold(design_from_formula(call, data, ar1))
     return model
 
 
@@ -558,9 +555,9 @@ class _SampledMOLAR(MOLAR):
 class _PartitionedMOLAR(MOLAR):
     """A model whose rows stay in the partitions of a Dask frame."""
 
-    def __init__(self, formula: Formula, data: Any, *arguments: Any) -> None:
+    def __init__(self, call: Call, data: Any) -> None:
         self._design = None
-        self._schema, self._data = take_census(formula, data, *arguments)
+        self._schema, self._data = take_census(call, data)
 
     def _source(self, clusters: Any = None, progress: bool | None = None) -> RowSource:
         return PartitionSource(self._schema, self._data, clusters, progress)

@@ -3,7 +3,7 @@
 import copy
 import itertools
 from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,7 +14,7 @@ import pandas as pd
 from molarstats.arrays import Ints
 from molarstats.design import grouped, limits, nesting
 from molarstats.design.formula import build, evaluation
-from molarstats.design.formula.bars import Formula, Names, parse_plain
+from molarstats.design.formula.bars import Formula, Names
 from molarstats.design.formula.expressions import Expression
 from molarstats.design.formula.factors import Values
 from molarstats.design.formula.rowwise import check_row_by_row
@@ -69,23 +69,13 @@ class _Findings:
     cautions: tuple[str, ...]  # warnings about the formula
 
 
-def take_census(
-    formula: str | Formula,
-    data: Any,
-    groups: Any,
-    family: Family | None,
-    arguments: Mapping[str, Any],
-    caller: Mapping[str, Any],
-    subset: Any,
-    missing: str,
-    memory_limit: float | None,
-) -> tuple[Schema, Partitions]:
-    """Return the schema, and the frame reduced to `subset`."""
-    formula = formula if isinstance(formula, Formula) else parse_plain(formula)
+def take_census(call: build.Call, data: Any) -> tuple[Schema, Partitions]:
+    """Return the schema, and the frame reduced to the call's subset."""
+    formula = call.parsed()
     partitions = Partitions(data)
-    plan = _first_plan(formula, partitions, groups, arguments, caller, missing)
-    if subset is not None:
-        partitions = partitions.where(subset)
+    plan = _first_plan(formula, partitions, call)
+    if call.subset is not None:
+        partitions = partitions.where(call.subset)
     partitions, plan, findings = _visit_until_alike(partitions, plan)
     n_rows = sum(found.n_rows for found in findings)
     dropped = sum((Counter(found.dropped) for found in findings), Counter[str]())
@@ -94,8 +84,8 @@ def take_census(
 
     codes, labels = _merged_labels([found.groups for found in findings])
     present = np.unique(codes[np.concatenate([found.has_rows for found in findings])])
-    size = limits.Size(n_rows, len(present), memory_limit, holds_rows=False)
-    schema = _learn_schema(formula, family, plan, findings, size)
+    size = limits.Size(n_rows, len(present), call.memory_limit, holds_rows=False)
+    schema = _learn_schema(formula, call.family, plan, findings, size)
     groupings = []
     for grouping in schema.groupings:
         levels = labels[present]
@@ -120,19 +110,12 @@ def take_census(
     return schema, partitions
 
 
-def _first_plan(
-    formula: Formula,
-    partitions: Partitions,
-    groups: Any,
-    arguments: Mapping[str, Any],
-    caller: Mapping[str, Any],
-    missing: str,
-) -> _Plan:
+def _first_plan(formula: Formula, partitions: Partitions, call: build.Call) -> _Plan:
     """Check all that can be checked without reading a row."""
-    left = build.resolve_expressions(formula.left, partitions.empty, caller)
-    right = build.resolve_expressions(formula.right, partitions.empty, caller)
-    names = list(groups) if isinstance(groups, list | tuple) else [groups]
-    given = {argument: value for argument, value in arguments.items() if value is not None}
+    left = build.resolve_expressions(formula.left, partitions.empty, call.caller)
+    right = build.resolve_expressions(formula.right, partitions.empty, call.caller)
+    names = list(call.groups) if isinstance(call.groups, list | tuple) else [call.groups]
+    given = {argument: value for argument, value in call.arguments.items() if value is not None}
     for argument, name in given.items():
         partitions.column_name(name, argument)
     for name in names:
@@ -141,7 +124,7 @@ def _first_plan(
         partitions.column_name(name, "A grouping")
     if formula.main not in formula.bars:
         build.check_groups_not_in_formula(right, names)
-    return _Plan(left + right, len(left), names, formula.further, given, missing)
+    return _Plan(left + right, len(left), names, formula.further, given, call.missing)
 
 
 def _visit_until_alike(

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from molarstats.design.formula.build import Call
 from molarstats.design.frames import as_numbers, find_column
 from molarstats.design.labels import encode_groups, match_labels
 from molarstats.design.newdata import design_like
-from molarstats.design.schema import Schema
 from molarstats.design.selection import NoRowsError
 from molarstats.errors import MolarError, import_extra, quote
 from molarstats.groupfit.source import RowSource
@@ -78,7 +78,7 @@ class PartitionSample:
         return list(dict.fromkeys(names))
 
 
-def read_partitions(call: reading.Call, data: Any) -> Sample:
+def read_partitions(call: Call, data: Any) -> Sample:
     """Learn the formula, the groups and the structure across partitions."""
     survey = None if call.survey is None else _by_name(call.survey, data._meta)
     if call.imputations is not None and not isinstance(call.imputations, Mapping):
@@ -97,20 +97,13 @@ def read_partitions(call: reading.Call, data: Any) -> Sample:
             data = data.assign(**{IMPLIED: weights})
     whole = Partitions(data)
     data = data if call.subset is None else whole.where(call.subset).data
-
-    def census(frame: Any) -> tuple[Schema, Partitions]:
-        return take_census(
-            call.formula, frame, call.groups, call.family,
-            call.weighted_arguments(survey, structure), call.caller, None, call.missing,
-            call.memory_limit,
-        )  # fmt: skip
-
-    schema, first = census(_completed(data, imputed, 0))
+    call = replace(call, subset=None, arguments=reading.weighted_arguments(call, survey, structure))
+    schema, first = take_census(call, _completed(data, imputed, 0))
     imputed = imputed and reading.used_by(schema, imputed)
     if reading.needs_all_imputations(schema, imputed):
         frames = [_completed(data, imputed, which) for which in range(n_imputations)]
         stacked = import_extra("dask.dataframe", "dask", "A Dask frame").concat(frames)
-        schema = reading.with_coding(schema, census(stacked)[0])
+        schema = reading.with_coding(schema, take_census(call, stacked)[0])
     layout = Layout(schema, survey, imputed, n_imputations, structure)
     chosen = replace(first, data=data)
     return reading.with_design(PartitionSample(layout, replace(first, data=whole.data), chosen))
@@ -173,5 +166,4 @@ def _answer(frame: pd.DataFrame, question: tuple[Layout, Callable[[Part], Any]])
 
 
 def _merge(merge: Callable[[Any, Any], Any], *answers: Any) -> Any:
-    given = [answer for answer in answers if answer is not None]
-    return reduce(merge, given) if given else None
+    return reduce(merge, answers)

@@ -1,19 +1,18 @@
 """From a formula, a frame, a Survey and imputations to a Sample."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from molarstats.arrays import Floats
-from molarstats.design.formula.build import design_from_formula
+from molarstats.design.formula.build import Call, design_from_formula
 from molarstats.design.formula.evaluation import gather_columns
 from molarstats.design.formula.expressions import Expression
 from molarstats.design.frames import as_frame, find_column, take_rows
 from molarstats.design.newdata import design_like
-from molarstats.design.response import Family
 from molarstats.design.schema import Schema
 from molarstats.errors import MolarError, name_some, quote
 from molarstats.survey import imputations as imputing
@@ -26,42 +25,28 @@ from molarstats.survey.structure import IMPLIED, Structure, learn_structure, lis
 _MAY_BE_IMPUTED = ("offset", "exposure")
 
 
-@dataclass(frozen=True)
-class Call:
-    """The arguments of `ols` or `glm`, but for the data."""
+def weighted_arguments(
+    call: Call, survey: Survey | None, structure: Structure | None
+) -> dict[str, Any]:
+    if survey is None:
+        return dict(call.arguments)
+    if call.arguments.get("freq_weights") is not None:
+        raise MolarError(
+            "freq_weights cannot be used with a survey, whose rows are sampled one by one. "
+            "Multiply them into the Survey's weights."
+        )
+    return {**call.arguments, WEIGHTS: _weights_column(survey, structure)}
 
-    formula: str
-    groups: Any
-    family: Family | None
-    arguments: Mapping[str, Any]
-    caller: Mapping[str, Any]
-    subset: Any
-    missing: str
-    memory_limit: float | None
-    survey: Any = None
-    imputations: Any = None
 
-    def weighted_arguments(
-        self, survey: Survey | None, structure: Structure | None
-    ) -> dict[str, Any]:
-        if survey is None:
-            return dict(self.arguments)
-        if self.arguments.get("freq_weights") is not None:
-            raise MolarError(
-                "freq_weights cannot be used with a survey, whose rows are sampled one by one. "
-                "Multiply them into the Survey's weights."
-            )
-        return {**self.arguments, WEIGHTS: _weights_column(survey, structure)}
-
-    def fixed_columns(self) -> set[Hashable]:
-        """The columns that choose, group or weigh the rows, and so cannot be imputed."""
-        values = [value for name, value in self.arguments.items() if name not in _MAY_BE_IMPUTED]
-        values += [self.groups, self.subset]
-        if isinstance(survey := self.survey, Survey):
-            values += [survey.weights, survey.clusters, survey.strata, survey.fpc]
-            values += [survey.replicates]
-        listed = [value if isinstance(value, list | tuple) else [value] for value in values]
-        return {name for names in listed for name in names if isinstance(name, str)}
+def fixed_columns(call: Call) -> set[Hashable]:
+    """The columns that choose, group or weigh the rows, and so cannot be imputed."""
+    values = [value for name, value in call.arguments.items() if name not in _MAY_BE_IMPUTED]
+    values += [call.groups, call.subset]
+    if isinstance(survey := call.survey, Survey):
+        values += [survey.weights, survey.clusters, survey.strata, survey.fpc]
+        values += [survey.replicates]
+    listed = [value if isinstance(value, list | tuple) else [value] for value in values]
+    return {name for names in listed for name in names if isinstance(name, str)}
 
 
 def read_sample(call: Call, data: Any) -> Sample:
@@ -72,11 +57,8 @@ def read_sample(call: Call, data: Any) -> Sample:
         survey, arrays = by_name(call.survey, frame)
         frame = with_columns(frame, arrays)
     structure, frame = _structured(survey, frame)
-    arguments = call.weighted_arguments(survey, structure)
-    design = design_from_formula(
-        call.formula, completed(frame, imputed, 0), call.groups, call.family, arguments,
-        call.caller, call.subset, call.missing, call.memory_limit,
-    )  # fmt: skip
+    arguments = weighted_arguments(call, survey, structure)
+    design = design_from_formula(replace(call, arguments=arguments), completed(frame, imputed, 0))
     schema = design.schema
     if isinstance(call.imputations, Mapping):
         imputed = used_by(schema, imputed)
@@ -150,7 +132,7 @@ def _weights_column(survey: Survey, structure: Structure | None) -> str | None:
 def checked_columns(call: Call, frame: pd.DataFrame) -> Imputed:
     """Check imputations that are given as columns of `frame`."""
     imputed = imputing.read_columns(call.imputations, frame)
-    if fixed := sorted(imputed.keys() & call.fixed_columns()):
+    if fixed := sorted(imputed.keys() & fixed_columns(call)):
         raise MolarError(
             f"{name_some(fixed)} chooses, groups or weighs the rows, so it cannot be imputed. "
             "Remove it from imputations."
@@ -202,7 +184,7 @@ def _read_imputations(call: Call, data: Any) -> tuple[pd.DataFrame, Imputed, int
         return frame, imputed, count_imputations(imputed)
     named = [value for value in call.arguments.values() if isinstance(value, str)]
     wanted = " ".join([str(call.formula), *named])
-    frame, imputed = imputing.read_frames(call.imputations, data, wanted, call.fixed_columns())
+    frame, imputed = imputing.read_frames(call.imputations, data, wanted, fixed_columns(call))
     return frame, imputed, len(call.imputations)
 
 
@@ -216,10 +198,8 @@ def _coded_on_all(part: Part, call: Call, names: list[Hashable]) -> Part:
         for name in found
     }
     groups = np.tile(design.rows.repeat(design.rows.groups), len(frames))
-    learned = design_from_formula(
-        call.formula, pd.DataFrame(stacked), groups, call.family, {}, call.caller,
-        memory_limit=call.memory_limit,
-    ).schema  # fmt: skip
+    plain = replace(call, groups=groups, arguments={}, subset=None, missing="drop")
+    learned = design_from_formula(plain, pd.DataFrame(stacked)).schema
     part = replace(part, layout=replace(layout, schema=with_coding(layout.schema, learned)))
     return replace(part, design=replace(design, schema=part.layout.schema, rows=part.rebuilt(0)))
 

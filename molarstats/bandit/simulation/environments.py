@@ -11,7 +11,7 @@ import patsy
 from statsmodels.genmod.families import Poisson
 
 from molarstats.arrays import Floats, Ints
-from molarstats.design.formula.build import design_from_formula
+from molarstats.design.formula.build import Call, design_from_formula
 from molarstats.design.response import Family, check_family
 from molarstats.errors import MolarError, check_choice
 from molarstats.estimation.arguments import number, per_group, whole_number
@@ -166,7 +166,7 @@ class Replay:
         self, formula: str, data: Any, groups: Any, *, n_arms: int = 2, activation: Any = None
     ) -> None:
         caller = patsy.EvalEnvironment.capture(1).namespace
-        design = design_from_formula(formula, data, groups, None, {}, caller)
+        design = design_from_formula(Call(formula, groups, None, {}, caller), data)
         self.labels, self.dropped_rows = design.schema.labels, design.schema.dropped_rows
         self.n_features, self.model = len(design.schema.columns), "C"
         self.n_arms = whole_number("n_arms", n_arms, 2)

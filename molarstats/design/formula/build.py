@@ -1,7 +1,7 @@
 """From a formula and a frame to an encoder, a schema and a design."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -27,39 +27,53 @@ from molarstats.design.serial import Serial
 from molarstats.errors import MolarError, quote, warn
 
 
-def design_from_formula(
-    formula: str | Formula,
-    data: Any,
-    groups: Any,
-    family: Family | None,
-    arguments: Mapping[str, Any],
-    caller: Mapping[str, Any],
-    subset: Any = None,
-    missing: str = "drop",
-    memory_limit: float | None = None,
-    ar1: Hashable = None,
-) -> GroupedDesign:
-    """Build one design for all groups. `caller` holds the names that the formula may use.
+@dataclass(frozen=True)
+class Call:
+    """The arguments of `ols` or `glm`, but for the data.
 
-    A formula that comes as text cannot have bars.
+    `arguments` are the weights, offset and exposure. `caller` holds the names that the formula may
+    use.
     """
-    formula = formula if isinstance(formula, Formula) else parse_plain(formula)
+
+    formula: str | Formula
+    groups: Any
+    family: Family | None
+    arguments: Mapping[str, Any]
+    caller: Mapping[str, Any]
+    subset: Any = None
+    missing: str = "drop"
+    memory_limit: float | None = None
+    survey: Any = None
+    imputations: Any = None
+
+    def parsed(self) -> Formula:
+        """A formula that is still text cannot have bars."""
+        return self.formula if isinstance(self.formula, Formula) else parse_plain(self.formula)
+
+
+def design_from_formula(call: Call, data: Any, ar1: Hashable = None) -> GroupedDesign:
+    """Build one design for all groups."""
+    formula = call.parsed()
     frame = as_frame(data)
     if not len(frame):
         raise no_rows(0, {})
-    left = resolve_expressions(formula.left, frame, caller)
-    right = resolve_expressions(formula.right, frame, caller)
-    inputs = read_row_inputs(frame, groups, arguments, subset, missing, formula.further, time=ar1)
+    left = resolve_expressions(formula.left, frame, call.caller)
+    right = resolve_expressions(formula.right, frame, call.caller)
+    inputs = read_row_inputs(
+        frame, call.groups, call.arguments, call.subset, call.missing, formula.further, time=ar1
+    )
     if formula.main not in formula.bars:
         check_groups_not_in_formula(right, inputs.group_columns)
-    columns = gather_columns(left + right, frame, caller)
+    columns = gather_columns(left + right, frame, call.caller)
     with naming_stray_text(columns):
         values = evaluate_complete(left + right, columns, inputs.selection, learn=True)
         inputs.selection.require_rows()
         response = Response.learn(left, values[: len(left)])
-        size = limits.Size(int(inputs.selection.keep.sum()), len(inputs.labelled), memory_limit)
+        size = limits.Size(
+            int(inputs.selection.keep.sum()), len(inputs.labelled), call.memory_limit
+        )
         predictors = dict(zip(right, values[len(left) :], strict=True))
-        schema, encoded = learn_schema(formula, response, family, predictors, columns, size)
+        schema, encoded = learn_schema(formula, response, call.family, predictors, columns, size)
     assert schema.encoder is not None
     endog = response.encode(values[: len(left)])
     fill = partial(schema.encoder.fill, schema.encoder.select(encoded))
