@@ -348,6 +348,30 @@ def test_groups_sampled_in_full_keep_their_own_fits(kind, method):
     assert result.individual_bse[:2].max(axis=None) < 1e-6
 
 
+@pytest.mark.parametrize("method", NORMAL_METHODS)
+def test_the_share_that_was_sampled_moves_a_group_toward_its_own_fit_and_nothing_else(method):
+    shares = pd.Series(np.linspace(1, 0.2, DATA.g.nunique()))
+    rows = DATA.assign(share=shares[DATA.g].to_numpy() - 1e-5)
+    design = {"weights": "w", "clusters": "school", "strata": "g"}
+    process = model(rows, survey=ms.Survey(**design)).fit(method)
+    finite = model(rows, survey=ms.Survey(**design, fpc="share"))
+    result = finite.fit(method)
+    assert_same(result.shared_params, process.shared_params, 1e-5)
+    assert_same(result.shared_bse, process.shared_bse, 1e-5)
+    moves = (process.individual_params - process.params).mul(shares, axis=0)
+    assert_same(result.params, process.params + moves, 1e-4)
+
+
+def test_a_census_leaves_common_what_cannot_vary_even_when_it_is_added():
+    rows = DATA.assign(share=np.where(DATA.g < 2, 1.0, 0.1), size=DATA.g % 3)
+    survey = ms.Survey("w", clusters="school", strata="g", fpc="share")
+    first = model(rows[rows.g > 0], "y ~ x1 + size", survey).fit()
+    result = first.add_group(rows[rows.g == 0])
+    assert np.ptp(result.params["size"]) < 1e-10
+    assert_same(result.params.x1[:2], result.individual_params.x1[:2], 1e-4)
+    assert_same(result.params.loc[1:], first.params)
+
+
 def test_the_callers_data_are_left_alone():
     data = DATA.drop(columns="y").copy()
     before = data.copy()

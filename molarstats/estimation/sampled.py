@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from molarstats.arrays import Floats
+from molarstats.arrays import Bools, Floats
 from molarstats.design.grouped import warn_of_lost_groups
 from molarstats.errors import MolarError
 from molarstats.estimation.constant import with_constant
@@ -20,15 +19,17 @@ from molarstats.estimation.pipeline import (
     with_common_separation,
 )
 from molarstats.estimation.terms import full_dummies
-from molarstats.estimation.transfer import add_groups
-from molarstats.groupfit.fits import GroupFits, Relinearize
+from molarstats.estimation.transfer import add_groups, merged_labels, scale_of_new
+from molarstats.groupfit.fits import GroupFits
 from molarstats.inference.uncertainty import pooled_root
+from molarstats.linalg.roots import apply
 from molarstats.progress import track
 from molarstats.survey import notes
 from molarstats.survey.fitting import sample_fits
 from molarstats.survey.likelihood import adjusted_likelihood
 from molarstats.survey.parts import MemorySample, Sample
 from molarstats.survey.plan import Survey
+from molarstats.survey.populations import sampled_gains
 from molarstats.survey.reading import read_new_groups
 from molarstats.survey.variances import Fitting, Variances, variances, weighted_fits
 
@@ -50,15 +51,38 @@ def estimate_sample(sample: Sample, options: Options, clusters: Any = None) -> E
     layout = sample.layout
     others = track(range(1, layout.n_imputations), "Fitting imputations", how.progress)
     found = variances(sample, [first, *(weighted_fits(sample, k, how) for k in others)], how)
-    fits = sample_fits(sample, found, how)
+    fits, process_dispersion = sample_fits(sample, found, how)
     schema = notes.with_notes(layout, found, fits)
     design = replace(sample.design, schema=schema) if isinstance(sample, MemorySample) else None
-    estimation = fuse(schema, options, fits, adjusted_likelihood(sample, fits), design)
+    fused = _as_fused(options, fits, process_dispersion)
+    estimation = fuse(schema, options, fused, adjusted_likelihood(sample, fits), design)
     is_joint = any(design.joint is not None for design in found.designs)
     if is_joint and estimation.has_intervals and fits.n_groups > 1:
         fusion = replace(estimation.fusion, cross_root=_cross_root(estimation, found))
         estimation = replace(estimation, fusion=fusion)
+    estimation = _of_populations(estimation, fits.dispersion, np.ones(fits.n_groups, dtype=bool))
     return with_common_separation(estimation, sample.source(0), fits)
+
+
+def _as_fused(options: Options, fits: GroupFits, process_dispersion: Floats) -> GroupFits:
+    """Random effects describe the process, which even a census measures with error."""
+    is_separate = np.any(options.settings.threshold == 0)
+    is_process = METHODS[options.method].has_random_effects and not is_separate
+    return replace(fits, dispersion=process_dispersion) if is_process else fits
+
+
+def _of_populations(estimation: Estimation, dispersion: Floats, fused: Bools) -> Estimation:
+    """Give the groups just `fused` (M,) their design's `dispersion` and populations' estimates."""
+    fusion = estimation.fusion
+    own = estimation.fits.dispersion.copy()
+    own[fused] = dispersion
+    fits = replace(estimation.fits, dispersion=own)
+    if fusion.normal is not None and (own < estimation.fits.dispersion).any():
+        varying = fusion.normal.basis[:, fusion.normal.varying]
+        gains = sampled_gains(fits, estimation.fits.dispersion, varying)
+        moves = apply(gains, fits.target - apply(fits.root, fusion.params))
+        fusion = replace(fusion, params=fusion.params + moves)
+    return replace(estimation, fits=fits, fusion=fusion)
 
 
 def _cross_root(estimation: Estimation, found: Variances) -> Floats:
@@ -91,20 +115,18 @@ def add_sampled_groups(
     survey = None if old.options.survey is None else Survey(**old.options.survey)
     sample = read_new_groups(old.schema, survey, old.options.imputations, data, groups, values)
     warn_of_lost_groups(sample.layout.schema)
+    labels = sample.layout.schema.labels
     if old.options.cov_type == "cluster" and clusters is None:
         raise MolarError("Clusters were an array, so pass row_values={'clusters': ...}.")
-    return add_groups(old, sample.design, scale, partial(_added_fits, sample, old, clusters))
-
-
-def _added_fits(
-    sample: Sample, old: Estimation, clusters: Any, scale: Any
-) -> tuple[GroupFits, Relinearize | None]:
-    how = replace(_fitting(old.options, clusters), scale=scale)
+    how = replace(_fitting(old.options, clusters), scale=scale_of_new(old.options, labels, scale))
     each = [weighted_fits(sample, k, how) for k in range(sample.layout.n_imputations)]
     found = variances(sample, each, how)
     notes.lost_replicates(sample.layout, found)
-    fits = sample_fits(sample, found, how, old.fits)
-    return fits, adjusted_likelihood(sample, fits)
+    fits, process_dispersion = sample_fits(sample, found, how, old.fits)
+    own = _as_fused(old.options, fits, process_dispersion), adjusted_likelihood(sample, fits)
+    extended = add_groups(old, sample.design, scale, lambda _: own)
+    order = merged_labels(old.schema.labels, labels)[1] - old.fits.n_groups
+    return _of_populations(extended, fits.dispersion[order[order >= 0]], order >= 0)
 
 
 def _fitting(options: Options, clusters: Any) -> Fitting:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from molarstats.arrays import Bools, Floats
+from molarstats.arrays import TINY, Bools, Floats
 from molarstats.groupfit.effects import sandwich_variance
 from molarstats.groupfit.fits import GroupFits
 from molarstats.groupfit.moderation import moderated
@@ -20,11 +20,15 @@ _LEAST_UNSAMPLED = 1e-6
 
 def sample_fits(
     sample: Sample, found: Variances, how: Fitting, earlier: GroupFits | None = None
-) -> GroupFits:
-    """Combine the imputations and moderate the covariances. New groups also use `earlier`."""
+) -> tuple[GroupFits, Floats]:
+    """Combine the imputations and moderate the covariances. New groups also use `earlier`.
+
+    Also gives the dispersions (M,) without the finite-population correction.
+    """
     combined = rubin.combined(found.each) if len(found.each) > 1 else None
     fits = found.each[0] if combined is None else combined.fits
     expected = dispersion = _residual_variance(fits, earlier)
+    left_out = np.zeros(fits.n_groups)  # of the covariance's trace, by that correction
     if sample.layout.weight_effects is not None:
         weighting, unsampled = sample.layout.weight_effects
         fits = _with_design_effects(fits, unsampled < _LEAST_UNSAMPLED)
@@ -36,6 +40,7 @@ def sample_fits(
         df = _trusted_df(sample, fits, dispersion)
         unsampled = np.maximum(unsampled, _LEAST_UNSAMPLED)
         covariance = moderated_covariance(fits, covariance, df, expected * unsampled)
+        left_out = np.einsum("gii->g", covariance) * (1 / unsampled - 1)
     elif how.cov_type == "nonrobust":
         assert combined is not None
         covariance = rubin.mean_covariance(
@@ -50,7 +55,8 @@ def sample_fits(
     else:
         covariance = covariance + _moderated_between(combined, expected)
         fits = _with_imputing(fits, combined)
-    return with_information(fits, covariance, dispersion)
+    fits = with_information(fits, covariance, dispersion)
+    return fits, fits.dispersion * (1 + left_out / np.einsum("gii->g", covariance).clip(TINY))
 
 
 def _residual_variance(fits: GroupFits, earlier: GroupFits | None) -> Floats:
