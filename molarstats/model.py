@@ -68,6 +68,8 @@ class MOLAR:
     (20, 9)
     """
 
+    _memory_limit: float | None = None
+
     @suggests_keywords
     def __init__(
         self,
@@ -105,7 +107,8 @@ class MOLAR:
 
     def _estimate(self, options: Options, clusters: Any) -> Estimation:
         source = self._source(clusters, options.settings.progress)
-        return estimate(self._schema, source, options, self._design)
+        settings = replace(options.settings, memory_limit=self._memory_limit)
+        return estimate(self._schema, source, replace(options, settings=settings), self._design)
 
     def __repr__(self) -> str:
         what = self._schema.formula or f"{len(self._schema.columns):,} columns"
@@ -482,10 +485,12 @@ def _from_formula(
     if is_sampled:
         _check_bars_of_sample(formula)
         return _SampledMOLAR((read_partitions if is_partitioned else read_sample)(call, data))
-    if is_partitioned:
-        return _PartitionedMOLAR(call, data)
     model = MOLAR.__new__(MOLAR)
-    model._hold(design_from_formula(call, data, ar1))
+    if is_partitioned:
+        model = _PartitionedMOLAR(call, data)
+    else:
+        model._hold(design_from_formula(call, data, ar1))
+    model._memory_limit = call.memory_limit
     return model
 
 

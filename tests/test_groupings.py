@@ -228,6 +228,18 @@ def test_a_crossing_too_large_is_refused_with_its_size(monkeypatch):
         ms.ols("y ~ x", DATA, "g").fit().cov_re("item")
 
 
+def test_memory_limit_also_bounds_a_crossing(tmp_path):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.integers(0, 200, (4000, 2)), columns=["a", "b"])
+    data["y"] = rng.normal(size=4000)
+    model = ms.ols("y ~ 1 + (1 | a) + (1 | b)", data, memory_limit=1e6)
+    with pytest.raises(ms.MolarError, match="tied together.*over the limit of 1 MB"):
+        model.fit("mixed")
+    result = ms.ols("y ~ 1 + (1 | a) + (1 | b)", data, memory_limit=1e8).fit("mixed")
+    result.save(tmp_path / "fit.molar")
+    assert ms.load(tmp_path / "fit.molar").llf == result.llf
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("formula", [CROSSED, NESTED])
 def test_true_nulls_are_rejected_at_their_rate(formula):

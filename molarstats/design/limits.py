@@ -39,14 +39,14 @@ def check_size(size: Size, n_terms: int, cause: str = "", refuse: bool = False) 
     allowed = allowed_memory() if limit is None else limit
     if needed > allowed or (refuse and limit is None):
         verdict = (
-            f"over the limit of {_bytes(allowed)}"
+            f"over the limit of {in_bytes(allowed)}"
             if needed > allowed
             else "and has nearly a term for every row"
         )
         raise MolarError(
-            f"This model needs about {_bytes(needed)} of memory, {verdict}: {n_rows:,} rows by "
-            f"{n_terms:,} terms make a design of {_bytes(design)}, and {n_groups:,} groups make "
-            f"information arrays of {_bytes(information)}.{cause} "
+            f"This model needs about {in_bytes(needed)} of memory, {verdict}: {n_rows:,} rows by "
+            f"{n_terms:,} terms make a design of {in_bytes(design)}, and {n_groups:,} groups make "
+            f"information arrays of {in_bytes(information)}.{cause} "
             "To go ahead anyway, raise memory_limit= (in bytes)."
         )
 
@@ -69,5 +69,5 @@ def _address_space_limit() -> float:
     return math.inf if limit == resource.RLIM_INFINITY else limit
 
 
-def _bytes(n_bytes: float) -> str:
+def in_bytes(n_bytes: float) -> str:
     return f"{n_bytes / 1e9:,.1f} GB" if n_bytes >= 1e8 else f"{n_bytes / 1e6:,.3g} MB"

@@ -214,6 +214,8 @@ class Settings:
         For each column, those that a change of origin adds to it.
     allows_means : bool
         For `adaptive`: levels may follow their groups' column means.
+    memory_limit : float or None
+        The bytes that a crossing of groupings may take.
     """
 
     threshold: float | Floats | None = None
@@ -230,3 +232,4 @@ class Settings:
     reml: bool | None = None
     parents: Bools | None = None
     allows_means: bool = True
+    memory_limit: float | None = None

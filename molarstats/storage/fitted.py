@@ -16,7 +16,7 @@ from molarstats.storage.schemas import SchemaReader, pack_schema
 
 
 def save(estimation: Estimation, path: str | os.PathLike[str]) -> None:
-    settings = replace(estimation.options.settings, progress=None)
+    settings = replace(estimation.options.settings, progress=None, memory_limit=None)
     content = {
         "schema": pack_schema(estimation.schema),
         "options": pack(replace(estimation.options, settings=settings)),

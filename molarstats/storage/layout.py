@@ -31,6 +31,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "shared_precision": "size",
         "maxiter": "count",
         "progress": "none",
+        "memory_limit": "none",
         "held": "none",
         "variation": "none | text",
         "varying": "none | bool[terms]",

@@ -8,7 +8,7 @@ import numpy as np
 from statsmodels.genmod.families import NegativeBinomial
 
 from molarstats.arrays import Floats
-from molarstats.design.limits import allowed_memory
+from molarstats.design.limits import allowed_memory, in_bytes
 from molarstats.design.response import Family
 from molarstats.design.rows import GroupedRows
 from molarstats.design.schema import Schema
@@ -254,11 +254,13 @@ class Problem:
             )
 
     def _check_memory(self, width: int, needed: float) -> None:
-        if needed > (allowed := allowed_memory()):
+        allowed = self.options.settings.memory_limit or allowed_memory()
+        if needed > allowed:
             sizes = [f"{each.name} ({len(each.labels):,} levels)" for each in self.schema.further]
             raise MolarError(
                 f"Crossing {self.schema.main_name} ({len(self.schema.labels):,} levels) with "
                 f"{', '.join(sizes)} leaves {width:,} random effects that are all tied together. "
-                f"That needs about {needed / 1e9:,.1f} GB of memory, over the limit of "
-                f"{allowed / 1e9:,.1f} GB. Remove slopes or a grouping, or merge rare levels."
+                f"That needs about {in_bytes(needed)} of memory, over the limit of "
+                f"{in_bytes(allowed)}. Remove slopes or a grouping, or merge rare levels. "
+                "To go ahead anyway, raise memory_limit= (in bytes)."
             )
