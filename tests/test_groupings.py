@@ -164,6 +164,25 @@ def test_a_saved_fit_is_whole_and_takes_a_new_group(method, formula, options, tm
     assert 0.6 < (found.linear_se / expected.linear_se).median() < 1.5
 
 
+@pytest.mark.parametrize("method", ["molar", "mixed"])
+def test_a_fit_with_one_bar_can_be_saved_after_adding_a_group(method, tmp_path):
+    is_new = DATA.g == DATA.g.iloc[0]
+    added = ms.ols("y ~ x + (x | g)", DATA[~is_new]).fit(method).add_group(DATA[is_new])
+    added.save(tmp_path / "fit")
+    pd.testing.assert_frame_equal(
+        ms.load(tmp_path / "fit").random_effects(), added.random_effects()
+    )
+
+
+def test_a_numerical_breakdown_names_a_remedy(monkeypatch):
+    def fail(*_):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr(maximum.JointMarginal, "curvature", fail)
+    with pytest.raises(ms.MolarError, match="Let fewer terms vary"):
+        ms.ols(CROSSED, DATA, "g").fit("mixed")
+
+
 def test_anova_tests_a_grouping_and_refuses_models_that_are_not_nested():
     small, large, other = (
         ms.ols(f"y ~ x + (1 | g){more}", DATA).fit("mixed")

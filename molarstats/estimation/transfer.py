@@ -76,10 +76,12 @@ def add_groups(
         return last.joined(relinearize_new(at), order)
 
     fusion = checked_fusion(options.method, all_fits, tuning, relinearize_new and relinearize)
+    groupings = design.schema.groupings or old.schema.groupings
     note = f"Added after the shared estimate was made: {name_some(labels)}."
     schema = replace(
         old.schema,
         labels=all_labels,
+        groupings=tuple(replace(g, labels=all_labels) if g.is_main else g for g in groupings),
         is_extended=True,
         dropped_rows=dict(Counter(old.schema.dropped_rows) + Counter(design.schema.dropped_rows)),
         lost_groups=old.schema.lost_groups + design.schema.lost_groups,

@@ -11,6 +11,7 @@ from molarstats.groupfit.fits import GroupFits
 from molarstats.inference.sandwich import Sandwich
 from molarstats.inference.uncertainty import pooled_root
 from molarstats.linalg.roots import apply
+from molarstats.linalg.solve import RANK_TOLERANCE
 
 _MOST_LEVERAGE = 0.75
 _CLEARLY_WIDE = 6.0  # over the root of the number of groups: about 2.5 errors of a squared MAD
@@ -44,7 +45,10 @@ def median_errors(
     df = 1 / np.maximum(between**2 / others + (1 - between) ** 2 / noise.df.sum(), 1e-12)
     if voted.all():
         return covariance, df
-    signs = np.where(votes > 0, np.sign(fits.solution - fusion.shared), 0.0) * votes
+    # The group that is the median differs from it by rounding, which has no sign.
+    difference = fits.solution - fusion.shared
+    is_apart = (votes > 0) & (np.abs(difference) > RANK_TOLERANCE * np.abs(fusion.shared))
+    signs = np.where(is_apart, np.sign(difference), 0.0) * votes
     influence = signs / np.sqrt((signs**2).sum(axis=0).clip(TINY)) * np.sqrt(variances)
     df[~voted] = max(fits.n_groups - min(int((~voted).sum()), fits.n_groups // 2), 1)
     return _with_unvoted(fits, fusion, noise, voted, covariance, influence), df

@@ -42,11 +42,15 @@ def fit_jointly(
     if settings.variation == "diagonal" and method.trusts_model:
         settings = replace(settings, parents=None)
     groups = first_groups(plain, settings, relinearizer(source))
-    with np.errstate(all="ignore"):
-        if method.trusts_model or method.is_one_fit:
-            maximum, fits, fusion = _as_asked(problem, groups)
-        else:
-            maximum, fits, fusion = _as_chosen(problem, groups)
+    fit = _as_asked if method.trusts_model or method.is_one_fit else _as_chosen
+    try:
+        with np.errstate(all="ignore"):
+            maximum, fits, fusion = fit(problem, groups)
+    except np.linalg.LinAlgError as error:
+        raise MolarError(
+            f"method={options.method!r} found no finite estimates: the random effects fit the rows "
+            "all but exactly. Let fewer terms vary, as with (1 | group), or remove a grouping."
+        ) from error
     return replace(schema, family=maximum.family), fits, replace(fusion, rho=maximum.rho)
 
 

@@ -59,14 +59,8 @@ def add_joint_groups(old: Estimation, design: GroupedDesign, scale: Any) -> Esti
     modes = conditional.modes(params) + maximum.at.modes * np.repeat(
         [term.is_main and not term.is_further.any() for term in terms], np.diff(held.firsts)
     )
-    labels = found.schema.labels
-    groupings = tuple(replace(g, labels=labels) if g.is_main else g for g in schema.groupings)
     joint = _extended(joint, maximum.at, modes, counts, order)
-    return replace(
-        found,
-        schema=replace(found.schema, groupings=groupings),
-        fusion=replace(found.fusion, joint=joint),
-    )
+    return replace(found, fusion=replace(found.fusion, joint=joint))
 
 
 def _of_new_levels(old: Estimation, rows: GroupedRows) -> GroupedRows:
