@@ -70,6 +70,18 @@ def test_a_gamma_with_its_default_link_is_glmmtmbs_in_any_units(bars, unit):
     assert list(result.shared_bse * unit) == pytest.approx(peer["se"], rel=0.03)
 
 
+@pytest.mark.parametrize("method", ["mixed", "molar"])
+@pytest.mark.parametrize("response", ["size", "claim", "time"])
+def test_the_units_of_variance_weights_change_only_the_dispersion(response, method):
+    first, second = (
+        fit(response, method, ROWS.assign(w=ROWS.w * unit), WEIGHTS["var_weights"])
+        for unit in (1.0, 1e4)
+    )
+    assert second.llf == pytest.approx(first.llf, abs=1e-4)
+    assert list(second.shared_params) == pytest.approx(list(first.shared_params), abs=1e-5)
+    assert list(second.shared_bse) == pytest.approx(list(first.shared_bse), rel=1e-3)
+
+
 @pytest.mark.parametrize("link", [links.Identity(), links.Sqrt()])
 def test_counts_under_a_power_link_are_glmers(link):
     model = ms.glm("I(visits + 1) ~ z + (1 | g)", ROWS, family=families.Poisson(link))

@@ -49,7 +49,7 @@ def laplace(
         return Fit.of(groups, last.model, replace(control, maxiter=0), nearer)
 
     def linearize(params: Floats, last: Fit) -> Quadratic:
-        return relinearize(params, _posterior_root(last) if is_tilted else None)
+        return _tilted(relinearize, params, last) if is_tilted else relinearize(params)
 
     # Many groups that move together move the shared vector by more of its error than of theirs.
     tolerance = control.tolerance * (1.0 if renoise else min(1.0, 10 / len(start.point)))
@@ -74,10 +74,16 @@ def trusted_share(before: float, after: float) -> float:
     return min((_GROWTH - 1) * (before + 1) / max(after - before, TINY), 1.0)
 
 
-def _posterior_root(fit: Fit) -> Floats | None:
+def _tilted(relinearize: Relinearize, params: Floats, fit: Fit) -> Quadratic:
+    """The rows' information is that at a dispersion of 1, so the posterior's root must be too."""
     if not fit.at.covariance.any():
-        return None
-    return fit.groups.coordinates.basis @ posterior.posterior_root(fit.at)
+        return relinearize(params)
+    dispersion = fit.groups.noise.dispersion[:, None]
+    root = fit.groups.coordinates.basis @ posterior.posterior_root(fit.at)
+    quadratic = relinearize(params, root / np.sqrt(dispersion)[:, :, None])
+    if quadratic.tilt is None:
+        return quadratic
+    return replace(quadratic, tilt=quadratic.tilt * dispersion)
 
 
 def predictor_variance(fit: Fit) -> float:
@@ -141,7 +147,7 @@ def laplace_root(fit: Fit, relinearize: Relinearize) -> Floats | None:
 
     def approximate(at: Fit) -> Fit:
         for _ in range(2):  # once for the modes, and again for their covariance
-            quadratic = relinearize(at.params, _posterior_root(at))
+            quadratic = _tilted(relinearize, at.params, at)
             at = Fit.of(at.groups.at(quadratic), at.model, OptimizerSettings(0.0))
         return at
 
