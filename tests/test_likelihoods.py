@@ -82,6 +82,16 @@ def test_the_units_of_variance_weights_change_only_the_dispersion(response, meth
     assert list(second.shared_bse) == pytest.approx(list(first.shared_bse), rel=1e-3)
 
 
+def test_variances_of_several_groupings_leave_zero_in_any_units():
+    formula, family = "time ~ z + (1 | g) + (1 | k)", families.InverseGaussian()
+    with quietly():
+        first, second = (
+            ms.glm(formula, ROWS.assign(time=ROWS.time * unit), family=family).fit()
+            for unit in (1.0, 1e3)
+        )
+    assert second.llf + len(ROWS) * np.log(1e3) == pytest.approx(first.llf, abs=1.0)
+
+
 @pytest.mark.parametrize("link", [links.Identity(), links.Sqrt()])
 def test_counts_under_a_power_link_are_glmers(link):
     model = ms.glm("I(visits + 1) ~ z + (1 | g)", ROWS, family=families.Poisson(link))

@@ -48,6 +48,11 @@ class RowModel:
     def dispersion(self) -> Floats:
         return self.rows.repeat(self.model.design.dispersion[self.rows.groups])
 
+    @cached_property
+    def mean_squares(self) -> Floats:
+        """Of the random terms' columns (q,)."""
+        return np.mean(self.slots[1] ** 2, axis=0)
+
     def times(self, effects: Floats) -> Floats:
         """Z times `effects` (Q,)."""
         return np.einsum("ns,ns->n", effects[self.slots[0]], self.slots[1])
@@ -89,7 +94,8 @@ class RowModel:
         at, record = self.model.fit(products, replace(control, progress=False), start)
         if start is not None:
             unit = families.squared_unit(self.family, quadratic.target, root**2)
-            share = trusted_share(start.trace() / unit, at.covariance.trace() / unit)
+            sizes = self.mean_squares / unit
+            share = trusted_share(sizes @ np.diag(start), sizes @ np.diag(at.covariance))
             at = at if share == 1 else at.moved(start + share * (at.covariance - start))
         return RowFit(self, rows, at, record)
 
