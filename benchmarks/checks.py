@@ -134,32 +134,41 @@ def note(runs):
     return pd.Series(table)
 
 
+def choices(result, without):
+    """The covariance's shape, whether levels follow the means, and other groups' outlying cells."""
+    effects = result._estimation.fusion.normal
+    cells = result.deviates.drop(index=without, errors="ignore").to_numpy().tolist()
+    return effects.variation, effects.level_slopes is None, cells
+
+
 def influence(runs):
     """Each group's largest error over the terms, in standard errors; and the cost, in fits."""
-    table = {}
+    found = []
     designs = ["linear ", "poisson ", "binary ", "linear nested", "linear crossed", "linear ar1"]
-    for design, method in itertools.product(designs, METHODS):
+    for design, method, seed in itertools.product(
+        [*designs, "poisson crossed"], METHODS, range(runs)
+    ):
         kind, more = design.split(" ")
-        errors, costs = [], []
-        for seed in range(runs):
-            data = make(seed, kind, groups=30, rows=20, more=more)
-            started = time.process_time()
-            result = fit(data, kind, method)
-            bse = result.shared_bse
-            fitted = time.process_time()
-            found = result.get_influence().drop(columns="cooks_d")
-            costs.append((time.process_time() - fitted) / (fitted - started))
-            for group, row in found.iterrows():
-                refit = fit(data[data.g != group], kind, method)
-                change = (result.shared_params - refit.shared_params) / bse
-                errors.append(np.abs(row.to_numpy() - change.to_numpy()).max())
-        table[design, method] = {
-            "median": np.median(errors),
-            "within 0.04": np.mean(np.array(errors) < 0.04),
-            "largest": max(errors),
-            "cost": np.median(costs),
-        }
-    return pd.DataFrame(table).T
+        data = make(100 + seed, kind, groups=30, rows=20, more=more)
+        started = time.process_time()
+        result = fit(data, kind, method)
+        bse = result.shared_bse
+        fitted = time.process_time()
+        table = result.get_influence().drop(columns="cooks_d")
+        cost = (time.process_time() - fitted) / (fitted - started)
+        for group, row in table.iterrows():
+            refit = fit(data[data.g != group], kind, method)
+            change = (result.shared_params - refit.shared_params) / bse
+            error = np.abs(row.to_numpy() - change.to_numpy()).max()
+            is_same = choices(result, group) == choices(refit, group)
+            found.append((design, method, is_same, error, error < 0.04, cost))
+    table = pd.DataFrame(found, columns=["design", "method", "same", "error", "within", "cost"])
+    return table.groupby(["design", "method", "same"]).agg(
+        groups=("error", "size"),
+        within=("within", "mean"),
+        largest=("error", "max"),
+        cost=("cost", "median"),
+    )
 
 
 if __name__ == "__main__":

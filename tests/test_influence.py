@@ -26,23 +26,22 @@ def by_refits(fit, data):
 
 
 @pytest.mark.parametrize(
-    ("response", "family", "bar", "tolerance"),
+    ("response", "family", "bar"),
     [
-        ("y", None, "(x | g)", 0.015),
-        ("rated", None, "(1 | g) + (1 | item)", 0.12),
-        ("visits", families.Poisson(), "(1 | g)", 0.015),
-        ("hit", families.Binomial(), "(1 | g)", 0.06),
+        ("y", None, "(x | g)"),
+        ("rated", None, "(1 | g) + (1 | item)"),
+        ("visits", families.Poisson(), "(1 | g)"),
+        ("hit", families.Binomial(), "(1 | g)"),
     ],
 )
-def test_influence_is_that_of_lme4s_refits(response, family, bar, tolerance):
-    """It is rougher with crossed effects, which are held, and with a few binary rows a group."""
+def test_influence_is_that_of_lme4s_refits(response, family, bar):
     formula = f"{response} ~ x + arm + {bar}"
     model = ms.glm(formula, ROWS, family=family) if family else ms.ols(formula, ROWS)
     with quietly():
         table = model.fit("mixed").get_influence()
     assert list(table) == ["cooks_d", "dfb_Intercept", "dfb_x", "dfb_arm"]
-    assert np.abs(table.iloc[:, 1:].to_numpy() - ANSWERS[response]["dfb"]).max() < tolerance
-    assert np.abs(table.cooks_d - ANSWERS[response]["cooks"]).max() < tolerance / 2
+    assert np.abs(table.iloc[:, 1:].to_numpy() - ANSWERS[response]["dfb"]).max() < 0.025
+    assert np.abs(table.cooks_d - ANSWERS[response]["cooks"]).max() < 0.01
 
 
 @pytest.mark.parametrize("method", ["molar", "adaptive"])
@@ -58,6 +57,58 @@ def test_influence_follows_a_chosen_model_with_an_outlying_cell(method):
 
     assert fit(data).deviates.loc[7, "x1"]
     assert np.abs(fit(data).get_influence().iloc[:, 1:] - by_refits(fit, data)).max().max() < 0.04
+
+
+def error_of(fit, data, groups):
+    result = fit(data)
+    found = result.get_influence().iloc[:, 1:]
+    changes = [result.shared_params - fit(data[data.g != g]).shared_params for g in groups]
+    return np.abs(found.loc[groups] - np.array(changes) / result.shared_bse.to_numpy()).max().max()
+
+
+def test_levels_move_with_the_centre_where_cells_are_distant():
+    data = ms.simulate.regression(200, 40, 4, 1, seed=0).data.rename(columns={"group": "g"})
+
+    def fit(rows):
+        return ms.ols("y ~ x1 + x2 + x3 + x4", rows, "g").fit()
+
+    assert error_of(fit, data, list(range(6))) < 0.015
+
+
+def test_a_crossed_grouping_moves_in_groups_that_are_not_refitted():
+    rng = np.random.default_rng(0)
+    g, item = np.repeat(np.arange(150), 6), rng.integers(0, 40, 900)
+    x = rng.normal(size=900) + 2 * rng.normal(size=40)[item]
+    y = x + 0.3 * rng.normal(size=150)[g] + rng.normal(size=40)[item] + rng.normal(size=900)
+    data = pd.DataFrame({"g": g, "item": item, "x": x, "y": y})
+
+    def fit(rows):
+        return ms.ols("y ~ x + (1 | g) + (1 | item)", rows).fit("mixed")
+
+    assert error_of(fit, data, list(range(8))) < 0.015
+
+
+def test_the_means_that_adaptive_adds_are_centred_again():
+    rng = np.random.default_rng(0)
+    g = np.repeat(np.arange(100), 8)
+    between = rng.normal(size=100)[g]
+    data = pd.DataFrame({"g": g, "x": between + 0.3 * rng.normal(size=800), "arm": g % 2})
+    data["y"] = 2 * between + 0.5 * rng.normal(size=100)[g] + rng.normal(size=800)
+
+    def fit(rows):
+        return ms.ols("y ~ x + arm + (1 | g)", rows).fit("adaptive")
+
+    assert error_of(fit, data, list(range(6))) < 0.02
+
+
+def test_a_group_that_makes_the_over_dispersion_takes_it_along():
+    data = ROWS.assign(visits=ROWS.visits + 40 * (ROWS.g == 3) * (ROWS.item % 2))
+
+    def fit(rows):
+        with quietly():
+            return ms.glm("visits ~ x + arm + (1 | g)", rows, family=families.Poisson()).fit()
+
+    assert error_of(fit, data, [3, 4]) < 0.04
 
 
 def test_a_group_that_moves_the_variances_much_is_followed():
@@ -90,11 +141,14 @@ def test_a_term_that_one_group_informs_has_no_influence_there():
     assert table.isna().sum().sum() == 1 and np.isnan(table.loc[4, "dfb_rare"])
 
 
-def test_influence_needs_random_effects_but_no_rows(tmp_path):
+def test_influence_needs_random_effects_and_with_one_grouping_no_rows(tmp_path):
     model = ms.ols("y ~ x", ROWS, "g")
     result = model.fit()
     result.save(tmp_path / "fit.molar")
     assert_same(ms.load(tmp_path / "fit.molar").get_influence(), result.get_influence())
+    ms.ols("y ~ x + (1 | g) + (1 | item)", ROWS).fit().save(tmp_path / "crossed.molar")
+    with pytest.raises(ms.MolarError, match="needs the rows"):
+        ms.load(tmp_path / "crossed.molar").get_influence()
     with quietly(), pytest.raises(ms.MolarError, match="needs random effects"):
         model.fit("lasso").get_influence()
 

@@ -26,7 +26,7 @@ class DiagnosticViews:
         """How far each group moves the shared coefficients, without a refit for each.
 
         The variances are estimated again without the group. Under ``molar`` and ``adaptive`` the
-        model and the outlying cells that the data chose are kept.
+        model and the outlying cells that the data chose are kept. Further groupings need the rows.
 
         Returns
         -------
