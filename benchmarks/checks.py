@@ -1,6 +1,6 @@
 """The size and power of `check` and of the summary's note, and `get_influence` against refits.
 
-python benchmarks/checks.py [size|power|note|influence] [runs]
+python benchmarks/checks.py [size|crossed|power|note|influence] [runs]
 """
 
 import itertools
@@ -48,6 +48,8 @@ def make(
     other = {"nested": 3 * g + rng.integers(0, 3, n), "crossed": rng.integers(0, 15, n)}.get(
         more, g
     )
+    if order == "items":
+        other = t - np.searchsorted(g, g)
     eta += 0.5 * rng.normal(size=other.max() + 1)[other] * (other is not g)
     if fault == "serial" or more == "ar1":
         noise = signal.lfilter([0.75**0.5], [1, -0.5], noise)
@@ -96,8 +98,15 @@ def size(runs):
         "binary, 40 x 10": {"kind": "binary", "slopes": 0},
         "gamma, 40 x 10": {"kind": "gamma"},
         "linear, nested": {"more": "nested"},
-        "linear, crossed": {"more": "crossed"},
         "linear, ar1": {"more": "ar1"},
+    }
+    return rejections(designs, runs)
+
+
+def crossed(runs):
+    designs = {
+        "linear, crossed": {"more": "crossed"},
+        "linear, items in one order": {"more": "crossed", "order": "items"},
         "poisson, crossed": {"kind": "poisson", "more": "crossed", "slopes": 0},
     }
     return rejections(designs, runs)
@@ -173,7 +182,7 @@ def influence(runs):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ms.MolarWarning)
-    studies = {size: 180, power: 30, note: 300, influence: 3}
+    studies = {size: 180, crossed: 900, power: 30, note: 300, influence: 3}
     for study, runs in studies.items():
         if sys.argv[1:2] in ([], [study.__name__]):
             print(study(int(sys.argv[2]) if sys.argv[2:] else runs).round(3).to_string(), "\n")

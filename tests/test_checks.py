@@ -233,6 +233,20 @@ def test_quantile_residuals_are_normal_only_under_the_model(response, family, is
     assert len(levels) == 200 and np.std(levels) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.parametrize("method", ["mixed", "molar"])
+def test_the_plot_shows_a_further_groupings_effects(method):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.arange(1800) // 30, "item": rng.integers(0, 600, 1800)})
+    items = np.append(8.0, rng.normal(0, 0.7, 599))
+    data["y"] = rng.normal(size=60)[data.g] + items[data.item] + rng.normal(size=1800)
+    figure = ms.ols("y ~ 1 + (1 | g) + (1 | item)", data).fit(method).plot_check(seed=0)
+    lines = {line.get_label().strip(): line.get_ydata() for line in figure.axes[1].lines[:-1]}
+    pyplot.close(figure)
+    assert list(lines) == ["g: Intercept", "item: Intercept"]
+    assert lines["item: Intercept"][0] > 5
+    assert np.std(lines["item: Intercept"]) == pytest.approx(1, abs=0.05)
+
+
 def test_what_is_missing_is_named(tmp_path):
     data = make_data(n_rows=20)
     fit(data, "y").save(tmp_path / "fit.molar")

@@ -52,6 +52,14 @@ def test_both_types_are_lmertests(name):
         assert table.pvalue.tolist() == pytest.approx(peer[:, 3], rel=1e-3)
 
 
+def test_a_term_with_another_nested_in_it_is_emmeans_and_says_so():
+    table = fit_mixed("nested").wald_test_terms(type=3)
+    assert table.statistic["arm"] == pytest.approx(R["nested"][0], abs=1e-3)
+    assert table.note["arm"] == "over all levels of h, unlike lmerTest"
+    assert "lmerTest" in level_fit("y ~ x + x:f").wald_test_terms(type=2).note["x"]
+    assert "note" not in level_fit("y ~ f * h * arm").wald_test_terms(type=2)
+
+
 def test_a_balanced_split_plot_has_the_classical_tests():
     rows = pd.DataFrame({"g": np.arange(108) // 9, "h": list("uvw") * 36})
     noise = np.random.default_rng(0).normal(size=120)

@@ -106,7 +106,8 @@ class DiagnosticViews:
         Parameters
         ----------
         ax : Axes, or a pair of them, optional
-            For the residuals, and for the effects of the four terms that vary most.
+            For the residuals; and for the effects of the main grouping's four terms that vary
+            most, and of any further groupings.
         seed : int or Generator, optional
 
         Returns

@@ -91,6 +91,8 @@ logit <- general(hit ~ f + h * x + (1 | g), binomial)
 cat(jsonlite::toJSON(list(
   anova = lapply(fits, function(fit) list(`2` = tests(fit, 2), `3` = tests(fit, 3))),
   joint = with(joint_tests(general(count ~ f * h + (1 | g), poisson)), F.ratio * df1),
+  nested = with(suppressMessages(joint_tests(fits$nested, lmer.df = "satterthwaite")),
+                F.ratio[`model term` == "arm"]),
   pairs = list(
     by = each(fits$crossed, "f", "h"),
     between = each(fits$slopes, "arm"),

@@ -9,6 +9,7 @@ from scipy import special
 from molarstats.design.labels import locate
 from molarstats.estimation.pipeline import Estimation
 from molarstats.results.plots.cells import BLUE, as_label, axes_for, label_groups
+from molarstats.results.postestimation import groupings
 from molarstats.results.postestimation.checks import DRAWS, Refitter
 from molarstats.results.report.tables import shared_table
 
@@ -44,8 +45,7 @@ def check(estimation: Estimation, seed: Any, ax: Any) -> Any:
     """A row's residual is its rank among responses drawn for it (Dunn and Smyth 1996).
 
     Ties are broken at random. The draws surround a posterior draw of the random effects: around
-    their modes, small groups' residuals would be too small. A group's effect is its score over that
-    score's standard deviation (Lange and Ryan 1989).
+    their modes, small groups' residuals would be too small.
     """
     from matplotlib import pyplot
 
@@ -55,12 +55,8 @@ def check(estimation: Estimation, seed: Any, ax: Any) -> Any:
     place = model.generator.random(endog.shape)
     draws = (model.draw(1, predictor) for _ in range(DRAWS))
     ranks = sum(np.where(np.isclose(each, endog, 1e-12, 0), place, each < endog) for each in draws)
-    residuals = pd.DataFrame(special.ndtri((ranks + place) / (DRAWS + 1)), columns=["rows"])
-    at = model.linear.at
-    scores = at.scores[:, :, 0] / np.where(at.cell_information, at.cell_information**0.5, np.nan)
-    effects = pd.DataFrame(scores, columns=estimation.schema.terms[model.linear.effects.varying])
-    largest = np.argsort(-np.diag(at.covariance))[:4]
-    tables = {"Quantile residuals": residuals, "Groups' effects": effects.iloc[:, largest]}
+    residuals = {"rows": pd.Series(special.ndtri((ranks + place) / (DRAWS + 1))[:, 0])}
+    tables = {"Quantile residuals": residuals, "Random effects": _effects(estimation, model)}
     if ax is None:
         ax = pyplot.subplots(1, 2, figsize=(9.0, 4.2), layout="constrained")[1]
     for panel, (title, table) in zip(np.ravel(ax), tables.items(), strict=False):
@@ -71,3 +67,25 @@ def check(estimation: Estimation, seed: Any, ax: Any) -> Any:
         panel.set(xlabel="normal quantile", ylabel="standardised value", title=title)
         panel.legend(handles=panel.lines[:-1], loc="upper left")
     return axes_for(panel)[0]
+
+
+def _effects(estimation: Estimation, model: Refitter) -> dict[str, pd.Series]:
+    """Each estimated effect over its own standard deviation (Lange and Ryan 1989).
+
+    Of the main grouping they are the scores of the four terms that vary most, which exist even at
+    a variance of zero. A further grouping's modes have the effects' variance less their error's.
+    """
+    schema = estimation.schema
+    at = model.linear.at
+    scores = at.scores[:, :, 0] / np.where(at.cell_information, at.cell_information**0.5, np.nan)
+    terms = schema.terms[model.linear.effects.varying]
+    largest = np.argsort(-np.diag(at.covariance))[:4]
+    found = {f"{schema.main_name}: {terms[k]}": pd.Series(scores[:, k]) for k in largest}
+    for grouping in schema.further:
+        covariance = groupings.cov_re(estimation, grouping.name)
+        effects = groupings.random_effects(estimation, grouping.name, 0.05)
+        for term, table in effects.groupby("term", sort=False):
+            variance = covariance.loc[term, term] - table["std_error"] ** 2
+            if len(deviation := variance[variance > 0] ** 0.5):
+                found[f"{grouping.name}: {term}"] = table["estimate"] / deviation
+    return found

@@ -77,14 +77,22 @@ class Hypotheses:
         places = []
         for block in self._encoder.blocks:
             is_fitted = block.term in self._fitted and own and own < set(block.factors)
-            if not is_fitted or (kind == 2 and self._contains(block.term, term)):
+            if not is_fitted:
+                continue
+            # Where a margin is missing, as b is in a + a:b, lmerTest tests at the first level.
+            margins = (self._factors[block.term] - {k} for k in own)
+            is_contained = self._contains(block.term, term)
+            is_nested = is_contained and any(m not in self._factors.values() for m in margins)
+            if kind == 2 and is_contained and not is_nested:
                 continue
             for k, contrast in zip(block.factors, block.contrasts, strict=True):
                 factor = self._encoder.factors[k]
-                if k in own or (contrast is not None and kind is not None):
-                    continue
                 code = factor.expression.code
-                if contrast is None:
+                if k in own:
+                    continue
+                if contrast is not None and kind is not None:
+                    places += [f"over all levels of {code}, unlike lmerTest"] * is_nested
+                elif contrast is None:
                     places.append(f"at {code} = 0")
                 elif not contrast.any(axis=1).all():
                     level = (factor.levels or ())[np.argmin(contrast.any(axis=1))]
