@@ -103,15 +103,16 @@ def _through_centre(linear: Linear) -> Floats | float:
     level = varying[: fits.intercept].sum()
     means = column_means(linear.groups.equations.columns, fits.intercept) * ~is_level(fits)
     moves = means * (fits.weight_sums / (fits.weight_sums.sum() - fits.weight_sums))[:, None]
-    deviations = posterior.deviations(at)
-    loading = posterior.gains(linear.pattern, posterior.embedded(linear.effects.covariance))[1]
-    taken = at.shared_root[: fits.n_terms].T @ (np.eye(fits.n_terms) - loading).swapaxes(1, 2)
+    deviations = posterior.deviations(at)[:, varying]
+    loading = posterior.gains(linear.pattern, varying, at.covariance)[1]
+    taken = np.eye(fits.n_terms)[varying] - loading
+    taken = (taken @ at.shared_root[: fits.n_terms]).swapaxes(1, 2)
     if linear.model.correlation_penalty is not None:
-        deviations[:, varying] -= posterior.mode_scores(at) @ at.covariance
-        taken[:, :, varying] -= at.overlap @ at.covariance
+        deviations -= posterior.mode_scores(at) @ at.covariance
+        taken -= at.overlap @ at.covariance
     slopes = at.overlap[:, :, level, None] * deviations[:, None]
     slopes += at.scores[:, level, :1, None] * taken
-    return apply(slopes.sum(axis=0) - slopes, moves) @ linear.shared_root.T
+    return apply(slopes.sum(axis=0) - slopes, moves[:, varying]) @ linear.shared_root.T
 
 
 def _through_means(linear: Linear) -> Floats | float:
