@@ -173,6 +173,8 @@ def test_each_check_finds_its_fault(name, response, family, rho, method):
 def test_the_advice_mends_the_fault():
     data = panel(2)
     assert ms.negativebinomial("clumped ~ x", data, "g").fit().check(0).pvalue.min() > 0.05
+    mended = fit(data, "contextual", method="adaptive").check(seed=0)
+    assert mended.advice["between_within"].startswith("Report these slopes as within")
     data["mean"] = data.groupby("g").x.transform("mean")
     table = fit(data, "contextual", terms="x + mean").check(seed=0)
     assert list(table.index) == ["serial", "tails"] and set(table.advice) == {"Nothing to mend."}

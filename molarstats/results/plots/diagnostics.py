@@ -72,15 +72,17 @@ def check(estimation: Estimation, seed: Any, ax: Any) -> Any:
 def _effects(estimation: Estimation, model: Refitter) -> dict[str, pd.Series]:
     """Each estimated effect over its own standard deviation (Lange and Ryan 1989).
 
-    Of the main grouping they are the scores of the four terms that vary most, which exist even at
-    a variance of zero. A further grouping's modes have the effects' variance less their error's.
+    The main grouping shows the four terms that vary most; at a variance of zero, their scores. A
+    further grouping's modes have the effects' variance less that of their error.
     """
     schema = estimation.schema
     at = model.linear.at
-    scores = at.scores[:, :, 0] / np.where(at.cell_information, at.cell_information**0.5, np.nan)
+    to_modes = at.covariance + np.diag(np.diag(at.covariance) == 0)
+    variances = np.einsum("ik,gij,jk->gk", to_modes, at.information, to_modes)
+    modes = at.scores[:, :, 0] @ to_modes / np.where(at.cell_information, variances, np.nan) ** 0.5
     terms = schema.terms[model.linear.effects.varying]
     largest = np.argsort(-np.diag(at.covariance))[:4]
-    found = {f"{schema.main_name}: {terms[k]}": pd.Series(scores[:, k]) for k in largest}
+    found = {f"{schema.main_name}: {terms[k]}": pd.Series(modes[:, k]) for k in largest}
     for grouping in schema.further:
         covariance = groupings.cov_re(estimation, grouping.name)
         effects = groupings.random_effects(estimation, grouping.name, 0.05)

@@ -91,7 +91,12 @@ def check(estimation: Estimation, seed: Any) -> pd.DataFrame:
     tests = {name: _ranked(values[name].to_numpy(), controls, name == "serial") for name in names}
     tests |= _between_within(estimation, model)
     table = pd.DataFrame.from_dict(tests, "index", float, ["observed", "expected", "pvalue"])
-    table["advice"] = table.index.map(_ADVICE).where(table["pvalue"] < 0.05, "Nothing to mend.")
+    advice = dict(_ADVICE)
+    if model.linear.effects.level_slopes is not None:
+        advice["between_within"] = (
+            "Report these slopes as within groups: between groups they differ."
+        )
+    table["advice"] = table.index.map(advice).where(table["pvalue"] < 0.05, "Nothing to mend.")
     return table.rename_axis("check")
 
 
