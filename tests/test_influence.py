@@ -5,7 +5,6 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-import rdatasets
 from helpers import assert_same, families, make_data, quietly
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -103,6 +102,7 @@ def test_the_means_that_adaptive_adds_are_centred_again():
 
 
 def test_a_group_that_makes_the_over_dispersion_takes_it_along():
+    rdatasets = pytest.importorskip("rdatasets", reason="needs the extra 'vignettes'")
     data = rdatasets.data("MASS", "epil").rename(columns={"subject": "g"})
 
     def fit(rows):
