@@ -67,7 +67,7 @@ def test_a_gamma_with_its_default_link_is_glmmtmbs_in_any_units(bars, unit):
     peer = R["inverse"][bars]
     assert result.llf + len(rows) * np.log(unit) == pytest.approx(peer["llf"], abs=1e-3)
     assert list(result.shared_params * unit) == pytest.approx(peer["coef"], abs=1e-4)
-    assert list(result.shared_bse * unit) == pytest.approx(peer["se"], rel=0.03)
+    assert list(result.shared_bse * unit) == pytest.approx(peer["se"], rel=1e-3)
 
 
 @pytest.mark.parametrize("method", ["mixed", "molar"])

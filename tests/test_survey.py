@@ -360,6 +360,9 @@ def test_the_share_that_was_sampled_moves_a_group_toward_its_own_fit_and_nothing
     assert_same(result.shared_bse, process.shared_bse, 1e-5)
     moves = (process.individual_params - process.params).mul(shares, axis=0)
     assert_same(result.params, process.params + moves, 1e-4)
+    assert result.bse.loc[0].max() < 0.01 * process.bse.loc[0].min()
+    own = (result.bse**2 - (process.bse**2).mul((1 - shares) ** 2, axis=0)).div(shares, axis=0)
+    assert (own / result.individual_bse**2).stack().median() == pytest.approx(1, abs=0.35)
 
 
 def test_a_census_leaves_common_what_cannot_vary_even_when_it_is_added():

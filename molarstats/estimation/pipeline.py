@@ -90,6 +90,8 @@ class Estimation:
                 found = groupings.with_groupings(found, self.fusion, self.method.trusts_model)
             if self.fusion.normal is None:
                 return found
+            if self.fits.is_design_based:
+                found = found.of_populations(self.fits, self.fusion.normal.dispersions.variances)
             return found.with_common(np.linalg.inv(change)[~self.fusion.normal.varying])
 
     @cached_property

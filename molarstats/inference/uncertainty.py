@@ -8,9 +8,11 @@ import numpy as np
 
 from molarstats.arrays import TINY, Bools, Floats, Ints
 from molarstats.fusion.base import Covariance
-from molarstats.groupfit.effects import Noise
+from molarstats.groupfit.effects import Noise, sandwiched
+from molarstats.groupfit.fits import GroupFits
 from molarstats.linalg.roots import row_squares, square_root, stacked_root
-from molarstats.linalg.solve import generalized_inverse
+from molarstats.linalg.solve import RANK_TOLERANCE, generalized_inverse
+from molarstats.survey.populations import sampled_shares
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,21 @@ class Uncertainty:
         )
         terms = combinations[np.count_nonzero(combinations, axis=1) == 1].any(axis=0)
         return replace(self, cells=replace(cells, shared=root @ root.T), common=terms)
+
+    def of_populations(self, fits: GroupFits, process_dispersion: Floats) -> "Uncertainty":
+        """The cells' errors about a survey's finite populations; see `survey/populations.py`."""
+        cells = self.cells
+        share = sampled_shares(fits, process_dispersion)[:, None, None]
+        if not share.any():
+            return self
+        columns = cells.working_rows(fits.root)
+        gain = np.linalg.pinv(columns[:, :, cells.terms], RANK_TOLERANCE)
+        moves = share * gain @ columns
+        kept = np.eye(gain.shape[1]) - moves[:, :, cells.terms]
+        loading = kept @ cells.loading - moves * ~cells.terms
+        own = sandwiched(kept, cells.own)
+        own += share * fits.dispersion[:, None, None] * sandwiched(gain, None)
+        return replace(self, cells=replace(cells, loading=loading, own=own))
 
     def with_added(self, root: Floats, df: float) -> "Uncertainty":
         """Add to the shared vector an error with this `root` (d, r) and degrees of freedom."""

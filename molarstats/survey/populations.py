@@ -14,10 +14,12 @@ from molarstats.groupfit.fits import GroupFits
 from molarstats.linalg.solve import RANK_TOLERANCE
 
 
-def sampled_gains(fits: GroupFits, process_dispersion: Floats, varying: Floats) -> Floats:
-    """f times the map (M, d, d) from a group's residual to its own fit, along `varying` (d, q).
+def sampled_shares(fits: GroupFits, process_dispersion: Floats) -> Floats:
+    """f (M,), from the dispersion of V, which is `fits.dispersion` over 1 - f."""
+    return (1 - fits.dispersion / process_dispersion) * fits.converged
 
-    `process_dispersion` (M,) is that of V. It is `fits.dispersion` over 1 - f.
-    """
-    share = (1 - fits.dispersion / process_dispersion) * fits.converged
+
+def sampled_gains(fits: GroupFits, process_dispersion: Floats, varying: Floats) -> Floats:
+    """f times the map (M, d, d) from a group's residual to its own fit, along `varying` (d, q)."""
+    share = sampled_shares(fits, process_dispersion)
     return share[:, None, None] * varying @ np.linalg.pinv(fits.root @ varying, RANK_TOLERANCE)

@@ -23,7 +23,7 @@ from molarstats.groupfit.fits import GroupFits
 from molarstats.groupfit.likelihoods import exact_constant
 from molarstats.groupfit.serial import Rho, Series
 from molarstats.groupfit.source import MemorySource, RowSource, Totals
-from molarstats.hierarchy.dispersions import CLEAR_EXCESS
+from molarstats.hierarchy.dispersions import CLEAR_EXCESS, Dispersions
 from molarstats.hierarchy.glm.iteration import IterationState
 from molarstats.hierarchy.joint.design import Design, Layout, Term
 from molarstats.hierarchy.joint.laplace import RowFit, RowModel, laplace
@@ -104,6 +104,8 @@ class Problem:
         basis, start = self.columns.shared_basis()
         scale = self.options.scale
         dispersion = scale if isinstance(scale, np.ndarray) else np.ones(len(self.schema.labels))
+        if self.estimates_dispersion and not self.is_linear:  # start in the response's units
+            dispersion = dispersion * Dispersions.own(self.plain, True).variances
         design = Design(tuple(terms), basis, start * self.is_linear, dispersion)
         layout = Layout.of(design, self.summed(design.meetings)[0], self._check_memory)
         objective = Objective(reml, self.is_linear and self.estimates_dispersion)

@@ -156,7 +156,9 @@ def _observed_root(maximum: Maximum, least: float) -> Floats | None:
     ):
         return None
     fit = maximum.state.answer
-    if np.average(fit.variances, weights=fit.working.weights) <= least:
+    quadratic = maximum.state.quadratic
+    unit = families.squared_unit(fit.source.family, quadratic.target, quadratic.root**2)
+    if np.average(fit.variances, weights=fit.working.weights) <= least * unit:
         return None
     inner = observed_root(fit)
     return None if inner is None else maximum.at.shared_root @ inner
