@@ -13,6 +13,7 @@ from statsmodels.genmod import families
 from molarstats.arrays import Floats
 from molarstats.design.formula.bars import parse_model
 from molarstats.design.frames import as_frame, as_numbers, get_column
+from molarstats.design.limits import Size, check_size
 from molarstats.design.response import Family
 from molarstats.errors import MolarError, count, import_extra, quote
 from molarstats.model import MOLAR, glm, ols
@@ -131,7 +132,12 @@ class _Estimator(BaseEstimator):
         if parse_model(formula, self._group_names(), frame).bars:
             groups = self._group_names() or None  # bars know a grouping by its name
         build = glm if "family" in options else ols
-        return build(formula, frame.assign(**{_RESPONSE: y}), groups, **options)
+        model = build(formula, frame.assign(**{_RESPONSE: y}), groups, **options)
+        if "freq_weights" not in options or not _learns_from_rows(model):
+            return model
+        check_size(Size(int(weights.sum()), 1), len(model.exog_names) + frame.shape[1])
+        rows = np.repeat(np.arange(len(frame)), weights.astype(int))
+        return self._model(frame.iloc[rows], y[rows], None, family)
 
     @_advice_for_estimators()
     def _predict(self, X: Any, which: Any) -> Floats:
@@ -376,6 +382,13 @@ def _table(X: Any) -> tuple[pd.DataFrame, bool]:
             raise TypeError("Each cell of the X argument must be a string or a number.")
     names = [f"x{k}" for k in range(frame.shape[1])]
     return frame.infer_objects().set_axis(names, axis=1), False
+
+
+def _learns_from_rows(model: MOLAR) -> bool:
+    """Whether the formula has knots, centres or summaries, which take no account of weights."""
+    assert model._schema.encoder is not None
+    expressions = [factor.expression for factor in model._schema.encoder.factors]
+    return any(each.passes or each.remembered for each in expressions)
 
 
 def _weights(sample_weight: Any, n_rows: int) -> Floats:

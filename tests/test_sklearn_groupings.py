@@ -77,6 +77,19 @@ def test_with_bars_a_whole_weight_equals_repeated_rows(trials):
     assert_same(weighted.predict(X), repeated.predict(X), 1e-4)
 
 
+@pytest.mark.parametrize("term", ["bs(x, df=5)", "cr(x, df=4)", "I(x > x.median())"])
+def test_knots_and_summaries_count_a_whole_weight_as_repeated_rows(trials, term):
+    X = trials.drop(columns="y")
+    weights = np.where(X.x > 0.5, 4, 1)
+    rows = np.repeat(np.arange(len(X)), weights)
+    estimator = MOLARRegressor(formula=f"{term} + (1 | subject)", method="mixed")
+    weighted = clone(estimator).fit(X, trials.y, sample_weight=weights)
+    repeated = clone(estimator).fit(X.iloc[rows], trials.y.iloc[rows])
+    assert_same(weighted.predict(X), repeated.predict(X), 1e-6)
+    with pytest.raises(ms.MolarError, match="needs about"):
+        estimator.fit(X, trials.y, sample_weight=1e12 * weights)
+
+
 def test_a_grid_search_finds_the_further_grouping(trials):
     grid = {"formula": ["x + (x | subject)", CROSSED]}
     folds = KFold(3, shuffle=True, random_state=0)
