@@ -77,7 +77,7 @@ def test_with_bars_a_whole_weight_equals_repeated_rows(trials):
     assert_same(weighted.predict(X), repeated.predict(X), 1e-4)
 
 
-@pytest.mark.parametrize("term", ["bs(x, df=5)", "cr(x, df=4)", "I(x > x.median())"])
+@pytest.mark.parametrize("term", ["bs(x, df=5)", "0 + cr(x, df=4)", "I(x > x.median())"])
 def test_knots_and_summaries_count_a_whole_weight_as_repeated_rows(trials, term):
     X = trials.drop(columns="y")
     weights = np.where(X.x > 0.5, 4, 1)
