@@ -273,3 +273,16 @@ def test_what_is_missing_is_named(tmp_path):
     for arguments, message in (((0,), "size"), ((1, -1), "seed")):
         with pytest.raises(ms.MolarError, match=message):
             fit(data, "y").simulate(*arguments)
+
+
+def test_with_ar1_the_residual_sd_has_the_interval_that_its_scatter_asks_for():
+    g, t = np.divmod(np.arange(400), 20)
+    root = np.linalg.cholesky(0.7 ** np.abs(t[:20] - t[:20, None]))
+    limits = []
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        y = rng.normal(size=20)[g] + (rng.normal(size=(20, 20)) @ root.T).ravel()
+        result = ms.ols("y ~ 1 + (1 | g)", pd.DataFrame({"g": g, "t": t, "y": y}), ar1="t")
+        limits.append(residual_sd_limits(result.fit("mixed")._estimation, 0.05))
+    lower, upper = np.log(limits).T
+    assert np.mean(upper - lower) / 3.92 == pytest.approx(np.std((lower + upper) / 2), rel=0.25)

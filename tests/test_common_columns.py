@@ -49,6 +49,12 @@ MODELS = {
     "crossed": ("y ~ x + k + (x | g) + (1 | rater)", {}, "molar", {}),
     "nested": ("y ~ x + k + (x | g) + (1 | g:rater)", {}, "mixed", {}),
     "counts": ("visits ~ x + k", {"family": families.Poisson()}, "molar", X_ALONE),
+    "robust counts": (
+        "visits ~ x + k",
+        {"family": families.Poisson()},
+        "mixed",
+        X_ALONE | {"cov_type": "HC0"},
+    ),
     "binary": ("cured ~ x + k + (1 | g)", {"family": families.Binomial()}, "mixed", {}),
     "quadrature": ("cured ~ x + k + (1 | g)", {"family": families.Binomial()}, "molar", {}),
 }

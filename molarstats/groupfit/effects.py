@@ -75,9 +75,10 @@ def shape_at(noise: Noise, fits: GroupFits, root: Floats) -> Floats | None:
     """Turn the robust shape to match another root (M, k, d) of nearly the same information."""
     if noise.shape is None or root is fits.root:
         return noise.shape
-    left, _, right = np.linalg.svd(root @ fits.inverse)
+    left, _, right = np.linalg.svd(root @ fits.inverse, full_matrices=False)
     rotation = left @ right
-    return rotation @ noise.shape @ rotation.swapaxes(1, 2)
+    excess = noise.shape - np.eye(noise.shape.shape[1])  # the roots may differ in height
+    return sandwiched(rotation, excess) + np.eye(root.shape[1])
 
 
 def own_covariances(fits: GroupFits, noise: Noise) -> Floats:

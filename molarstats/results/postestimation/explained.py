@@ -35,11 +35,12 @@ def rsquared(estimation: Estimation) -> tuple[float, float]:
 
 
 def residual_sd_limits(estimation: Estimation, alpha: float) -> tuple[float, float] | None:
-    """Limits for the summary's residual standard deviation, if REML or ML estimated it without ar1.
+    """Limits for the summary's residual standard deviation, if REML or ML estimated it.
 
     The variance is a multiple of chi-squared. Its df are the rows' less the random effects of the
     largest grouping, as in the analysis of variance. Effects are counted, and the groups' unequal
-    noise is allowed for, by Kish's effective number.
+    noise is allowed for, by Kish's effective number. Under AR(1) the variance is that of the
+    innovations over 1 - rho², so its log has a further error: 2 rho times that of Fisher's z.
     """
     fusion = estimation.fusion
     df = np.inf
@@ -48,8 +49,11 @@ def residual_sd_limits(estimation: Estimation, alpha: float) -> tuple[float, flo
     elif fusion.normal and fusion.normal.estimates_scale:
         at = simulation.linear_model(estimation, "The summary").at
         df = at.df - (effective_groups(at.cell_information) - 1) @ (np.diag(at.covariance) > 0)
-    if np.isinf(df) or fusion.rho or not estimation.has_levels:
+    if np.isinf(df) or not estimation.has_levels:
         return None
     df = max(df * effective_groups(estimation.residual_variance).item() / len(fusion.params), 1.0)
+    if fusion.rho:
+        added = 2 * np.tanh(fusion.rho.z) * fusion.rho.error
+        df = np.fmax(2 / (2 / df + added**2), 1.0)
     quantiles = special.chdtri(df, [alpha / 2, 1 - alpha / 2])
     return tuple(np.sqrt(levels.noise_of_a_row(estimation) * df / quantiles).tolist())
