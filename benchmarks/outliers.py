@@ -36,6 +36,7 @@ class Design:
     levels: float = 0.3
     odd_group: float = 0.0
     skewed: bool = False
+    scales: float = 0.0  # the standard deviation of the groups' log noise levels
 
 
 ERRORS = {
@@ -48,6 +49,7 @@ ERRORS = {
     "500 groups of 5 to 100": Design(500, (5, 100), 2, 1.0),
     "100 groups of 3": Design(100, (3, 3), 1),
     "100 groups of 6": Design(100, (6, 6), 2),
+    "100 groups of 4 to 10, unequal": Design(100, (4, 10), 2, 1.0, scales=0.5),
     "t(3) noise, groups of 60": Design(kind="t3"),
     "t(3) noise, groups of 10": Design(100, (10, 10), 2, kind="t3"),
     "t(3) noise, groups of 8": Design(40, (8, 8), 3, kind="t3"),
@@ -57,6 +59,7 @@ ERRORS = {
     "unequal noise, HC3": Design(rows=(30, 30), n_slopes=3, kind="unequal", cov_type="HC3"),
     "20 clusters a group, sandwich": Design(30, (200, 200), 2, kind="clusters", cov_type="cluster"),
     "20 clusters a group, survey": Design(30, (200, 200), 2, kind="clusters", cov_type="survey"),
+    "12 clusters a group, survey": Design(30, (120, 120), 2, kind="clusters", cov_type="survey"),
     "logistic, 20 to 200 rows": Design(rows=(20, 200), n_slopes=3, kind="binary", level=-1.0),
     "logistic, rare events": Design(100, (30, 300), 2, kind="binary", level=-3.5, levels=0.0),
     "Poisson, sparse": Design(100, (10, 60), 2, kind="counts", level=-1.5, levels=0.0),
@@ -85,8 +88,9 @@ def draw(design, rng):
     slopes = 0.3 + tau * ordinary + shifts
     linear = rng.normal(design.level, design.levels, n_groups)[g] + (x * slopes[g]).sum(axis=1)
     family = {"binary": sm.families.Binomial(), "counts": sm.families.Poisson()}.get(design.kind)
+    spread = stats.norm.ppf((np.arange(n_groups) + 0.5) / n_groups)
     y = {
-        "normal": lambda: rng.normal(linear),
+        "normal": lambda: rng.normal(linear, np.exp(design.scales * spread)[g]),
         "t3": lambda: linear + rng.standard_t(3, len(g)) / np.sqrt(3),
         "unequal": lambda: rng.normal(linear, np.exp(0.5 * x[:, 0])),
         "clusters": lambda: rng.normal(linear) + 0.6 * rng.normal(size=len(g))[cluster],

@@ -1,7 +1,7 @@
 """Coverage of the intervals for levels, ranks, standardised rates and new observations.
 
-Also the size of the tests of levels, in the same designs with equal levels. With --scale, the CPU
-time of each call on many groups, as a ratio to that of the fit.
+With --tests, the size of the tests of levels, in the same designs with equal levels. With --scale,
+the CPU time of each call on many groups, as a ratio to that of the fit.
 """
 
 import argparse
@@ -85,13 +85,19 @@ def replicate(seed, kind, n_groups, sizes, more):
     result = model.fit()
     table, standardized = result.level_table(), result.standardized_rates()
     new = result.get_prediction().conf_int(obs=True)
-    null = draw(rng, kind, n_groups, sizes, **more | {"spread": 0.0})[0].fit()
     return {
         "level": within(levels, table["lower"], table["upper"]),
         "rank": within(stats.rankdata(levels), table["rank_lower"], table["rank_upper"]),
         "rate": within(rates(), standardized["lower"], standardized["upper"]),
         "new": within(rows["new"].to_numpy(), new["lower"], new["upper"]),
         "rank width": (table["rank_upper"] - table["rank_lower"] + 1).mean() / n_groups,
+    }
+
+
+def rejections(seed, kind, n_groups, sizes, more):
+    rng = np.random.default_rng(seed)
+    null = draw(rng, kind, n_groups, sizes, **more | {"spread": 0.0})[0].fit()
+    return {
         "Q size": null.heterogeneity_test().loc["level", "pvalue"] < 0.05,
         "group size": (null.deviation_test().xs("level", level="term")["pvalue"] < 0.05).mean(),
     }
@@ -120,13 +126,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=200)
     parser.add_argument("--only", default="", help="part of a scenario's name")
+    parser.add_argument("--tests", action="store_true")
     parser.add_argument("--scale", type=int, metavar="GROUPS")
     options = parser.parse_args()
     warnings.simplefilter("ignore", ms.MolarWarning)
     if options.scale:
         return scale(options.scale)
+    run = rejections if options.tests else replicate
     means = {
-        name: pd.DataFrame(replicate(seed, *case) for seed in range(options.replications)).mean()
+        name: pd.DataFrame(run(seed, *case) for seed in range(options.replications)).mean()
         for name, case in SCENARIOS.items()
         if options.only in name
     }

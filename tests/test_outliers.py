@@ -16,6 +16,7 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 import molarstats as ms
+from molarstats.estimation.tails import jackknife
 from molarstats.inference.deviations import Estimates, qvalues_by_term
 from molarstats.inference.outliers import expectations
 
@@ -63,6 +64,64 @@ def test_a_gross_outlier_does_not_hide_a_plain_one():
     rows = grouped().eval("y = y + x * (1e8 * (g == 3) + 1.8 * (g == 7))")
     table = fit(rows, "y ~ x + z", "individual").outlier_test()
     assert named(table.drop("level", level="term")) == [(3, "x"), (7, "x")]
+
+
+def with_wild_row():
+    """Group 3 has one wild response at a far value of x. Group 7 has a slope of its own."""
+    rows = grouped().eval("y = y + 2 * x * (g == 7)")
+    rows.loc[120, ["x", "y"]] = 12.0, 50.0
+    return rows.assign(t=np.arange(len(rows)) % 40)
+
+
+@pytest.mark.parametrize("options", [{}, {"ar1": "t"}, {"weights": np.tile([1.0, 1.2], 600)}])
+def test_a_wild_row_at_a_far_value_is_no_outlying_slope(options):
+    result = ms.ols("y ~ x + z", with_wild_row(), "g", **options).fit()
+    assert named(result.outlier_test().drop("level", level="term")) == [(7, "x")]
+    assert named(result.outlier_test(by="group")) == [7]
+    assert result.deviation_test().pvalue[3, "x"] > 0.001  # its plain t is 9.6
+
+
+def test_heavy_tails_put_a_variance_between_the_plain_one_and_hc3():
+    rows = with_wild_row()
+    own = [smf.ols("y ~ x + z", part).fit() for _, part in rows.groupby("g")]
+    residuals = np.concatenate([each.get_influence().resid_studentized_internal for each in own])
+    kurtosis = (np.mean(residuals**4) * 39 / 37 - 3) * (40 / 37) ** 2
+    deleted = np.minimum(own[3].get_influence().resid_press ** 2, own[3].ssr)
+    hc3 = own[3].model.pinv_wexog[1] ** 2 @ deleted
+    expected = (kurtosis * hc3 + 2 * own[3].bse["x"] ** 2) / (kurtosis + 2)
+    found = fit(rows, "y ~ x + z").deviation_test().std_error[3, "x"]
+    assert found**2 == pytest.approx(expected, rel=2e-3)  # the others' mean adds a little
+    assert jackknife(fit(grouped(), "y ~ x + z")._estimation) is None
+
+
+def test_frequencies_give_the_tails_of_repeated_rows():
+    rows = with_wild_row().assign(n=np.tile([1, 3], 600))
+    counted = ms.glm("y ~ x + z", rows, "g", families.Gaussian(), freq_weights="n").fit()
+    repeated = fit(rows.loc[rows.index.repeat(rows.n)], "y ~ x + z")
+    assert_same(counted.outlier_test().pvalue, repeated.outlier_test().pvalue, 1e-6)
+
+
+def test_a_sites_standard_errors_count_as_estimated():
+    own = fit(grouped(n_rows=8), "y ~ x + z", "individual")
+    sites = ms.from_estimates(own.individual_params, own.individual_bse, nobs=8)
+    found, expected = (each.deviation_test().xs("z", level="term") for each in (sites, own))
+    assert_same(found.pvalue, expected.pvalue, 1e-6)
+
+
+def test_a_variance_that_is_tiny_by_chance_does_not_decide_the_others_mean():
+    rows = grouped(n_groups=100, n_rows=4)
+    rows.loc[:3, "y"] = 0.5 * rows.z[:4] + [1e-3, 0, 0, 0]
+    result = fit(rows, "y ~ x + z", "individual")
+    differences = result.deviation_test().difference.xs("z", level="term")
+    assert np.abs(result.individual_params.z - differences).max() < 0.2  # the true slope is 0
+
+
+def test_clear_overdispersion_does_not_pass_for_differences():
+    rng, rows = np.random.default_rng(1), grouped()
+    rows["y"] = rng.poisson(8 * rng.gamma(2, 0.5, len(rows)))
+    result = ms.glm("y ~ x + z", rows, "g", families.Poisson()).fit("individual")
+    assert not result.deviation_test().reject.any()
+    assert result.heterogeneity_test().pvalue.min() > 0.01
 
 
 def test_the_answer_is_the_same_under_every_method_and_after_loading(tmp_path):
@@ -219,7 +278,15 @@ def test_power_false_discoveries_and_coverage(study, variation):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["t(3) noise, groups of 10", "10 groups", "Poisson, sparse"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "t(3) noise, skewed columns",
+        "100 groups of 4 to 10, unequal",
+        "10 groups",
+        "Poisson, sparse",
+    ],
+)
 def test_ordinary_groups_are_rarely_named(study, name):
     runs = [study.outlier_run(study.ERRORS[name], seed) for seed in range(200)]
     found = study.summarized(runs)
@@ -233,7 +300,10 @@ def test_slopes_that_vary_together_do_not_make_outlying_groups(study):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["20 clusters a group, sandwich", "100 groups of 6"])
+@pytest.mark.parametrize(
+    "name",
+    ["12 clusters a group, survey", "20 clusters a group, sandwich", "HC0", "100 groups of 6"],
+)
 def test_equal_slopes_are_rarely_told_apart(study, name):
     [(_, found)] = study.size(150, name)
     assert max(found.values()) <= 0.08

@@ -100,6 +100,8 @@ class GroupFits:
     constant : (d,) or None
         The combination of columns that is 1 in every row, if there is no intercept and a method
         with random effects looked for one. `center` then holds the columns' means.
+    jackknife : (M, k, k) or None
+        In a loaded fit, the covariance of `estimation/tails.py`, which needed the rows.
     """
 
     root: Floats
@@ -136,6 +138,7 @@ class GroupFits:
     infers_dispersion: bool = False
     constant: Floats | None = None
     shapes: Shapes | None = None
+    jackknife: Floats | None = None
 
     @classmethod
     def from_least_squares(
@@ -247,9 +250,9 @@ class GroupFits:
         per_group: dict[str, Any] = {
             field.name: appended(mine, getattr(other, field.name))[order]
             for field in fields(self)
-            if field.name not in ("center", "constant")
+            if field.name not in ("center", "constant", "jackknife")
             and isinstance(mine := getattr(self, field.name), np.ndarray)
         }
         places = np.split(np.argsort(order), [self.n_groups])
         shapes = self.shapes and merged([self.shapes, other.density], places)
-        return replace(self, **per_group, shapes=shapes)
+        return replace(self, **per_group, shapes=shapes, jackknife=None)

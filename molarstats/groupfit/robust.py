@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from molarstats.arrays import Floats, Ints
+from molarstats.arrays import TINY, Floats, Ints
 from molarstats.design.response import Family
 from molarstats.design.rows import GroupedRows
 from molarstats.groupfit import families
@@ -46,15 +46,7 @@ def score_moments(
     for chunk in rows.chunks():
         at = chunk.groups
         predictor = chunk.predictor(params)
-        terms = families.row_terms(family, chunk.endog, predictor)
-        root_prior = 1.0 if chunk.weights is None else np.sqrt(chunk.weights)
-        basis = np.empty((height, len(chunk.endog)))
-        for (run, batch), (_, out) in zip(
-            chunk.batches(chunk.exog), chunk.batches(basis), strict=True
-        ):
-            out[:] = inverse[at[run]].swapaxes(1, 2) @ batch
-        basis *= np.nan_to_num(terms.root_weight) * root_prior
-        residual = np.nan_to_num(terms.pearson) * root_prior
+        basis, residual = _whitened(chunk, family, predictor, inverse)
         if family is not None and not families.is_canonical(family):
             ratio = families.curvature_ratio(family, chunk.endog, predictor)
             curvature[at] = weighted_products(chunk, basis, ratio - 1)
@@ -73,6 +65,40 @@ def score_moments(
             squares = np.where(spare > 1e-9, squares / np.maximum(spare, 1e-9) ** power, fallback)
         meat[at] = weighted_products(chunk, basis, squares)
     return ScoreMoments(meat, curvature, np.concatenate(keys), np.concatenate(sums))
+
+
+def jackknife_moments(rows: GroupedRows, fits: GroupFits) -> tuple[Floats, Floats]:
+    """For least squares, HC3's meat (M, k, k) and the sum (M,) of (e² / (1 - h) / RSS)².
+
+    As a row's leverage h nears 1, its deleted residual e / (1 - h) grows without bound whatever
+    the noise. So its square is held to the group's RSS, the most that a row can show.
+    """
+    height = fits.inverse.shape[2]
+    meat, fourths = np.zeros((fits.n_groups, height, height)), np.zeros(fits.n_groups)
+    for chunk in rows.chunks():
+        basis, residual = _whitened(chunk, None, chunk.predictor(fits.solution), fits.inverse)
+        counts = 1.0 if chunk.frequencies is None else chunk.frequencies
+        spare = (1 - (basis**2).sum(axis=0) / counts).clip(1e-9)
+        squares = residual**2 / counts / spare
+        most = chunk.repeat(fits.pearson[chunk.groups])
+        deleted = np.where(spare > 1e-9, np.minimum(squares / spare, most), most)
+        meat[chunk.groups] = weighted_products(chunk, basis, deleted)
+        shares = np.minimum(squares, most) / most.clip(TINY)
+        fourths[chunk.groups] = chunk.sum(counts * shares**2)
+    return meat, fourths
+
+
+def _whitened(
+    rows: GroupedRows, family: Family | None, predictor: Floats, inverse: Floats
+) -> tuple[Floats, Floats]:
+    """The weighted columns (k, N), made orthonormal within groups, and Pearson's residuals (N,)."""
+    terms = families.row_terms(family, rows.endog, predictor)
+    root_prior = 1.0 if rows.weights is None else np.sqrt(rows.weights)
+    basis = np.empty((inverse.shape[2], len(rows.endog)))
+    for (run, batch), (_, out) in zip(rows.batches(rows.exog), rows.batches(basis), strict=True):
+        out[:] = inverse[rows.groups[run]].swapaxes(1, 2) @ batch
+    basis *= np.nan_to_num(terms.root_weight) * root_prior
+    return basis, np.nan_to_num(terms.pearson) * root_prior
 
 
 def sum_by_cluster(keys: Ints, scores: Floats) -> tuple[Ints, Floats]:

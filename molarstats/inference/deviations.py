@@ -1,6 +1,6 @@
 """Each group's estimate against the other groups', and false discovery rates over many of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -70,14 +70,18 @@ def orthonormal(design: Floats) -> Floats:
     return left[:, values > 1e-10]
 
 
-def against_others(term: Estimates) -> Floats:
+def against_others(term: Estimates, moderated: Floats) -> Floats:
     """Compare each estimate with the precision-weighted mean of the others near the median.
+
+    On four degrees of freedom or fewer a precision has no finite variance, and the mean would rest
+    on whichever is largest by chance. Such a group counts by its `moderated` variance (n,).
 
     Returns (3, n): differences, their standard errors, and p-values.
     """
     is_near = 2 * special.stdtr(term.df, -np.abs(term.from_median()) / np.sqrt(term.variance)) > FAR
-    difference, variance, _ = term.from_others(1 / term.variance.clip(TINY), 1.0 * is_near)
-    error = np.sqrt(variance)
+    peers = replace(term, variance=np.where(term.df > 4, term.variance, moderated))
+    difference, variance, _ = peers.from_others(1 / peers.variance.clip(TINY), 1.0 * is_near)
+    error = np.sqrt(term.variance + (variance - peers.variance))
     return np.array([difference, error, 2 * special.stdtr(term.df, -np.abs(difference) / error)])
 
 

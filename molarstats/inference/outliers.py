@@ -90,9 +90,13 @@ class Expectation:
         return student / scale, (0.9 * normal + 0.1 * cauchy) / scale
 
     def _laws(self, groups: Ints | slice = slice(None)) -> tuple[Floats, Floats]:
-        """The variance (G, n) at each tau², and its degrees of freedom by Satterthwaite."""
+        """The variance (G, n) at each tau², and its degrees of freedom.
+
+        These are the noise's over its share of the variance, which to first order weighs the t and
+        normal quantiles by their shares. Satterthwaite's, over its square, fail in the far tails.
+        """
         variance = self.noise[groups] + self.factor[groups] * self.between[:, None]
-        return variance, self.df[groups] / (self.noise[groups] / variance).clip(1e-4) ** 2
+        return variance, self.df[groups] / (self.noise[groups] / variance).clip(1e-8)
 
 
 def expectations(family: list[Estimates]) -> list[Expectation]:

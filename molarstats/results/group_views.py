@@ -296,7 +296,7 @@ class GroupViews:
         >>> tests.query("reject").index.tolist()
         [(7, 'x1')]
         """
-        return differences.deviation_tests(self._estimation, number("fdr", fdr, 0, 1, "()"))
+        return differences.deviation_tests(self._outliers, number("fdr", fdr, 0, 1, "()"))
 
     @suggests_keywords
     def outlier_test(

@@ -74,6 +74,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "term_effects": "none | float[groups, terms]",
         "missing_information": "none | float[groups, terms]",
         "constant": "none | finite[terms]",
+        "jackknife": "none | finite[groups, equations, equations]",
     },
     "Shapes": {"groups": "count[n]", "logs": "finite[n]", "counts": "finite[n]", "power": "size"},
     "Fusion": {

@@ -12,6 +12,7 @@ from molarstats.groupfit import families
 from molarstats.groupfit.moderation import moderated
 from molarstats.hierarchy.coordinates import Coordinates, is_level
 from molarstats.inference.levels import LevelEvidence, Slopes, level_row
+from molarstats.inference.own import with_level_effects, with_overdispersion
 from molarstats.inference.ranks import ranks
 from molarstats.linalg.roots import row_squares, square_root
 from molarstats.results.postestimation import intervals
@@ -40,13 +41,20 @@ def evidence(estimation: Estimation, root: Floats | None = None) -> LevelEvidenc
     """Slopes vary as in the fit, or else with a covariance that has this `root` (d, q)."""
     check_levels(estimation)
     fits, fusion = estimation.fits, estimation.fusion
-    # A design's roots hold its moderated covariance, whichever errors the method reports.
-    noise = estimation.noise if fits.has_likelihood or fusion.normal else moderated(fits)
+    # Unmoderated variances would favour the groups in which they are small by chance.
+    noise = estimation.noise if fusion.normal else moderated(with_overdispersion(fits))
+    noise = with_level_effects(fits, noise, sandwich_type(estimation))
     quadratic = fusion.quadratic or fits.quadratic  # at the final fit, so separated groups count
     basis = Coordinates.choose(fits, quadratic.root, ~is_level(fits), None).basis
     root = random_effects.deviation_root(fits, fusion) if root is None else root
     slopes = Slopes(basis, root, fusion.deviates)
     return LevelEvidence.of(fits, quadratic, noise, fusion.shared, slopes)
+
+
+def sandwich_type(estimation: Estimation) -> str:
+    """The `cov_type`. As in statsmodels, a GLM's HC1 to HC3 are all HC0."""
+    name = estimation.options.cov_type
+    return "HC0" if name.startswith("HC") and estimation.schema.family else name
 
 
 def error_parts(

@@ -10,6 +10,7 @@ from scipy import special
 
 from molarstats.arrays import TINY, Bools, Floats, Ints
 from molarstats.estimation.pipeline import Estimation
+from molarstats.estimation.tails import jackknife
 from molarstats.estimation.terms import for_terms
 from molarstats.groupfit.effects import Noise, noise_from
 from molarstats.groupfit.moderation import moderated
@@ -17,8 +18,9 @@ from molarstats.hierarchy.coordinates import Coordinates
 from molarstats.inference.deviations import Estimates, orthonormal, qvalues
 from molarstats.inference.levels import LevelEvidence, Slopes, level_row
 from molarstats.inference.outliers import Expectation, expectations, joint_test
-from molarstats.inference.own import OwnEstimates
+from molarstats.inference.own import OwnEstimates, with_level_effects, with_overdispersion
 from molarstats.linalg.roots import apply, row_squares
+from molarstats.results.postestimation.levels import knows_noise, sandwich_type
 from molarstats.results.report.tables import level_name
 
 USUAL_FDR = 0.05
@@ -78,8 +80,15 @@ class Outliers:
 
     @cached_property
     def own(self) -> OwnEstimates:
+        return self.calibrated(OwnEstimates.of(self.estimation.fits, self._noise, self._parents))
+
+    def calibrated(self, own: OwnEstimates) -> OwnEstimates:
+        """With variances and degrees of freedom that hold in the far tails, for single cells."""
         fits = self.estimation.fits
-        return OwnEstimates.of(fits, self._noise, self._parents).with_term_effects(fits)
+        if not knows_noise(self.estimation):  # a site's standard errors are estimates all the same
+            own = replace(own, df=np.where(fits.df_resid > 0, fits.df_resid, own.df.T).T)
+        own = own.with_term_effects(fits, sandwich_type(self.estimation))
+        return own.with_jackknife(fits, self._jackknife)
 
     @cached_property
     def may_differ(self) -> Bools:
@@ -146,7 +155,7 @@ class Outliers:
             variances = np.diagonal(covariance, axis1=1, axis2=2).clip(TINY)
             correlation = covariance / np.sqrt(variances[:, :, None]) / np.sqrt(variances[:, None])
             share = (np.nan_to_num(self.own.variance[:, at]) / variances).max(axis=1).clip(1e-6)
-            df = np.minimum(self._noise.df, 1e9) / share**2
+            df = self.own.df[:, at].max(axis=1) / share**2
             statistic, pvalue = joint_test(self.scores[:, tested], correlation, df)
         sizes = np.isfinite(self.scores[:, tested]).sum(axis=1)
         return {"statistic": statistic, "df": sizes, "pvalue": pvalue, "qvalue": qvalues(pvalue)}
@@ -154,16 +163,15 @@ class Outliers:
     @cached_property
     def _noise(self) -> Noise:
         """Moderated, but never below what the own fits show: a wild row raises that too."""
-        fits = self.estimation.fits
+        fits = with_overdispersion(self.estimation.fits)
         if fits.noise is not None:
             return moderated(fits)
-        if fits.may_be_noisier and np.isinf(fits.dispersion_df).all():
-            usable = fits.converged & ~fits.separated
-            found = np.nansum((fits.pearson / fits.dispersion)[usable])
-            excess = max(found / max(fits.df_resid[usable].sum(), 1), 1)
-            fits = fits.with_known_dispersion(fits.dispersion * excess)
         noise = moderated(fits)
         return noise_from(fits, np.fmax(noise.dispersion, fits.dispersion), noise.df, 0.0)
+
+    @cached_property
+    def _jackknife(self) -> Floats | None:
+        return jackknife(self.estimation)
 
     @cached_property
     def _parents(self) -> Bools | None:
@@ -185,7 +193,8 @@ class Outliers:
         quadratic = replace(fits.quadratic, root=fits.root * fits.converged[:, None, None])
         how = Slopes(self._basis, root, np.zeros_like(fits.estimable))
         assert fits.intercept is not None
-        evidence = LevelEvidence.of(fits, quadratic, self._noise, 0 * fits.center, how)
+        noise = with_level_effects(fits, self._noise, sandwich_type(self.estimation))
+        evidence = LevelEvidence.of(fits, quadratic, noise, 0 * fits.center, how)
         return evidence.adjusted(fits.intercept)
 
     def _column(self, name: str, tests: list[Tested | None]) -> Floats:

@@ -8,15 +8,13 @@ import pandas as pd
 from molarstats.arrays import Floats, Ints
 from molarstats.design.schema import Schema
 from molarstats.errors import name_some, warn
-from molarstats.estimation.pipeline import Estimation
 from molarstats.fusion.random_effects import deviation_root
-from molarstats.groupfit.fits import GroupFits
 from molarstats.groupfit.moderation import moderated
 from molarstats.groupfit.noise import unmoderated
 from molarstats.hierarchy.coordinates import is_level
 from molarstats.inference.deviations import Estimates, against_others, qvalues, qvalues_by_term
 from molarstats.inference.heterogeneity import Heterogeneity, cochran
-from molarstats.inference.own import OwnEstimates
+from molarstats.inference.own import OwnEstimates, with_overdispersion
 from molarstats.results.postestimation import levels
 from molarstats.results.postestimation.outliers import UNTESTED, Outliers
 from molarstats.results.report.tables import by_cell, level_name
@@ -25,9 +23,9 @@ from molarstats.results.report.tables import by_cell, level_name
 def heterogeneity(outliers: Outliers) -> pd.DataFrame:
     estimation = outliers.estimation
     fits = estimation.fits
-    shrunk = OwnEstimates.of(fits, moderated(fits))
+    shrunk = OwnEstimates.of(fits, moderated(with_overdispersion(fits)))
     given = shrunk if fits.is_design_based else OwnEstimates.of(fits, unmoderated(fits))
-    shrunk = shrunk.with_term_effects(fits)
+    shrunk = shrunk.with_term_effects(fits, levels.sandwich_type(estimation))
     is_sandwich = fits.noise is not None and fits.has_likelihood
     rows = {}
     for name, columns in _blocks(estimation.schema).items():
@@ -75,15 +73,19 @@ def _level_test(outliers: Outliers) -> Heterogeneity:
     return found.test(df_resid)
 
 
-def deviation_tests(estimation: Estimation, fdr: float) -> pd.DataFrame:
-    fits, names = estimation.fits, estimation.schema.terms
-    own = _own_for_tests(fits)
-    terms = [own.term(k) for k in range(fits.n_terms)]
+def deviation_tests(outliers: Outliers, fdr: float) -> pd.DataFrame:
+    estimation = outliers.estimation
+    fits, names = with_overdispersion(estimation.fits), estimation.schema.terms
+    own = shrunk = outliers.calibrated(OwnEstimates.of(fits, moderated(fits)))
+    if fits.noise is None and not fits.may_be_noisier:  # only then is an own t exact
+        own = outliers.calibrated(OwnEstimates.of(fits, unmoderated(fits)))
+    tests = [_against_others(own.term(k), shrunk.variance[:, k]) for k in range(fits.n_terms)]
     if fits.intercept is not None:
         found = levels.evidence(estimation)
-        terms += [Estimates(found.difference, found.variance, found.df, np.ones((len(own.df), 1)))]
+        level = Estimates(found.difference, found.variance, found.df, np.ones((len(own.df), 1)))
+        tests += [_against_others(level, found.variance)]
         names = names.append(pd.Index([level_name(names)]))
-    difference, error, pvalue = np.stack([_against_others(term) for term in terms], axis=2)
+    difference, error, pvalue = np.stack(tests, axis=2)
     # Intercepts and levels nearly always differ, so among the slopes they would lower the bar.
     qvalue = np.apply_along_axis(qvalues, 0, pvalue)
     if (slopes := np.flatnonzero(~is_level(fits))).size:
@@ -92,18 +94,11 @@ def deviation_tests(estimation: Estimation, fdr: float) -> pd.DataFrame:
     return by_cell(estimation.schema, columns | {"reject": qvalue <= fdr}, names)
 
 
-def _own_for_tests(fits: GroupFits) -> OwnEstimates:
-    """A sandwich runs small, and a test over many groups would add that up."""
-    if fits.noise is None:
-        return OwnEstimates.of(fits, unmoderated(fits))
-    return OwnEstimates.of(fits, moderated(fits)).with_term_effects(fits)
-
-
-def _against_others(term: Estimates) -> Floats:
+def _against_others(term: Estimates, moderated: Floats) -> Floats:
     groups, known = term.known()
     found = np.full((3, len(groups)), np.nan)
     if groups.any():
-        found[:, groups] = against_others(known)
+        found[:, groups] = against_others(known, moderated[groups])
     return found
 
 
