@@ -116,6 +116,21 @@ def test_short_roots_give_what_square_ones_do(name, monkeypatch, tmp_path):
             assert_allclose(found[key], each, rtol=2e-3, atol=1e-5, err_msg=key)
 
 
+def test_small_groups_are_tested_for_outliers_given_the_common_terms():
+    data = wide_data(n_groups=80, n_levels=25)
+    with quietly():
+        result = ms.ols("y ~ x + k + arm", data, "g").fit("mixed", varying=["x"])
+        found = result.outlier_test()
+        effects = result.shared_params.filter(like="k[").rename(lambda name: name[4:-1])
+        offset = data.k.map(effects).fillna(0.0)
+        by_hand = ms.ols("y ~ x + arm", data.assign(y=data.y - offset + offset.mean()), "g")
+        expected = by_hand.fit("mixed").outlier_test()
+    assert found.query("reject").index.tolist() == [(5, "x")]
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-6)
+    assert "5 is high in x" in " ".join(str(result.summary()).split())
+    assert len(result.deviation_test()) == 80 * (len(result.shared_params) + 1)
+
+
 @settings(max_examples=40, deadline=None, derandomize=True)
 @given(st.integers(0, 10**6), st.integers(1, 6))
 def test_a_short_root_is_solved_as_its_triangle(seed, n_rows):
@@ -159,6 +174,7 @@ def test_memory_stays_below_one_matrix_of_terms_for_each_group(method):
     with quietly():
         result = ms.ols("y ~ x + k", data, "g").fit(method, varying=["x"])
         result.conf_int()
+        result.summary()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 600 * 151**2

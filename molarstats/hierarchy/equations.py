@@ -167,7 +167,8 @@ class Pattern:
         within = prior.T @ prior
         n_varying = int(varying.sum())
         is_short = 2 * n_varying <= height
-        if not is_short and self.equations.inflation < _MOST_INFLATION:
+        is_well_conditioned = self.equations.inflation < _MOST_INFLATION
+        if is_well_conditioned and not is_short:
             if varying.all():
                 return Reduced(self, varying, directions, self.table, change, within)
             order = np.argsort(~np.pad(varying, (0, width - len(varying))), kind="stable")
@@ -181,7 +182,10 @@ class Pattern:
             table = stacks.cross(basis, self.table)
             for part in stacks.parts(self.table):
                 left = self.table[part] - stacks.product(basis[part], table[part])
-                within += stacks.gram(stacks.times(left, change))
+                if is_well_conditioned:
+                    within += change.T @ stacks.gram(left) @ change
+                else:
+                    within += stacks.gram(stacks.times(left, change))
         table = stacks.joined(effects, stacks.times(table, change))
         beside = np.eye(n_varying + len(within), len(within), -n_varying)
         return Reduced(self, varying, directions, table, beside, within, basis)

@@ -9,6 +9,7 @@ from statsmodels.genmod.families import NegativeBinomial
 
 from molarstats.errors import check_choice, suggests_keywords
 from molarstats.estimation.arguments import number
+from molarstats.estimation.common import given_common
 from molarstats.estimation.pipeline import Estimation
 from molarstats.results.postestimation import groupings, levels, rates
 from molarstats.results.postestimation.outliers import Outliers
@@ -35,7 +36,7 @@ class GroupViews:
 
     @cached_property
     def _outliers(self) -> Outliers:
-        return Outliers(self._estimation)
+        return Outliers(given_common(self._estimation))
 
     @property
     def alpha(self) -> float | None:
@@ -81,7 +82,9 @@ class GroupViews:
         >>> "IBM" in result.summary(group="IBM").as_text()
         True
         """
-        return summary.summarize(self._outliers, group, alpha, exponentiate, max_terms)
+        return summary.summarize(
+            self._estimation, self._outliers, group, alpha, exponentiate, max_terms
+        )
 
     def variance_components(
         self, alpha: float = 0.05, *, grouping: str | None = None
@@ -263,7 +266,7 @@ class GroupViews:
         >>> result.heterogeneity_test().loc[["value", "capital"], "I2"].round(1).to_dict()
         {'value': 0.5, 'capital': 0.9}
         """
-        return differences.heterogeneity(self._outliers)
+        return differences.heterogeneity(Outliers(self._estimation))
 
     def deviation_test(self, fdr: float = 0.05) -> pd.DataFrame:
         """Test, cell by cell, that a group's coefficient equals that of the others.
@@ -296,7 +299,9 @@ class GroupViews:
         >>> tests.query("reject").index.tolist()
         [(7, 'x1')]
         """
-        return differences.deviation_tests(self._outliers, number("fdr", fdr, 0, 1, "()"))
+        return differences.deviation_tests(
+            Outliers(self._estimation), number("fdr", fdr, 0, 1, "()")
+        )
 
     @suggests_keywords
     def outlier_test(
@@ -330,6 +335,9 @@ class GroupViews:
         So that no origin matters, a term that is part of a product or a power is taken at the
         means: in ``x * z`` the row of ``x`` is its slope at the mean of ``z``. Under
         ``time * arm`` a group's slope is compared with those of its own arm.
+
+        Where groups have on average no more rows than a linear model has terms, those that
+        ``varying`` or the bars keep common are held at their shared values, and have no rows here.
 
         Examples
         --------

@@ -25,9 +25,13 @@ _ALIKE = 1e-8  # in standard errors; among such levels, rounding would pick the 
 
 
 def summarize(
-    outliers: Outliers, group: Any, alpha: float, exponentiate: bool, max_terms: int | None
+    estimation: Estimation,
+    outliers: Outliers,
+    group: Any,
+    alpha: float,
+    exponentiate: bool,
+    max_terms: int | None,
 ) -> Summary:
-    estimation = outliers.estimation
     intervals.check_alpha(alpha)
     most = (
         len(estimation.schema.terms)
@@ -44,7 +48,7 @@ def summarize(
             + groupings.rho_facts(estimation, alpha)
             + findings.facts(outliers)
         )
-        parts = [_shared(outliers, alpha, heading, most), *groupings.table(estimation)]
+        parts = [_shared(estimation, outliers, alpha, heading, most), *groupings.table(estimation)]
         parts += _levels(estimation.with_intercept[0], alpha, heading)
         parts += _outlying(outliers, heading)
         remarks += _legend(estimation, parts[0].header, heading) + groupings.notes(estimation)
@@ -168,13 +172,15 @@ def _group_facts(estimation: Estimation, group: int, heading: str) -> list[tuple
     return facts
 
 
-def _shared(outliers: Outliers, alpha: float, heading: str, most: int) -> Table:
-    estimation = outliers.estimation
+def _shared(
+    estimation: Estimation, outliers: Outliers, alpha: float, heading: str, most: int
+) -> Table:
     frame = _on_scale(tables.shared_table(estimation, alpha), estimation, heading)
     is_slope = ~(is_level(estimation.fits) & estimation.has_levels)
     applies, extra = is_slope & ~variation.between_groups(estimation), {}
     n_outlying = np.zeros(len(frame), dtype=int)
-    n_outlying[outliers.slopes] = outliers.usual["reject"].sum(axis=0)[: len(outliers.slopes)]
+    tested = estimation.schema.terms.get_indexer(outliers.names[: len(outliers.slopes)])
+    n_outlying[tested] = outliers.usual["reject"].sum(axis=0)[: len(tested)]
     if n_outlying.any():
         extra["outlying"] = [Number(f"{n:,}") for n in n_outlying]
     sds = variation.term_sds(estimation)
