@@ -81,6 +81,15 @@ def test_a_wild_row_at_a_far_value_is_no_outlying_slope(options):
     assert result.deviation_test().pvalue[3, "x"] > 0.001  # its plain t is 9.6
 
 
+def test_a_file_keeps_the_allowance_for_wild_rows(tmp_path):
+    result = loaded = fit(with_wild_row(), "y ~ x + z")
+    for _ in range(2):
+        loaded.save(tmp_path / "fit.molar")
+        loaded = ms.load(tmp_path / "fit.molar")
+        pd.testing.assert_frame_equal(loaded.outlier_test(), result.outlier_test())
+        pd.testing.assert_frame_equal(loaded.deviation_test(), result.deviation_test())
+
+
 def test_heavy_tails_put_a_variance_between_the_plain_one_and_hc3():
     rows = with_wild_row()
     own = [smf.ols("y ~ x + z", part).fit() for _, part in rows.groupby("g")]
