@@ -51,8 +51,8 @@ def with_groupings(found: Uncertainty, fusion: Fusion, trusts_model: bool) -> Un
     inverse = np.linalg.inv(found.cells.working(root))
     robust = inverse @ found.cells.working(np.hstack([found.shared_root, joint.added_root]))
     values, vectors = np.linalg.eigh(robust @ robust.T)
-    root = root @ vectors * np.sqrt(values.clip(1))
-    return Uncertainty(cells, cell_df, root, partial(_lesser_df, df, found, root))
+    total = root @ vectors * np.sqrt(values.clip(1))
+    return Uncertainty(cells, cell_df, total, partial(_summed_df, df, found.df, root, total))
 
 
 def _by_model(fusion: Fusion) -> tuple[Floats, Callable[[Floats], Floats]]:
@@ -62,12 +62,12 @@ def _by_model(fusion: Fusion) -> tuple[Floats, Callable[[Floats], Floats]]:
     return root, Satterthwaite(joint.shared_root, joint.slopes, joint.scale_df).df
 
 
-def _lesser_df(
-    of_model: Callable, sandwich: Uncertainty, root: Floats, contrasts: Floats
+def _summed_df(
+    of_model: Callable, of_sandwich: Callable, root: Floats, total: Floats, contrasts: Floats
 ) -> Floats:
-    """The model's; or the sandwich's, over the square of its share of the variance."""
-    share = row_squares(contrasts @ sandwich.shared_root) / row_squares(contrasts @ root).clip(TINY)
-    return np.minimum(of_model(contrasts), sandwich.df(contrasts) / share.clip(1e-6, 1) ** 2)
+    """Satterthwaite's, for the model's variance (`root`) plus what the sandwich adds to it."""
+    share = row_squares(contrasts @ root) / row_squares(contrasts @ total).clip(TINY)
+    return 1 / (share**2 / of_model(contrasts) + (1 - share) ** 2 / of_sandwich(contrasts))
 
 
 def _cells(cells: Covariance, joint: JointFit, root: Floats) -> Covariance:
