@@ -52,7 +52,7 @@ def with_groupings(found: Uncertainty, fusion: Fusion, trusts_model: bool) -> Un
     robust = inverse @ found.cells.working(np.hstack([found.shared_root, joint.added_root]))
     values, vectors = np.linalg.eigh(robust @ robust.T)
     total = root @ vectors * np.sqrt(values.clip(1))
-    return Uncertainty(cells, cell_df, total, partial(_summed_df, df, found.df, root, total))
+    return Uncertainty(cells, cell_df, total, partial(_blended_df, df, found.df, root, total))
 
 
 def _by_model(fusion: Fusion) -> tuple[Floats, Callable[[Floats], Floats]]:
@@ -62,12 +62,15 @@ def _by_model(fusion: Fusion) -> tuple[Floats, Callable[[Floats], Floats]]:
     return root, Satterthwaite(joint.shared_root, joint.slopes, joint.scale_df).df
 
 
-def _summed_df(
+def _blended_df(
     of_model: Callable, of_sandwich: Callable, root: Floats, total: Floats, contrasts: Floats
 ) -> Floats:
-    """Satterthwaite's, for the model's variance (`root`) plus what the sandwich adds to it."""
+    """The harmonic mean, by the shares of the model's variance (`root`) and the sandwich's excess.
+
+    Both come from the same residuals, so unlike Satterthwaite's sum this never exceeds the larger.
+    """
     share = row_squares(contrasts @ root) / row_squares(contrasts @ total).clip(TINY)
-    return 1 / (share**2 / of_model(contrasts) + (1 - share) ** 2 / of_sandwich(contrasts))
+    return 1 / (share / of_model(contrasts) + (1 - share) / of_sandwich(contrasts))
 
 
 def _cells(cells: Covariance, joint: JointFit, root: Floats) -> Covariance:
