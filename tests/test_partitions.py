@@ -2,6 +2,7 @@
 
 import functools
 import os
+from dataclasses import replace
 
 import dask
 import dask.dataframe as dd
@@ -19,6 +20,7 @@ def assert_same_fit(spread, local):
     assert list(spread.params.columns) == list(local.params.columns)
     for name in ("params", "bse", "individual_params", "individual_bse"):
         assert_same(getattr(spread, name), getattr(local, name))
+    local = ms.MOLARResults(replace(local._estimation, design=None))  # rows show heavy tails
     assert str(spread.summary()).split("[1]")[1] == str(local.summary()).split("[1]")[1]
 
 

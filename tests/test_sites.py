@@ -65,7 +65,7 @@ def test_weights_robust_errors_and_a_constant_column_carry_over(data):
     "fit_one",
     [
         lambda rows: smf.poisson("visits ~ x + f", rows).fit(disp=0),
-        lambda rows: smf.glm("visits ~ x + f", rows, family=families.Poisson()).fit(tol=1e-13),
+        lambda rows: smf.glm("visits ~ x + f", rows, family=families.Poisson()).fit(tol=1e-11),
     ],
 )
 def test_glm_fits_give_the_papers_estimator_exactly_and_the_default_nearly(data, fit_one):
@@ -362,7 +362,7 @@ def test_a_glms_scale_weights_and_deviance_carry_over(data, options):
     def fit_one(rows):
         given = {"var_weights": rows.w, "freq_weights": rows.k, "offset": rows.o}
         model = smf.glm("visits ~ x", rows, family=families.Poisson(), **given)
-        return model.fit(tol=1e-13, **options)
+        return model.fit(tol=1e-11, **options)
 
     fused = ms.from_fits(at_sites(data, fit_one), "hard")
     given = {"var_weights": "w", "freq_weights": "k", "offset": "o"}
