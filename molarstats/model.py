@@ -485,10 +485,10 @@ def _from_formula(
     if is_sampled:
         _check_bars_of_sample(formula)
         return _SampledMOLAR((read_partitions if is_partitioned else read_sample)(call, data))
-    model = MOLAR.__new__(MOLAR)
     if is_partitioned:
-        model = _PartitionedMOLAR(call, data)
+        model: MOLAR = _PartitionedMOLAR(call, data)
     else:
+        model = MOLAR.__new__(MOLAR)
         model._hold(design_from_formula(call, data, ar1))
     model._memory_limit = call.memory_limit
     return model

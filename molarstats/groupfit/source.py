@@ -1,6 +1,7 @@
 """The questions a fit asks of the rows, and the answers for rows held in memory."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -129,7 +130,7 @@ class MemorySource:
     family: Family | None
     allows_short: bool = field(default=False, kw_only=True)
 
-    @property
+    @cached_property
     def height(self) -> int:
         """The rows of a root of the design and the response."""
         width = len(self.rows.table)

@@ -139,9 +139,8 @@ def column_means(columns: Floats, level: int) -> Floats:
 def _skew(columns: Floats, tilt: Floats) -> Floats:
     """The change (M, k) in the targets that adds `tilt` to the scores."""
     unit = np.sqrt(np.einsum("gij,gij->g", columns, columns)).clip(1e-150)[:, None] * _SLIGHTEST
-    identity = np.tile(np.eye(columns.shape[1]), (len(columns), 1, 1))
     columns = stacks.joined(columns / unit[:, :, None])
-    inverse = stacks.whiten(columns, stacks.joined(identity))[0]
+    inverse = stacks.whiten(columns, stacks.identities(*columns.shape[:2]))[0]
     return apply(inverse.swapaxes(1, 2), apply(inverse, apply(columns, tilt / unit)))
 
 

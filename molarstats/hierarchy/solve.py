@@ -25,7 +25,7 @@ def whiten(
 def gain(effects: Floats, root: Floats, cells: Floats | None = None) -> Floats:
     """S Z' V^-1 (M, q, n), which takes a group's residual to the posterior mean of u."""
     if cells is not None:
-        inverse = whiten(_identities(*effects.shape[:2]), effects, root, cells)[0]
+        inverse = whiten(stacks.identities(*effects.shape[:2]), effects, root, cells)[0]
         whitened = stacks.product(inverse, effects)
         return stacks.cross(
             stacks.times(whitened, root @ root.T) + whitened * cells[:, None], inverse
@@ -45,10 +45,4 @@ def posterior_root(effects: Floats, root: Floats) -> Floats:
 def _inverse_root(scaled: Floats) -> Floats:
     """W (M, r, r) with W'W the inverse of I + scaled' scaled."""
     transposed = stacks.joined(scaled.swapaxes(1, 2))
-    return stacks.whiten(transposed, _identities(*transposed.shape[:2]))[0]
-
-
-def _identities(n_groups: int, size: int) -> Floats:
-    identity = stacks.empty_stack(n_groups, size, size)
-    identity[:] = np.eye(size)
-    return identity
+    return stacks.whiten(transposed, stacks.identities(*transposed.shape[:2]))[0]

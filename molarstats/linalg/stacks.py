@@ -23,6 +23,12 @@ def empty_stack(n_groups: int, n_rows: int, n_columns: int) -> Floats:
     return np.empty((n_groups, n_rows, n_columns))
 
 
+def identities(n_groups: int, size: int) -> Floats:
+    identity = empty_stack(n_groups, size, size)
+    identity[:] = np.eye(size)
+    return identity
+
+
 def joined(*stacks: Floats) -> Floats:
     """Put stacks side by side in a new one."""
     widths = np.cumsum([0, *(stack.shape[2] for stack in stacks)])

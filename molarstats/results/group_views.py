@@ -35,8 +35,13 @@ class GroupViews:
         return levels.intraclass_correlation(self._estimation.with_intercept[0])
 
     @cached_property
+    def _of_all_terms(self) -> Outliers:
+        return Outliers(self._estimation)
+
+    @cached_property
     def _outliers(self) -> Outliers:
-        return Outliers(given_common(self._estimation))
+        narrow = given_common(self._estimation)
+        return self._of_all_terms if narrow is self._estimation else Outliers(narrow)
 
     @property
     def alpha(self) -> float | None:
@@ -266,7 +271,7 @@ class GroupViews:
         >>> result.heterogeneity_test().loc[["value", "capital"], "I2"].round(1).to_dict()
         {'value': 0.5, 'capital': 0.9}
         """
-        return differences.heterogeneity(Outliers(self._estimation))
+        return differences.heterogeneity(self._of_all_terms)
 
     def deviation_test(self, fdr: float = 0.05) -> pd.DataFrame:
         """Test, cell by cell, that a group's coefficient equals that of the others.
@@ -299,9 +304,7 @@ class GroupViews:
         >>> tests.query("reject").index.tolist()
         [(7, 'x1')]
         """
-        return differences.deviation_tests(
-            Outliers(self._estimation), number("fdr", fdr, 0, 1, "()")
-        )
+        return differences.deviation_tests(self._of_all_terms, number("fdr", fdr, 0, 1, "()"))
 
     @suggests_keywords
     def outlier_test(

@@ -28,7 +28,7 @@ from molarstats.hierarchy.groups import Groups
 from molarstats.hierarchy.model import RandomEffects, shape_of
 
 _TOLERANCE = 1e-6  # in deviance
-_FLAT = 1e6  # an outlying cell's prior variance, over its sampling variance
+FLAT = 1e6  # an outlying cell's prior variance, over its sampling variance
 
 
 def fit_jointly(
@@ -164,11 +164,10 @@ def _refitted(
     )
     if fusion.sites is None:
         information = ((fits.root @ main.basis) ** 2).sum(axis=1) / design.dispersion[:, None]
-        cells = np.where(fusion.deviates[:, varying], _FLAT / information, 0.0)
+        cells = np.where(fusion.deviates[:, varying], FLAT / information, 0.0)
     else:
         cells = fusion.sites[:, varying, 1]
-        means = fusion.sites[:, varying, 0].ravel()
-        design = replace(design, means=np.pad(means, (0, design.firsts[-1] - len(means))))
+        design = design.with_main_means(fusion.sites[:, varying, 0])
     penalty = is_full * varying.sum() * CORRELATION_PENALTY
     objective = replace(
         model.objective, estimates_scale=model.objective.estimates_scale and effects.estimates_scale

@@ -1,7 +1,7 @@
 """A list of random terms, and the cross-products that the rows supply. They add over partitions."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations_with_replacement, pairwise
 
@@ -88,6 +88,10 @@ class Design:
         """From (Q, k) to each term's (L, q, k)."""
         parts = zip(np.split(values, self.firsts[1:-1]), self.shapes, strict=True)
         return [part.reshape(*shape, values.shape[1]) for part, shape in parts]
+
+    def with_main_means(self, means: Floats) -> "Design":
+        """With these `means` (M, q) of the first term's effects, and zero for the others."""
+        return replace(self, means=np.pad(means.ravel(), (0, self.firsts[-1] - means.size)))
 
     def parts(self, rows: GroupedRows) -> list[EffectRows]:
         codes = rows.repeat(rows.groups)

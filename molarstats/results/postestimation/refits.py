@@ -12,6 +12,7 @@ from scipy import linalg
 
 from molarstats.arrays import Bools, Floats
 from molarstats.design.rows import GroupedRows
+from molarstats.estimation.joint.fitting import FLAT
 from molarstats.estimation.joint.maximum import Nuisance, Problem
 from molarstats.estimation.pipeline import Estimation
 from molarstats.fusion.molar.candidates import CORRELATION_PENALTY, pilot, variance_penalty
@@ -190,11 +191,10 @@ class JointRefits(Refits):
         varying = linear.effects.varying
         cells = None
         if (sites := estimation.fusion.sites) is not None:
-            means = sites[:, varying, 0].ravel()
-            design = replace(design, means=np.pad(means, (0, design.firsts[-1] - len(means))))
+            design = design.with_main_means(sites[:, varying, 0])
             cells = sites[:, varying, 1]
         elif linear.pattern.blocks:  # outlying cells get an all but flat prior
-            cells = np.where(linear.pattern.outlying, 1e6 / linear.pattern.information, 0.0)
+            cells = np.where(linear.pattern.outlying, FLAT / linear.pattern.information, 0.0)
             cells = cells[:, varying]
         model = replace(
             model,
