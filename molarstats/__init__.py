@@ -1,8 +1,8 @@
 """The same regression in many groups: share what is common, keep what differs."""
 
-from molarstats import bandit, simulate
+from molarstats import bandit, errors, simulate
 from molarstats.counts import negativebinomial
-from molarstats.errors import ConvergenceWarning, MissingExtraError, MolarError, MolarWarning
+from molarstats.errors import MissingExtraError, MolarError, MolarWarning
 from molarstats.model import MOLAR, compare, glm, ols
 from molarstats.results.postestimation.anova import anova
 from molarstats.results.postestimation.prediction import Prediction
@@ -37,3 +37,9 @@ __all__ = [
     "ols",
     "simulate",
 ]
+
+
+def __getattr__(name: str) -> type[Warning]:
+    if name != "ConvergenceWarning":  # it derives from statsmodels', which is slow to import
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return errors.ConvergenceWarning

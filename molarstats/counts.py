@@ -7,10 +7,9 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
-from statsmodels.genmod.families import NegativeBinomial
-
+from molarstats.deferred import convergence, sm_families
 from molarstats.design.formula.build import Call
-from molarstats.errors import ConvergenceWarning, MolarError, MolarWarning, suggests_keywords, warn
+from molarstats.errors import MolarError, MolarWarning, suggests_keywords, warn
 from molarstats.estimation import shape, turns
 from molarstats.estimation.bars import is_joint
 from molarstats.estimation.methods import METHODS
@@ -59,7 +58,7 @@ def negativebinomial(
     0.5
     """
     arguments = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
-    family, caller = NegativeBinomial(alpha=turns.FIRST_ALPHA), _namespace(eval_env)
+    family, caller = sm_families.NegativeBinomial(alpha=turns.FIRST_ALPHA), _namespace(eval_env)
     call = Call(formula, groups, family, arguments, caller, subset, missing, memory_limit)
     return _NegativeBinomialMOLAR(_from_formula(call, data))
 
@@ -72,7 +71,7 @@ class _NegativeBinomialMOLAR(MOLAR):
 
     def _at(self, alpha: float) -> MOLAR:
         model = copy.copy(self._model)
-        model._schema = replace(model._schema, family=NegativeBinomial(alpha=alpha))
+        model._schema = replace(model._schema, family=sm_families.NegativeBinomial(alpha=alpha))
         model._design = model._design and replace(model._design, schema=model._schema)
         return model
 
@@ -115,7 +114,10 @@ class _NegativeBinomialMOLAR(MOLAR):
             warn(f"{note} Use glm with sm.families.Poisson().")
             fit = replace(fit, schema=replace(fit.schema, notes=(*fit.schema.notes, note)))
         if not found.converged:
-            warn("alpha did not converge. Try glm with a given alpha.", ConvergenceWarning)
+            warn(
+                "alpha did not converge. Try glm with a given alpha.",
+                convergence.ConvergenceWarning,
+            )
             fit = replace(fit, fusion=replace(fit.fusion, converged=False))
         return fit
 

@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterable
 from types import FrameType, ModuleType
 from typing import ParamSpec, SupportsFloat, TypeVar
 
-from statsmodels.tools import sm_exceptions
+from molarstats.deferred import convergence
 
-__all__ = ["ConvergenceWarning", "MissingExtraError", "MolarError", "MolarWarning"]
+__all__ = ["MissingExtraError", "MolarError", "MolarWarning"]
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -72,22 +72,10 @@ class MolarWarning(UserWarning):
     """
 
 
-class ConvergenceWarning(MolarWarning, sm_exceptions.ConvergenceWarning):
-    """An iteration stopped before it converged.
-
-    Examples
-    --------
-    >>> import warnings
-    >>> import statsmodels.api as sm
-    >>> import molarstats as ms
-    >>> data = sm.datasets.anes96.load_pandas().data.query("educ > 2")
-    >>> model = ms.glm("vote ~ selfLR", data, "educ", sm.families.Binomial())
-    >>> with warnings.catch_warnings(record=True) as caught:
-    ...     warnings.simplefilter("always")
-    ...     result = model.fit("individual", maxiter=1)
-    >>> result.converged, ms.ConvergenceWarning in [each.category for each in caught]
-    (False, True)
-    """
+def __getattr__(name: str) -> type[Warning]:
+    if name != "ConvergenceWarning":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return convergence.ConvergenceWarning
 
 
 def warn(message: str, category: type[Warning] = MolarWarning) -> None:

@@ -7,8 +7,8 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 import patsy
-from statsmodels.genmod import families
 
+from molarstats.deferred import sm_families
 from molarstats.design.formula.bars import Formula, parse_model
 from molarstats.design.formula.build import Call, design_from_formula
 from molarstats.design.formula.habits import naming_odd_columns
@@ -88,7 +88,7 @@ class MOLAR:
     ) -> None:
         family = None if family is None else check_family(family)
         if family is None and freq_weights is not None:
-            family = families.Gaussian()  # in statsmodels, frequencies belong to GLMs
+            family = sm_families.Gaussian()  # in statsmodels, frequencies belong to GLMs
         arguments = {"weights": weights, "var_weights": var_weights, "freq_weights": freq_weights}
         arguments |= {"offset": offset, "exposure": exposure}
         design = design_from_arrays(endog, exog, groups, family, arguments, missing, memory_limit)
@@ -372,7 +372,7 @@ def glm(
     >>> round(result.shared_table(exponentiate=True).estimate["selfLR"])  # an odds ratio
     4
     """
-    family = check_family(families.Gaussian() if family is None else family)
+    family = check_family(sm_families.Gaussian() if family is None else family)
     arguments = {"offset": offset, "exposure": exposure}
     arguments |= {"freq_weights": freq_weights, "var_weights": var_weights}
     caller = _namespace(eval_env)

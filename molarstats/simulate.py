@@ -5,9 +5,9 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod import families
 
 from molarstats.arrays import Floats, Ints
+from molarstats.deferred import sm_families
 from molarstats.design.response import Family, check_family
 from molarstats.errors import MolarError, check_choice
 from molarstats.estimation.arguments import number, whole_number
@@ -228,10 +228,10 @@ def draw(
     family: Family | None, mean: Floats, noise: float, generator: np.random.Generator
 ) -> Floats:
     """Responses with these means. `noise` is the standard deviation of Gaussian ones."""
-    if family is None or isinstance(family, families.Gaussian):
+    if family is None or isinstance(family, sm_families.Gaussian):
         return mean + noise * generator.standard_normal(mean.shape)
-    if isinstance(family, families.Binomial):
+    if isinstance(family, sm_families.Binomial):
         return (generator.random(mean.shape) < mean).astype(float)
-    if isinstance(family, families.Poisson):
+    if isinstance(family, sm_families.Poisson):
         return generator.poisson(mean).astype(float)
     raise MolarError(f"family must be Gaussian, Binomial or Poisson, not {type(family).__name__}.")

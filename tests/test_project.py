@@ -28,9 +28,9 @@ PAGES = [
     if "```python" in page.read_text("utf-8")
 ]
 LAYERS = [
-    "arrays", "errors", "parallel", "progress", "design", "linalg", "groupfit", "partitioned",
-    "survey", "hierarchy", "fusion", "inference", "estimation", "storage", "results", "simulate",
-    "sites", "model", "counts", "bandit", "sklearn",
+    "arrays", "deferred", "errors", "convergence", "parallel", "progress", "design", "linalg",
+    "groupfit", "partitioned", "survey", "hierarchy", "fusion", "inference", "estimation",
+    "storage", "results", "simulate", "sites", "model", "counts", "bandit", "sklearn",
 ]  # fmt: skip
 
 
@@ -122,6 +122,28 @@ def test_imports_point_down_the_flow():
         for node in ast.walk(ast.parse(source.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("molarstats."):
                 assert LAYERS.index(node.module.split(".")[1]) <= layer, f"{source}: {node.module}"
+
+
+def test_a_linear_fit_imports_no_large_module_and_a_late_import_keeps_the_filters():
+    script = """
+import sys, warnings
+import molarstats as ms
+
+made = ms.simulate.regression(12, 30, 3, 1, seed=0)
+model = ms.ols(made.formula, made.data, "group")
+model.fit("mixed").predict(made.data)
+assert "scipy.optimize" not in sys.modules
+model.fit().bse
+large = {"statsmodels", "scipy.stats", "matplotlib", "sklearn", "dask", "tqdm"}
+assert not large & set(sys.modules), large & set(sys.modules)
+
+warnings.simplefilter("ignore")
+warnings.warn("unseen", ms.ConvergenceWarning)
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+assert issubclass(ms.ConvergenceWarning, ConvergenceWarning)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
 
 
 def public_objects():

@@ -1,58 +1,60 @@
 """What a family object says of its variance, and of the means and responses that it allows."""
 
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
-from statsmodels.genmod import families
-from statsmodels.genmod.families import varfuncs
 
+from molarstats.deferred import sm_families
+
+Family: TypeAlias = Any  # one of statsmodels', which a linear model does not import
 Range = tuple[float, float]
 Variance = tuple[str, float]
 
 REALS, POSITIVE, UNIT = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
 _CONSTANT = ("Power", 0.0)
-_PARAMETERS = {varfuncs.Power: "power", varfuncs.Binomial: "n", varfuncs.NegativeBinomial: "alpha"}
+_PARAMETERS = {"Power": "power", "Binomial": "n", "NegativeBinomial": "alpha"}
 _USUAL_VARIANCES = {
-    families.Binomial: ("Binomial", 1.0),
-    families.Poisson: ("Power", 1.0),
-    families.Gaussian: _CONSTANT,
-    families.Gamma: ("Power", 2.0),
-    families.InverseGaussian: ("Power", 3.0),
+    "Binomial": ("Binomial", 1.0),
+    "Poisson": ("Power", 1.0),
+    "Gaussian": _CONSTANT,
+    "Gamma": ("Power", 2.0),
+    "InverseGaussian": ("Power", 3.0),
 }
 
 
-def variance_of(family: families.Family) -> Variance | None:
+def variance_of(family: Family) -> Variance | None:
     """The class and the parameter of the variance function; None if the user wrote it."""
     kind = type(family.variance)
-    if kind is varfuncs.VarianceFunction:
+    if kind is sm_families.varfuncs.VarianceFunction:
         return _CONSTANT
-    if kind not in _PARAMETERS:
-        return None
-    return kind.__name__, float(getattr(family.variance, _PARAMETERS[kind]))
+    for name, parameter in _PARAMETERS.items():
+        if kind is getattr(sm_families.varfuncs, name):
+            return name, float(getattr(family.variance, parameter))
+    return None
 
 
 def make_variance(name: str, parameter: float) -> Any:
     """Invert `variance_of`."""
     if (name, parameter) == _CONSTANT:
-        return varfuncs.constant
-    return {kind.__name__: kind for kind in _PARAMETERS}[name](float(parameter))
+        return sm_families.varfuncs.constant
+    return {key: getattr(sm_families.varfuncs, key) for key in _PARAMETERS}[name](float(parameter))
 
 
-def given_range(family: families.Family) -> Range | None:
+def given_range(family: Family) -> Range | None:
     """The family's `valid`, if the user set it."""
     lowest, highest = family.valid
-    usual = POSITIVE if isinstance(family, families.Poisson) else REALS
+    usual = POSITIVE if isinstance(family, sm_families.Poisson) else REALS
     return None if (lowest, highest) == usual else (float(lowest), float(highest))
 
 
-def is_as_shipped(family: families.Family) -> bool:
+def is_as_shipped(family: Family) -> bool:
     """Whether the variance and the range are those that the family's own deviance goes with."""
     usual = _usual_variance(family)
     return usual is not None and variance_of(family) == usual and given_range(family) is None
 
 
-def mean_range(family: families.Family) -> Range:
+def mean_range(family: Family) -> Range:
     """The open interval of means that are valid and have a positive variance."""
     variance = variance_of(family) or _usual_variance(family)
     lowest, highest = _support(variance) if variance else _probed_support(family)
@@ -60,7 +62,7 @@ def mean_range(family: families.Family) -> Range:
     return max(lowest, given[0]), min(highest, given[1])
 
 
-def response_range(family: families.Family) -> Range:
+def response_range(family: Family) -> Range:
     """The closed interval of responses: the class's, unless the object allows others."""
     usual = _usual_variance(family)
     if (given := given_range(family)) is not None:
@@ -70,20 +72,20 @@ def response_range(family: families.Family) -> Range:
     return _support(usual)
 
 
-def refuses_zero(family: families.Family) -> bool:
+def refuses_zero(family: Family) -> bool:
     """Whether a response of 0 has no deviance. statsmodels gives Tweedie's power 2 one."""
     name, power = _usual_variance(family) or _CONSTANT
-    is_steep = power > 2 if isinstance(family, families.Tweedie) else power >= 2
+    is_steep = power > 2 if isinstance(family, sm_families.Tweedie) else power >= 2
     return is_as_shipped(family) and name == "Power" and is_steep
 
 
-def _usual_variance(family: families.Family) -> Variance | None:
-    for kind, variance in _USUAL_VARIANCES.items():
-        if isinstance(family, kind):
+def _usual_variance(family: Family) -> Variance | None:
+    for name, variance in _USUAL_VARIANCES.items():
+        if isinstance(family, getattr(sm_families, name)):
             return variance
-    if isinstance(family, families.NegativeBinomial):
+    if isinstance(family, sm_families.NegativeBinomial):
         return "NegativeBinomial", float(family.alpha)
-    return ("Power", float(family.var_power)) if isinstance(family, families.Tweedie) else None
+    return ("Power", float(family.var_power)) if isinstance(family, sm_families.Tweedie) else None
 
 
 def _support(variance: Variance) -> Range:
@@ -92,7 +94,7 @@ def _support(variance: Variance) -> Range:
     return REALS if variance == _CONSTANT else POSITIVE
 
 
-def _probed_support(family: families.Family) -> Range:
+def _probed_support(family: Family) -> Range:
     """A variance function that the user wrote ends the range at 0 or 1 if it vanishes there."""
     with np.errstate(all="ignore"):
         at_zero, at_one = np.asarray(family.variance(np.array([0.0, 1.0]))) * np.ones(2) > 1e-12

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-from statsmodels.genmod import families
 
 from molarstats.arrays import Floats
+from molarstats.deferred import sm_families
 from molarstats.design import ranges
 from molarstats.design.formula.expressions import Expression
 from molarstats.design.formula.factors import Factor, Values
 from molarstats.design.labels import factorize
 from molarstats.errors import MolarError, count, name_some, quote, suggest
 
-Family: TypeAlias = families.Family
+Family: TypeAlias = ranges.Family
 FAMILY_NAMES = (
     "Gaussian", "Binomial", "Poisson", "Gamma", "InverseGaussian", "NegativeBinomial", "Tweedie",
 )  # fmt: skip
@@ -23,9 +23,9 @@ FAMILY_NAMES = (
 
 def check_family(family: Any) -> Family:
     """Return a private copy of a statsmodels family."""
-    if isinstance(family, families.Family):
+    if isinstance(family, sm_families.Family):
         family = copy.deepcopy(family)
-        if isinstance(family, families.Binomial):
+        if isinstance(family, sm_families.Binomial):
             family.n = 1  # a statsmodels fit to counts leaves its trials here
         if not callable(family.variance):
             raise MolarError(
@@ -50,8 +50,8 @@ def is_gaussian_identity(family: Family | None) -> bool:
     if family is None:
         return True
     is_identity = type(family.link).__name__.lower() == "identity"
-    is_constant = type(family.variance) is families.varfuncs.VarianceFunction
-    return type(family) is families.Gaussian and is_identity and is_constant
+    is_constant = type(family.variance) is sm_families.varfuncs.VarianceFunction
+    return type(family) is sm_families.Gaussian and is_identity and is_constant
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ def split_response(
     columns: Floats, family: Family | None, name: str
 ) -> tuple[Floats, Floats | None]:
     """Check the response against the family; turn two counts into proportions and trials."""
-    is_binomial = isinstance(family, families.Binomial)
+    is_binomial = family is not None and isinstance(family, sm_families.Binomial)
     if columns.shape[1] == 2 and is_binomial:
         _require(columns.ravel(), columns.ravel() >= 0, name, "counts of 0 or more", "")
         trials = columns.sum(axis=1)
@@ -127,7 +127,7 @@ def _check_range(endog: Floats, family: Family, name: str) -> None:
     else:
         remedy = " Recode it to 0 and 1, or give counts as 'successes + failures ~ ...'."
         needs = f"values between {lowest:g} and {highest:g}"
-        _require(endog, allowed, name, needs, remedy * isinstance(family, families.Binomial))
+        _require(endog, allowed, name, needs, remedy * isinstance(family, sm_families.Binomial))
 
 
 def _require(values: Floats, allowed: Any, name: str, needs: str, remedy: str) -> None:

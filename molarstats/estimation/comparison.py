@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod.families import Gaussian, NegativeBinomial, Poisson
 
 from molarstats.arrays import Floats, Ints
+from molarstats.deferred import convergence, sm_families
 from molarstats.design.response import Family
 from molarstats.design.schema import Schema
-from molarstats.errors import ConvergenceWarning, MolarError, check_choice, name_some, quote, warn
+from molarstats.errors import MolarError, check_choice, name_some, quote, warn
 from molarstats.estimation.arguments import whole_number
 from molarstats.estimation.bars import with_bars
 from molarstats.estimation.crossvalidation import held_out_losses
@@ -44,7 +44,7 @@ def distinct_names(schemas: Sequence[Schema]) -> list[str]:
 
 def family_name(family: Family | None, shapes: Sequence[str] = ()) -> str:
     """Such as 'Poisson(Log)', with the values of those `shapes` that it has."""
-    family = family or Gaussian()
+    family = family or sm_families.Gaussian()
     values = [f"{name}={getattr(family, name):g}" for name in shapes if hasattr(family, name)]
     return f"{type(family).__name__}({', '.join([type(family.link).__name__, *values])})"
 
@@ -76,7 +76,7 @@ def comparison_table(
     if not (converged := np.concatenate([each.converged for each in found])).all():
         warn(
             f"{name_some(names[~converged])} did not converge in some folds. Raise maxiter.",
-            ConvergenceWarning,
+            convergence.ConvergenceWarning,
         )
     losses = np.vstack(parts) / (1.0 if rows.weights is None else rows.weights[held].mean())
     if (impossible := np.isinf(losses).any(axis=1)).any():
@@ -133,10 +133,15 @@ def _have_one_deviance(models: Mapping[Hashable, Entrant]) -> bool:
     """Families for counts may differ, since their likelihoods need no dispersion."""
     every = [model.source.family for model in models.values()]
     kinds: set[tuple[Any, ...]] = {
-        (Gaussian if family is None else type(family), *(getattr(family, k, None) for k in _SHAPES))
+        (
+            sm_families.Gaussian if family is None else type(family),
+            *(getattr(family, k, None) for k in _SHAPES),
+        )
         for family in every
     }
-    if len(kinds) > 1 and not all(isinstance(f, Poisson | NegativeBinomial) for f in every):
+    if len(kinds) > 1 and not all(
+        isinstance(f, sm_families.Poisson | sm_families.NegativeBinomial) for f in every
+    ):
         raise MolarError(
             f"The models' families ({name_some(sorted(kind[0].__name__ for kind in kinds))}) "
             "measure loss on different scales. Give all one family; their links may differ."

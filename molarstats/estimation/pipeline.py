@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from molarstats.arrays import TINY, Bools, Floats
+from molarstats.deferred import convergence
 from molarstats.design.schema import GroupedDesign, Schema
-from molarstats.errors import ConvergenceWarning, MolarError, count, name_some, warn
+from molarstats.errors import MolarError, count, name_some, warn
 from molarstats.estimation import aliasing, bars, crossvalidation
 from molarstats.estimation.constant import changed, changed_errors, recoded, with_constant
 from molarstats.estimation.correlated import fit_correlated, is_correlated
@@ -242,7 +243,7 @@ def warn_about_fits(schema: Schema, options: Options, fits: GroupFits) -> None:
             f"The own fit of {count((~fits.converged).sum(), 'group')} did not converge: "
             f"{name_some(schema.labels[~fits.converged])}. They have no vote in the shared "
             "estimate. Raise maxiter, or try a link that keeps the mean in range.",
-            ConvergenceWarning,
+            convergence.ConvergenceWarning,
         )
     if fits.separated.any() and not METHODS[options.method].is_lasso:
         warn(
@@ -276,7 +277,7 @@ def warn_if_unconverged(method: str, fusion: Fusion) -> None:
             "Raise maxiter, or remove nearly collinear terms and very rare levels."
             + " With rare events, try variation='level'."
             * (fusion.normal is not None),
-            ConvergenceWarning,
+            convergence.ConvergenceWarning,
         )
 
 
@@ -294,5 +295,5 @@ def with_common_separation(
         f"All groups together are separated on {name_some(schema.terms[unbounded])}: the true "
         "maximum is infinite, and the values shown are arbitrary. Merge the level or drop the term."
     )
-    warn(note, ConvergenceWarning)
+    warn(note, convergence.ConvergenceWarning)
     return replace(estimation, schema=replace(schema, notes=(*schema.notes, note)))

@@ -5,11 +5,11 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
-from scipy import optimize
 
 from molarstats.arrays import Floats
+from molarstats.deferred import convergence, optimize
 from molarstats.design.schema import Schema
-from molarstats.errors import ConvergenceWarning, MolarError, warn
+from molarstats.errors import MolarError, warn
 from molarstats.estimation.constant import first_groups
 from molarstats.estimation.methods import METHODS
 from molarstats.estimation.options import Options
@@ -56,7 +56,7 @@ def profile_rho(schema: Schema, series: Series, deviance: Callable[[float], floa
         warn(
             f"With ar1={schema.ar1.column!r}, neighbouring residuals are as good as perfectly "
             "correlated. Add a trend, or model the differences of the response.",
-            ConvergenceWarning,
+            convergence.ConvergenceWarning,
         )
     error = np.sqrt(2 / curvature) if curvature > 0 else np.inf
     return Rho(rho_at(z, gap), z, float(error), gap, bool(may_be_negative))

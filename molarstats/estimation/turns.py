@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
 
 from molarstats.arrays import Floats
+from molarstats.deferred import optimize
 from molarstats.groupfit.source import Totals
 
 Objective = Callable[[float], float]  # minus twice the log likelihood, by the parameter's log

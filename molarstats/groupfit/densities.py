@@ -8,14 +8,16 @@ where the last term is the error of the saddlepoint approximation. A response of
 first term. So a tally of the rows' shapes gives the likelihood at any dispersion, without the rows.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 import pandas as pd
-from scipy import interpolate, special, stats
+from scipy import special
 
 from molarstats.arrays import Floats, Ints
+from molarstats.deferred import interpolate, stats
 
 _STEP = 1 / 16  # between the log shapes that are tallied
 _LOG_SHAPES = (-100.0, 15.0)  # above these the error is as good as zero
@@ -81,7 +83,7 @@ def _summed(groups: Ints, logs: Floats, counts: Floats, power: float) -> Shapes:
 
 
 @lru_cache(maxsize=8)
-def _saddlepoint_error(power: float) -> interpolate.CubicSpline:
+def _saddlepoint_error(power: float) -> Callable[..., Floats]:
     """By log shape, from the density at 1 of a response with mean 1.
 
     For 1 < p < 2 that is a Poisson sum of gammas (Dunn and Smyth 2005). The terms within ten

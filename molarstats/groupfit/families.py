@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from statsmodels.genmod import families
 
 from molarstats.arrays import TINY, Bools, Floats
+from molarstats.deferred import sm_families
 from molarstats.design import ranges
 from molarstats.design.response import Family
 from molarstats.groupfit.quasi import quasi_deviance
@@ -29,13 +29,13 @@ def link_name(family: Family) -> str:
 
 def is_linear(family: Family | None) -> bool:
     """Whether one least-squares step gives the exact fit."""
-    return family is None or _is_plainly(family, families.Gaussian, "identity")
+    return family is None or _is_plainly(family, sm_families.Gaussian, "identity")
 
 
 def is_canonical(family: Family) -> bool:
     """Whether Fisher scoring is Newton's method, among the families with a direct path."""
-    return _is_plainly(family, families.Binomial, "logit") or _is_plainly(
-        family, families.Poisson, "log"
+    return _is_plainly(family, sm_families.Binomial, "logit") or _is_plainly(
+        family, sm_families.Poisson, "log"
     )
 
 
@@ -44,17 +44,19 @@ def _is_plainly(family: Family, kind: type[Family], link: str) -> bool:
     return (
         type(family) is kind
         and link_name(family) == link
-        and type(family.link).__module__ == families.links.__name__
+        and type(family.link).__module__ == sm_families.links.__name__
         and ranges.is_as_shipped(family)
     )
 
 
 def is_binomial(family: Family | None) -> bool:
-    return isinstance(family, families.Binomial)
+    return family is not None and isinstance(family, sm_families.Binomial)
 
 
 def has_unit_dispersion(family: Family | None) -> bool:
-    return isinstance(family, families.Binomial | families.Poisson | families.NegativeBinomial)
+    return family is not None and isinstance(
+        family, sm_families.Binomial | sm_families.Poisson | sm_families.NegativeBinomial
+    )
 
 
 def mean_of(family: Family | None, predictor: Floats) -> Floats:
@@ -85,7 +87,7 @@ def starting_predictor(family: Family, endog: Floats, typical: Floats) -> Floats
     with np.errstate(all="ignore"):
         predictor = np.asarray(family.link((endog + typical) / 2))
         unusable = ~np.isfinite(predictor)
-        if not isinstance(family, families.Binomial) and link_name(family) != "identity":
+        if not isinstance(family, sm_families.Binomial) and link_name(family) != "identity":
             unusable |= (endog + typical) * typical <= 0.1 * typical**2
         lowest, highest = ranges.mean_range(family)
         unusable |= (endog + typical <= 2 * lowest) | (endog + typical >= 2 * highest)
@@ -110,7 +112,7 @@ def row_terms(family: Family | None, endog: Floats, predictor: Floats) -> RowTer
             deviance = family.resid_dev(endog, mean) ** 2
         else:
             deviance = quasi_deviance(family.variance, ranges.mean_range(family), endog, mean)
-        if isinstance(family, families.Binomial):
+        if isinstance(family, sm_families.Binomial):
             slope = np.nan_to_num(slope)  # inf * 0 far out in the tail
         deviance = np.where(possible & (sd > 0), deviance, np.nan)
         return RowTerms(slope / sd, (endog - mean) / sd, deviance)
@@ -129,7 +131,7 @@ def log_weight_slope(family: Family, endog: Floats, predictor: Floats) -> Floats
     """How fast the log of each row's working weight grows with the linear predictor."""
     if is_canonical(family):
         return -np.tanh(predictor / 2) if is_binomial(family) else np.ones(len(predictor))
-    step = 1e-5 * (np.abs(predictor) if isinstance(family.link, families.links.Power) else 1.0)
+    step = 1e-5 * (np.abs(predictor) if isinstance(family.link, sm_families.links.Power) else 1.0)
     above, below = (row_terms(family, endog, predictor + h).root_weight for h in (step, -step))
     with np.errstate(all="ignore"):
         return np.nan_to_num(np.log(above / below) / step, posinf=0.0, neginf=0.0)
@@ -141,7 +143,7 @@ def squared_unit(family: Family, weighted: Floats, weights: Floats) -> float:
     Under a power link, such as the inverse, the predictor has units. That is then its own mean
     square, from the working `weights` and its values `weighted` by their roots.
     """
-    if not isinstance(family.link, families.links.Power):
+    if not isinstance(family.link, sm_families.links.Power):
         return 1.0
     return max(float(np.vdot(weighted, weighted) / max(weights.sum(), TINY)), TINY)
 
@@ -150,7 +152,7 @@ def stays_in_range(family: Family) -> bool:
     """Whether every linear predictor gives a possible mean, so that no mode lies on an edge."""
     if link_name(family) == "log":
         return not np.isfinite(ranges.mean_range(family)[1])
-    return isinstance(family.link, families.links.Logit | families.links.CDFLink)
+    return isinstance(family.link, sm_families.links.Logit | sm_families.links.CDFLink)
 
 
 def _mean_in_range(family: Family, predictor: Floats) -> tuple[Floats, Bools]:

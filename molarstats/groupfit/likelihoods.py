@@ -7,9 +7,9 @@ Gaussian and inverse Gaussian families; `densities.py` has it for the gamma and 
 
 import numpy as np
 from scipy import special
-from statsmodels.genmod import families as known
 
 from molarstats.arrays import Floats
+from molarstats.deferred import sm_families
 from molarstats.design import ranges
 from molarstats.design.response import Family
 from molarstats.design.rows import GroupedRows
@@ -91,7 +91,7 @@ def _saturated(family: Family, endog: Floats, weights: Floats) -> Floats:
         )
         return ways + special.xlogy(hits, endog) + special.xlogy(misses, 1 - endog)
     factorial = special.gammaln(endog + 1)
-    if not isinstance(family, known.NegativeBinomial):
+    if not isinstance(family, sm_families.NegativeBinomial):
         return weights * (special.xlogy(endog, endog) - endog - factorial)
     size = 1 / family.alpha
     ways = special.gammaln(endog + size) - special.gammaln(size) - factorial

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve_triangular
 
 from molarstats.arrays import Floats, Ints
+from molarstats.deferred import sparse_linalg
 from molarstats.design.rows import GroupedRows
 from molarstats.errors import MolarError
 from molarstats.groupfit.source import MemorySource, Totals
@@ -62,7 +62,9 @@ class Series:
     def color(self, values: Floats, rho: float) -> Floats:
         """Undo `whiten`."""
         lower = self.operator(rho)[self.order][:, self.order]
-        colored = spsolve_triangular(lower, values.reshape(-1, len(self.order)).T[self.order])
+        colored = sparse_linalg.spsolve_triangular(
+            lower, values.reshape(-1, len(self.order)).T[self.order]
+        )
         return np.asarray(colored[np.argsort(self.order)].T.reshape(values.shape))
 
     def log_dets(self, rho: float) -> Floats:

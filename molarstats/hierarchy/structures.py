@@ -9,9 +9,9 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
-from scipy import optimize
 
 from molarstats.arrays import TINY, Floats, Ints
+from molarstats.deferred import optimize
 from molarstats.linalg.solve import RANK_TOLERANCE
 
 _MOST_INNER_STEPS = 50

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
-from statsmodels.stats.multitest import multipletests
 
 from molarstats.arrays import TINY, Bools, Floats
+from molarstats.deferred import sm_multitest
 from molarstats.fusion.median import weighted_median
 from molarstats.linalg.roots import column_norms, row_squares
 
@@ -89,7 +89,7 @@ def qvalues(pvalues: Floats) -> Floats:
     """Benjamini and Hochberg's (1995) adjustment, over all entries that are not NaN."""
     adjusted = np.full(pvalues.shape, np.nan)
     if (tested := np.isfinite(pvalues)).any():
-        adjusted[tested] = multipletests(pvalues[tested], method="fdr_bh")[1]
+        adjusted[tested] = sm_multitest.multipletests(pvalues[tested], method="fdr_bh")[1]
     return adjusted
 
 

@@ -5,9 +5,10 @@ depend on the group's own estimate keeps the level, so the other groups may choo
 """
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from molarstats.arrays import Floats
+from molarstats.deferred import stats
 from molarstats.groupfit.fits import GroupFits
 
 _SMALLEST_TAIL_SHARE = 0.02

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
 
 from molarstats.arrays import TINY, Floats, Ints
+from molarstats.deferred import stats
 from molarstats.inference.deviations import orthonormal
 from molarstats.inference.own import OwnEstimates
 from molarstats.linalg.roots import apply, row_squares

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from scipy import stats
 
 from molarstats.arrays import TINY, Floats
+from molarstats.deferred import stats
 
 # "F" suits a covariance that is known up to a few variances; "Hotelling" one estimated whole.
 Reference = Literal["chi2", "F", "Hotelling"]

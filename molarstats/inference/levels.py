@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import stats
 
 from molarstats.arrays import TINY, Bools, Floats
+from molarstats.deferred import stats
 from molarstats.fusion.base import Fusion
 from molarstats.groupfit.effects import Noise, shape_at
 from molarstats.groupfit.fits import GroupFits, Quadratic

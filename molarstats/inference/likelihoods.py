@@ -3,9 +3,10 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from molarstats.arrays import Floats
+from molarstats.deferred import optimize
 from molarstats.fusion.base import Fusion
 from molarstats.fusion.median import fill_unvoted
 from molarstats.groupfit.fits import GroupFits

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from molarstats.arrays import TINY, Bools, Floats
+from molarstats.deferred import stats
 from molarstats.fusion.median import own_votes, weighted_median
 from molarstats.groupfit.fits import GroupFits
 from molarstats.groupfit.noise import unmoderated

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from molarstats.arrays import Floats, Ints
+from molarstats.deferred import stats
 
 _DRAWS = 4000  # which puts a 2.5% tail within 0.25%
 _MOST_GROUPS = 1000  # whose ranks are all kept; with more, a count of groups is nearly normal

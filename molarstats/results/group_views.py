@@ -5,8 +5,8 @@ from functools import cached_property
 from typing import Any, Literal
 
 import pandas as pd
-from statsmodels.genmod.families import NegativeBinomial
 
+from molarstats.deferred import sm_families
 from molarstats.errors import check_choice, suggests_keywords
 from molarstats.estimation.arguments import number
 from molarstats.estimation.common import given_common
@@ -47,7 +47,7 @@ class GroupViews:
     def alpha(self) -> float | None:
         """The negative binomial's alpha, as estimated or as given; None for other families."""
         family = self._estimation.schema.family
-        return float(family.alpha) if isinstance(family, NegativeBinomial) else None
+        return float(family.alpha) if isinstance(family, sm_families.NegativeBinomial) else None
 
     @suggests_keywords
     def summary(

@@ -2,15 +2,17 @@
 
 from collections.abc import Hashable
 from functools import cached_property
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
-from statsmodels.stats.contrast import ContrastResults
 
 from molarstats.errors import suggests_keywords
 from molarstats.estimation.pipeline import Estimation
 from molarstats.results.postestimation import contrasts, likelihood
 from molarstats.results.postestimation.combinations import Combinations
+
+if TYPE_CHECKING:
+    from statsmodels.stats.contrast import ContrastResults
 
 
 class TestingViews:
@@ -68,7 +70,7 @@ class TestingViews:
         group: Hashable | None = None,
         versus: Hashable | None = None,
         kind: Literal["calibrated", "individual"] = "calibrated",
-    ) -> ContrastResults:
+    ) -> "ContrastResults":
         """Test linear combinations of coefficients, one by one.
 
         Parameters
@@ -108,7 +110,7 @@ class TestingViews:
         group: Hashable | None = None,
         versus: Hashable | None = None,
         kind: Literal["calibrated", "individual"] = "calibrated",
-    ) -> ContrastResults:
+    ) -> "ContrastResults":
         """Test several constraints together.
 
         Parameters

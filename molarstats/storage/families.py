@@ -3,16 +3,15 @@
 from typing import Any
 
 import numpy as np
-from scipy import stats
-from statsmodels.genmod import families
 
+from molarstats.deferred import sm_families, stats
 from molarstats.design import ranges
 from molarstats.design.response import FAMILY_NAMES, Family, check_family
 from molarstats.errors import MolarError
 from molarstats.groupfit.families import link_name
 
 _LINKS = {
-    name.lower(): getattr(families.links, name)
+    name.lower(): name
     for name in (
         "Logit", "Power", "InversePower", "Sqrt", "InverseSquared", "Identity", "Log", "LogC",
         "CDFLink", "Probit", "Cauchy", "CLogLog", "LogLog", "NegativeBinomial",
@@ -55,7 +54,7 @@ def pack_family(family: Family | None) -> dict[str, Any] | None:
 
 
 def unpack_family(packed: dict[str, Any] | Family | None) -> Family | None:
-    if packed is None or isinstance(packed, families.Family):  # a pickle's may be the user's own
+    if packed is None or isinstance(packed, sm_families.Family):  # a pickle's may be the user's own
         return packed
     name = FAMILY_NAMES[FAMILY_NAMES.index(packed["name"])]
     parameter = packed["link_parameter"]
@@ -63,12 +62,14 @@ def unpack_family(packed: dict[str, Any] | Family | None) -> Family | None:
         parameter = getattr(stats, parameter)
         if not isinstance(parameter, stats.rv_continuous):
             raise ValueError("the link's distribution is not a distribution")
-    link = _LINKS[packed["link"]](*([] if parameter is None else [parameter]))
+    link = getattr(sm_families.links, _LINKS[packed["link"]])(
+        *([] if parameter is None else [parameter])
+    )
     settings = {key: packed["settings"][key] for key in _FAMILY_PARAMETERS.get(name, ())}
     numbers = [*settings.values(), *([] if packed["link"] == "cdflink" else [parameter or 0])]
     if not np.isfinite(np.array([*numbers, packed.get("variance", (0, 0))[1]])).all():
         raise ValueError("its family has a parameter that is not a number")
-    family = getattr(families, name)(link=link, check_link=False, **settings)
+    family = getattr(sm_families, name)(link=link, check_link=False, **settings)
     if "variance" in packed:
         family.variance = ranges.make_variance(*packed["variance"])
         family.valid = list(packed["valid"] or family.valid)

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
 
 from molarstats.arrays import Floats, Ints
+from molarstats.deferred import stats
 
 ESTIMATORS = ("ips", "snips", "dr")
 

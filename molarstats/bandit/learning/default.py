@@ -14,7 +14,8 @@ from molarstats.bandit.learning.joint import Joint
 from molarstats.bandit.learning.learners import Learner
 from molarstats.bandit.learning.priors import Scales, learned_joint, starting_joint
 from molarstats.bandit.persistence.state import Refit, State
-from molarstats.errors import ConvergenceWarning, MolarError, warn
+from molarstats.deferred import convergence
+from molarstats.errors import MolarError, warn
 from molarstats.estimation.methods import finitely_fused
 from molarstats.fusion.base import Settings
 from molarstats.linalg.roots import group_roots
@@ -99,7 +100,7 @@ class AdaptiveLearner(Learner):
                 warn(
                     f"The fit after round {state.rounds} failed, so until the next one the "
                     f"instances are taken to be nearly alike. {error}",
-                    ConvergenceWarning,
+                    convergence.ConvergenceWarning,
                 )
             else:
                 beliefs.noise[:, vector] = np.median(dispersion)

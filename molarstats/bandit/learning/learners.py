@@ -12,8 +12,9 @@ from molarstats.bandit.learning.beliefs import Beliefs
 from molarstats.bandit.learning.history import History
 from molarstats.bandit.learning.tracenorm import trace_norm
 from molarstats.bandit.persistence.state import State
+from molarstats.deferred import convergence
 from molarstats.design.response import Family
-from molarstats.errors import ConvergenceWarning, warn
+from molarstats.errors import warn
 from molarstats.estimation.methods import finitely_fused
 from molarstats.fusion.base import Settings
 from molarstats.groupfit.fits import GroupFits, Relinearize
@@ -87,7 +88,10 @@ class BatchedLearner(Learner):
                 fits, relinearize = self._fits(state.history, vector, instances)
                 fusion = fuse(fits, replace(self.settings, held=fusion), relinearize)
             if not fusion.converged:
-                warn(f"The fit after round {state.rounds} did not converge.", ConvergenceWarning)
+                warn(
+                    f"The fit after round {state.rounds} did not converge.",
+                    convergence.ConvergenceWarning,
+                )
             beliefs.means[instances, vector] = fusion.params
             beliefs.covariances[instances, vector] = _own_covariances(fits)
         state.beliefs = beliefs

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from molarstats.arrays import Bools, Floats, Ints
 from molarstats.bandit.learning.beliefs import Beliefs
 from molarstats.bandit.policies.inputs import Batch, Decision
+from molarstats.deferred import stats
 from molarstats.errors import MolarError
 
 # Directions over which Thompson sampling's probabilities are integrated: in a plane, and beyond.

@@ -8,9 +8,9 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 import patsy
-from statsmodels.genmod.families import Poisson
 
 from molarstats.arrays import Floats, Ints
+from molarstats.deferred import sm_families
 from molarstats.design.formula.build import Call, design_from_formula
 from molarstats.design.response import Family, check_family
 from molarstats.errors import MolarError, check_choice
@@ -91,7 +91,7 @@ class Synthetic:
         self._intercept = intercept
         self._noise = number("noise", noise, 0, np.inf, "[)")
         self._family = family and check_family(family)
-        is_count = isinstance(self._family, Poisson)
+        is_count = isinstance(self._family, sm_families.Poisson)
         if not (is_linear(self._family) or is_binomial(self._family) or is_count):
             raise MolarError("family must be Gaussian, Binomial or Poisson.")
         self._dense = number("dense", dense, 0, np.inf, "[)")

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from molarstats.bandit.simulation.environments import Replay, Synthetic
+from molarstats.deferred import stats
 from molarstats.design.labels import locate
 from molarstats.errors import MolarError
 from molarstats.estimation.arguments import whole_number

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from statsmodels.genmod.families import NegativeBinomial
 
 from molarstats.arrays import Floats
+from molarstats.deferred import sm_families
 from molarstats.design.limits import allowed_memory, in_bytes
 from molarstats.design.response import Family
 from molarstats.design.rows import GroupedRows
@@ -195,7 +195,7 @@ class Problem:
     def _at(self, source: RowModel, point: float) -> RowModel:
         """At this log of alpha, or else of the dispersion."""
         if self.options.estimates_alpha:
-            return replace(source, family=NegativeBinomial(alpha=float(np.exp(point))))
+            return replace(source, family=sm_families.NegativeBinomial(alpha=float(np.exp(point))))
         design = replace(
             source.model.design, dispersion=np.full(len(self.schema.labels), np.exp(point))
         )

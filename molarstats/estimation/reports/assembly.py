@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from molarstats.arrays import Floats
+from molarstats.deferred import convergence
 from molarstats.design.grouped import warn_about_groups
 from molarstats.design.response import Family
 from molarstats.design.schema import Schema
-from molarstats.errors import ConvergenceWarning, MolarError, name_some, warn
+from molarstats.errors import MolarError, name_some, warn
 from molarstats.estimation.aliasing import with_null_directions_of
 from molarstats.estimation.pipeline import without_aliased
 from molarstats.groupfit import separation
@@ -74,7 +75,7 @@ def assemble(schema: Schema, reports: Sequence[Report], drops_aliased: bool) -> 
         f"All groups together are separated on {name_some(schema.terms[unbounded])}: the true "
         "maximum is infinite, and the values shown are arbitrary. Merge the level or drop the term."
     )
-    warn(note, ConvergenceWarning)
+    warn(note, convergence.ConvergenceWarning)
     reports = separation.held_far_out(reports, np.flatnonzero(unbounded))
     held = replace(fits_from_reports(reports, intercept, schema.family), estimable=fits.estimable)
     return Reading(replace(schema, notes=(*schema.notes, note)), held)

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod import families
 
 from molarstats.arrays import Floats
+from molarstats.deferred import sm_families
 from molarstats.design.response import Family, check_family
 from molarstats.design.rows import GroupedRows
 from molarstats.errors import MolarError, quote
@@ -22,9 +22,9 @@ from molarstats.groupfit.source import MemorySource, Request
 from molarstats.linalg.roots import stacked_root
 
 _DISCRETE_MODELS = {
-    "Logit": families.Binomial,
-    "Probit": lambda: families.Binomial(families.links.Probit()),
-    "Poisson": families.Poisson,
+    "Logit": lambda: sm_families.Binomial(),
+    "Probit": lambda: sm_families.Binomial(sm_families.links.Probit()),
+    "Poisson": lambda: sm_families.Poisson(),
 }
 _FIXED_SCALE = ("fixed scale", "fixed_scale")
 _NEARLY_SATURATED = 1e-3  # a squared Pearson residual; loose optimisers stop about here

@@ -12,9 +12,10 @@ until no constraint is violated and no variable would lower the objective.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import sparse
 
 from molarstats.arrays import Bools, Floats
+from molarstats.deferred import optimize
 from molarstats.errors import MolarError, import_extra
 from molarstats.linalg.roots import apply
 

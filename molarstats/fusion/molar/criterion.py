@@ -1,9 +1,10 @@
 """The one criterion that chooses between candidate models."""
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from molarstats.arrays import Floats
+from molarstats.deferred import optimize
 from molarstats.hierarchy.coordinates import is_level
 from molarstats.hierarchy.model import Fit
 

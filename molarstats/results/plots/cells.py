@@ -5,9 +5,9 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import stats
 
 from molarstats.arrays import TINY, Floats
+from molarstats.deferred import stats
 from molarstats.design.labels import locate
 from molarstats.errors import MolarError
 from molarstats.estimation.arguments import whole_number

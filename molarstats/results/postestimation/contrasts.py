@@ -3,14 +3,14 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import patsy
-from statsmodels.stats.contrast import ContrastResults
 
 from molarstats.arrays import TINY, Bools, Floats
+from molarstats.deferred import sm_contrast
 from molarstats.design.labels import locate
 from molarstats.design.schema import Schema
 from molarstats.errors import MolarError, check_choice, count, name_some, quote, suggest, warn
@@ -26,6 +26,9 @@ from molarstats.results.postestimation.combinations import Combinations
 from molarstats.results.postestimation.hypotheses import Hypotheses, columns_by_term, is_confounded
 from molarstats.results.postestimation.intervals import own_df
 from molarstats.results.report.tables import level_name
+
+if TYPE_CHECKING:
+    from statsmodels.stats.contrast import ContrastResults
 
 _COLUMNS = ["test", "statistic", "df_constraint", "df_num", "df_denom", "pvalue"]
 
@@ -128,7 +131,7 @@ def cov_params(errors: Combinations, group: Any) -> pd.DataFrame:
 
 def t_test(
     errors: Combinations, r_matrix: Any, group: Any, versus: Any, kind: str
-) -> ContrastResults:
+) -> "ContrastResults":
     constraints = Constraints.read(r_matrix, errors.estimation)
     weights = constraints.weights
     tested = _tested(errors, weights, group, versus, kind)
@@ -136,9 +139,11 @@ def t_test(
     statistic = (effect - constraints.constants) / np.maximum(error, 1e-150)
     df = tested.df_of(weights)
     if df.min() > LARGE_DF or (kind == "individual" and tested.reference == "chi2"):
-        return ContrastResults(effect=effect, statistic=statistic, sd=error, distribution="norm")
+        return sm_contrast.ContrastResults(
+            effect=effect, statistic=statistic, sd=error, distribution="norm"
+        )
     df = df if np.ptp(df) else df[0]
-    return ContrastResults(effect=effect, t=statistic, sd=error, df_denom=df)
+    return sm_contrast.ContrastResults(effect=effect, t=statistic, sd=error, df_denom=df)
 
 
 def wald_test(
@@ -167,12 +172,12 @@ def wald_test(
     return test
 
 
-def as_contrast(test: JointTest) -> ContrastResults:
+def as_contrast(test: JointTest) -> "ContrastResults":
     if test.is_chi2:
-        return ContrastResults(
+        return sm_contrast.ContrastResults(
             statistic=test.statistic, distribution="chi2", df_denom=test.df_num, df_num=test.df_num
         )
-    return ContrastResults(F=test.statistic, df_num=test.df_num, df_denom=test.df_denom)
+    return sm_contrast.ContrastResults(F=test.statistic, df_num=test.df_num, df_denom=test.df_denom)
 
 
 def as_row(test: JointTest) -> dict[str, Any]:

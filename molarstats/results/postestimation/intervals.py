@@ -3,9 +3,10 @@
 from typing import Literal
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from molarstats.arrays import Floats
+from molarstats.deferred import stats
 from molarstats.errors import MolarError, check_choice, count, name_some, warn
 from molarstats.estimation.arguments import number
 from molarstats.estimation.pipeline import Estimation

@@ -5,9 +5,10 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from scipy import interpolate, special, stats
+from scipy import special
 
 from molarstats.arrays import Floats
+from molarstats.deferred import interpolate, stats
 from molarstats.errors import MolarError, check_choice, count, name_some, warn
 from molarstats.results.postestimation.combinations import Combinations
 from molarstats.results.postestimation.effects import with_groups

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import special
 
 from molarstats.arrays import Floats
+from molarstats.deferred import stats
 from molarstats.design.newdata import NewRows
 from molarstats.design.response import Family
 from molarstats.errors import MolarError, check_choice, count, name_some, warn

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod.generalized_linear_model import GLM
-from statsmodels.regression.linear_model import OLS, WLS
 
+from molarstats.deferred import sm_glm, sm_linear
 from molarstats.design.labels import locate
 from molarstats.errors import MolarError
 from molarstats.estimation.pipeline import Estimation
@@ -35,8 +34,9 @@ def statsmodels_fit(estimation: Estimation, label: Any) -> Any:
         endog = endog if rows.offset is None else endog - rows.offset
         if isinstance(scale, float) and options.cov_type == "nonrobust":
             arguments = {"cov_type": "fixed scale", "cov_kwds": {"scale": scale}}
-        model = OLS(endog, exog) if rows.weights is None else WLS(endog, exog, rows.weights.copy())
-        return model.fit(**arguments)
+        if rows.weights is None:
+            return sm_linear.OLS(endog, exog).fit(**arguments)
+        return sm_linear.WLS(endog, exog, rows.weights.copy()).fit(**arguments)
     weights = rows.weights
     if weights is not None and rows.frequencies is not None:
         weights = weights / rows.frequencies
@@ -46,6 +46,6 @@ def statsmodels_fit(estimation: Estimation, label: Any) -> Any:
         for name, v in per_row.items()
         if v is not None and (v != 1).any() | (name == "offset")
     }
-    model = GLM(endog, exog, copy.deepcopy(schema.family), **per_row)
+    model = sm_glm.GLM(endog, exog, copy.deepcopy(schema.family), **per_row)
     start = estimation.fits.solution[group] if estimation.fits.estimable[group].all() else None
     return model.fit(start, scale=float(scale) if isinstance(scale, float) else scale, **arguments)

@@ -1,9 +1,9 @@
 """Plain-word notes for the summary: what was left out, and which conditions fail."""
 
 import numpy as np
-from scipy import stats
 
 from molarstats.arrays import TINY, Bools
+from molarstats.deferred import stats
 from molarstats.design.selection import describe_dropped
 from molarstats.errors import count, name_some, quote
 from molarstats.estimation.pipeline import Estimation

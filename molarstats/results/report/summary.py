@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod.families import NegativeBinomial, Tweedie
 
 from molarstats.arrays import Ints
+from molarstats.deferred import sm_families
 from molarstats.design.labels import locate
 from molarstats.errors import count
 from molarstats.estimation.arguments import whole_number
@@ -78,9 +78,9 @@ def _model_facts(estimation: Estimation, alpha: float) -> list[tuple[str, str]]:
 
 def _shape(estimation: Estimation, alpha: float) -> list[tuple[str, str]]:
     family = estimation.schema.family
-    if isinstance(family, Tweedie):
+    if isinstance(family, sm_families.Tweedie):
         return [("Variance Power", f"{family.var_power:.4g}")]
-    if not isinstance(family, NegativeBinomial):
+    if not isinstance(family, sm_families.NegativeBinomial):
         return []
     origin = "estimated" if estimation.options.estimates_alpha else "given"
     facts = [("Shape", f"alpha = {family.alpha:.4g} ({origin})")]
