@@ -265,8 +265,7 @@ def test_satterthwaites_df_use_the_observed_hessian(reml, n_outlying):
     observed = hessian(lambda moved: at.moved(moved).deviance, at.covariance, moves)
     gradients = slopes(variances, at.covariance, moves)
     errors = 2 * np.einsum("ak,ak->k", gradients, np.linalg.solve(observed, gradients))
-    information = np.diag(at.information.sum(axis=0))
-    found = Satterthwaite.of(at, information, np.zeros(2, int), at.shared_root, np.inf)
+    found = Satterthwaite.of(at, np.zeros(2, int), at.shared_root, np.inf)
     assert_same(found.df(np.eye(N_TERMS)), 2 * variances(at.covariance) ** 2 / errors, 2e-3)
 
 

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from molarstats.arrays import TINY, Floats
+from molarstats.arrays import MANY_GROUPS, TINY, Floats
 
-_FEWEST_MERGED = 1000  # cells of a term
 # Cells are alike within these steps in log(1 + score) and in log precision.
 _SCORE_STEP, _PRECISION_STEP = 1 / 16, 1 / 2
 
@@ -24,7 +23,7 @@ class Tally:
     def of(cls, mean: Floats, precision: Floats, df: Floats | None = None) -> "Tally":
         """From cells (M, d) and their groups' `df` (M,). One without precision does not count."""
         squares, precision = (mean**2 * precision).T, precision.T
-        if len(mean) < _FEWEST_MERGED:
+        if len(mean) < MANY_GROUPS:
             return cls(1.0 * (precision > 0), squares, precision, None if df is None else df[None])
         terms, cells = np.nonzero(precision > 0)
         squares, precision = squares[terms, cells], precision[terms, cells]

@@ -4,14 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from molarstats.arrays import TINY, Bools, Floats
+from molarstats.arrays import NEGLIGIBLE, TINY, Bools, Floats
 from molarstats.groupfit.fits import GroupFits
 from molarstats.linalg import stacks
 from molarstats.linalg.roots import column_norms, row_squares, stacked_root
 from molarstats.linalg.solve import RANK_TOLERANCE
-
-# Two columns of a group are parallel if the squared sine of their angle is below this.
-_PARALLEL = 1e-18
 
 
 @dataclass(frozen=True)
@@ -108,6 +105,6 @@ def between_terms(fits: GroupFits, root: Floats) -> Bools:
         column, given = columns[:, :, term, None], columns[:, :, others]
         slopes = stacks.cross(column, given) / np.where(present, squares, np.inf)[:, None, others]
         left = row_squares((column - given * slopes).swapaxes(1, 2))
-        is_parallel = (left <= _PARALLEL * squares[:, term, None]) | ~present[:, term, None]
+        is_parallel = (left <= NEGLIGIBLE**2 * squares[:, term, None]) | ~present[:, term, None]
         between[term] = is_parallel.all(axis=0).any()
     return between

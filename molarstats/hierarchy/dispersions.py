@@ -12,7 +12,7 @@ from molarstats.groupfit.noise import has_dispersion, pooled_dispersion
 from molarstats.linalg.roots import apply, row_squares
 
 MOST_PRIOR_DF = 500.0  # as good as one dispersion for all groups
-CLEAR_EXCESS = 3.0  # standard errors by which Pearson's statistic must pass its expectation
+CLEAR_EXCESS = 3.0  # standard errors by which a variance must pass a value to be clearly larger
 
 
 @dataclass(frozen=True)
@@ -53,9 +53,8 @@ class Dispersions:
                 own = squares / np.where(df > 0, df, np.nan)
                 fits = replace(fits, dispersion=own, dispersion_df=df, perfect=is_exact)
         elif fits.may_be_noisier and not is_single:
-            total = df.sum()
-            limit = total + CLEAR_EXCESS * np.sqrt(2 * total)
-            if total >= 1 and np.sum(squares / fits.dispersion) > limit:
+            pearson = np.sum(squares / fits.dispersion)
+            if is_overdispersed(pearson, df.sum()):
                 return cls._overdispersed(fits, quadratic, df)
         return cls.own(fits, is_single)
 
@@ -109,6 +108,11 @@ class Dispersions:
             effect = max(np.average(own / variances, weights=df), TINY)
             fits = replace(fits, noise=fits.noise * max(min(1 / effect, most), absorbed, 1.0))
         return noise_from(fits, self.variances, self.df, ROBUST_PRIOR_DF)
+
+
+def is_overdispersed(pearson: float, df: float) -> bool:
+    """Whether Pearson's statistic clearly exceeds a chi-squared's mean: df + 3 sqrt(2 df)."""
+    return bool(df >= 1 and pearson > df + CLEAR_EXCESS * np.sqrt(2 * df))
 
 
 def is_estimated(fits: GroupFits) -> bool:

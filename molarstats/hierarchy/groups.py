@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from molarstats.arrays import TINY, Floats
+from molarstats.arrays import MOST_DF, TINY, Floats
 from molarstats.groupfit.effects import Noise, shape_at
 from molarstats.groupfit.fits import GroupFits, Quadratic
 from molarstats.hierarchy.coordinates import Coordinates
@@ -69,7 +69,7 @@ class Groups:
         own = np.where(np.isinf(df), np.inf, self.fits.df_resid)
         if np.isfinite(borrowed := self.dispersions.prior[1]):
             own = np.maximum(own, df - borrowed)
-        return np.minimum(self.noise.df, own + TAIL_PRIOR_DF).clip(None, 1e12)
+        return np.minimum(self.noise.df, own + TAIL_PRIOR_DF).clip(None, MOST_DF)
 
     @cached_property
     def shape(self) -> Floats | None:

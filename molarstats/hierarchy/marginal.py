@@ -11,14 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
-from molarstats.arrays import TINY, Floats
+from molarstats.arrays import NEGLIGIBLE, ROUNDING, TINY, Floats
 from molarstats.hierarchy.equations import Reduced
 from molarstats.hierarchy.solve import whiten
 from molarstats.linalg import stacks
 from molarstats.linalg.roots import add_diagonal, square_root
-
-# Relative to the largest, a smaller information is rounding; and so is a smaller noise variance.
-_RESOLUTION = 1e-15
 
 
 @dataclass(frozen=True)
@@ -69,7 +66,7 @@ class Profile:
         misfit -= products[rank + 1 :, rank + 1 :].sum()
         nobs -= rank * objective.reml
         df = max(nobs - n_outlying, 1.0)
-        scale = max(misfit / df, _RESOLUTION) if objective.estimates_scale else 1.0
+        scale = max(misfit / df, ROUNDING) if objective.estimates_scale else 1.0
         deviance = log_det + misfit / scale + df * np.log(scale) + nobs * np.log(2 * np.pi)
         deviance += objective.reml * log_information
         return Profile(solution, inverse, scale, df, misfit, float(deviance))
@@ -157,6 +154,11 @@ class Marginal(Profile):
         taken = stacks.cross(self.overlap, self.overlap)
         return np.subtract(information, taken, out=taken)
 
+    @cached_property
+    def information_sums(self) -> Floats:
+        """All groups' total (q, q)."""
+        return self.information.sum(axis=0)
+
     @property
     def own_information(self) -> Floats:
         """The diagonals (M, q) of Z' V^-1 Z."""
@@ -167,13 +169,13 @@ class Marginal(Profile):
         """The diagonals (M, q) of the restricted `information`; zero where rounding is all."""
         total = self.own_information
         left = total - np.einsum("gij,gij->gj", self.overlap, self.overlap)
-        return np.where(left > np.sqrt(_RESOLUTION) * total, left, 0.0)
+        return np.where(left > NEGLIGIBLE * total, left, 0.0)
 
     @cached_property
     def gradient(self) -> Floats:
         """Of the deviance in the covariance (q, q): sum Z'PZ - s s' / scale, for scores s."""
         scores = self.scores
-        gradient = self.information.sum(axis=0) - scores[:, :, 0].T @ scores[:, :, 0] / self.scale
+        gradient = self.information_sums - scores[:, :, 0].T @ scores[:, :, 0] / self.scale
         if scores.shape[2] > 1:
             gradient += scores[:, :, 1].T @ scores[:, :, 1]
         return add_diagonal(gradient, self.objective.penalty)
@@ -188,6 +190,6 @@ def _inverse_root(information: Floats) -> tuple[Floats, float]:
         inverse, pivots = np.linalg.inv(lower.T), np.diag(lower) ** 2
     except np.linalg.LinAlgError:
         pivots, vectors = np.linalg.eigh(scaled)
-        pivots = np.maximum(pivots, _RESOLUTION * pivots[-1])
+        pivots = np.maximum(pivots, ROUNDING * pivots[-1])
         inverse = vectors / np.sqrt(pivots)
     return inverse / sizes[:, None], float(np.log(pivots * sizes**2).sum())

@@ -9,12 +9,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from molarstats.arrays import Floats
+from molarstats.arrays import NEGLIGIBLE, Floats
 from molarstats.hierarchy.groups import column_means
 from molarstats.hierarchy.model import Fit
 from molarstats.hierarchy.optimizer import OptimizerSettings
 
-_NEGLIGIBLE = 1e-6  # of a column's standard deviation
 _GROUPS_FOR_A_MEAN = 10  # with fewer, a regression of the levels on their means is mostly luck
 
 
@@ -42,10 +41,10 @@ def _combinations(columns: Floats, level: int) -> Floats:
     """Combinations (d, e) of the means that vary between groups, beyond the group-level terms."""
     means = column_means(columns, level)
     within = columns - columns[:, :, [level]] * means[:, None]
-    is_constant = (within**2).sum(axis=(0, 1)) <= _NEGLIGIBLE**2 * (columns**2).sum(axis=(0, 1))
+    is_constant = (within**2).sum(axis=(0, 1)) <= NEGLIGIBLE**2 * (columns**2).sum(axis=(0, 1))
     change = np.eye(len(is_constant))[:, ~is_constant]
     change[is_constant] = -np.linalg.lstsq(
         means[:, is_constant], means[:, ~is_constant], rcond=None
     )[0]
     _, values, directions = np.linalg.svd(means @ change / np.sqrt(len(means)), full_matrices=False)
-    return change @ (directions[values > _NEGLIGIBLE] / values[values > _NEGLIGIBLE, None]).T
+    return change @ (directions[values > NEGLIGIBLE] / values[values > NEGLIGIBLE, None]).T

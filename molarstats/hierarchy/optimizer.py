@@ -10,13 +10,12 @@ from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
-from molarstats.arrays import Floats
+from molarstats.arrays import ROUNDING, Floats
 from molarstats.hierarchy.structures import Structure
 from molarstats.progress import track
 
 _ENOUGH = 1e-3  # the share of its promise that a step must keep
 _STIFFNESS = 3.0 ** np.arange(30)  # the factors on the curvature that are tried in turn
-_ROUNDING = 1e-13  # of the deviance, per row
 
 
 @dataclass(frozen=True)
@@ -79,7 +78,7 @@ def minimize(
     `curvature_of` is also told what the last step promised, which says how near the minimum is.
     A fit that `is_long` shows its progress.
     """
-    tolerance = max(control.tolerance, _ROUNDING * at.df)
+    tolerance = max(control.tolerance, ROUNDING * at.df)
     if not at.covariance.size:
         return at, Record(tolerance, 0.0, 0, 1, True)
     promised = np.inf

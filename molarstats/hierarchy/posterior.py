@@ -5,12 +5,12 @@ from scipy import special
 
 from molarstats.arrays import TINY, Bools, Floats
 from molarstats.hierarchy import solve
+from molarstats.hierarchy.dispersions import CLEAR_EXCESS
 from molarstats.hierarchy.equations import Pattern
 from molarstats.hierarchy.marginal import Marginal
 from molarstats.linalg import stacks
 from molarstats.linalg.roots import apply, square_root
 
-_NEAR_ZERO = 3.0  # standard errors within which a variance may be zero
 _FLAT_TERMS = 2.0  # the terms that a flat prior on such a standard deviation counts for
 _GRID = (np.arange(8) + 0.5) / 8  # standard deviations, over the largest
 
@@ -100,7 +100,7 @@ def kackar_harville(
     """
     curvature = np.maximum((information**2).sum(axis=0), TINY)
     added = 4 * information / curvature
-    reach = _NEAR_ZERO * np.sqrt(2 / curvature)
+    reach = CLEAR_EXCESS * np.sqrt(2 / curvature)
     near = slopes & (variances < reach) & information.any(axis=0)
     if near.any():
         changes = np.outer(_GRID**2, 3 * reach[near]) - variances[near]

@@ -6,7 +6,6 @@ deviance over the covariances that it allows.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
@@ -18,25 +17,11 @@ _MOST_INNER_STEPS = 50
 _NO_VARIANCE = 1e-6  # in units of its own error
 
 
-class Structure(Protocol):
-    def sums(self, matrix: Floats) -> Floats:
-        """A symmetric matrix's inner product (n,) with the change that each parameter makes."""
-
-    def penalty(self, covariance: Floats) -> float: ...
-
-    def penalty_slope(self, covariance: Floats) -> Floats:
-        """The penalty's gradient (q, q)."""
-
-    def best(
-        self, covariance: Floats, gradient: Floats, curvature: Floats, tolerance: float
-    ) -> tuple[Floats, float]:
-        """The covariance that minimises the model plus the penalty, and the fall it promises."""
-
-
 class Diagonal:
     """Independent terms. The parameters are their variances."""
 
     def sums(self, matrix: Floats) -> Floats:
+        """A symmetric matrix's inner product (n,) with the change that each parameter makes."""
         return np.diag(matrix)
 
     def curvature(self, left: Floats, right: Floats) -> Floats:
@@ -47,12 +32,16 @@ class Diagonal:
         return 0.0
 
     def penalty_slope(self, covariance: Floats) -> Floats:
+        """The penalty's gradient (q, q)."""
         return np.zeros_like(covariance)
 
     def best(
         self, covariance: Floats, gradient: Floats, curvature: Floats, tolerance: float
     ) -> tuple[Floats, float]:
-        """Non-negative least squares, if Newton's step would make a variance negative."""
+        """The covariance that minimises g't + t'Ht / 2 plus the penalty, and the fall it promises.
+
+        Here that is non-negative least squares, if Newton's step t would make a variance negative.
+        """
         sizes = np.sqrt(np.diag(curvature))
         current = np.diag(covariance)
         wanted = (current - solve_scaled(curvature, gradient)) * sizes
@@ -115,18 +104,18 @@ class Correlated:
         padded = covariance + np.diag(self.resolution)
         return self.weight * (np.diag(1 / np.diag(padded)) - np.linalg.inv(padded))
 
-    def _penalty_derivatives(self, covariance: Floats) -> tuple[Floats, Floats]:
+    def _penalty_curvature(self, covariance: Floats) -> Floats:
         rows, columns, _ = self._entries
         padded = covariance + np.diag(self.resolution)
-        inverse, reciprocal = np.linalg.inv(padded), 1 / np.diag(padded)
-        curvature = self.curvature(inverse[None], inverse[None])
-        curvature -= np.diag((rows == columns) * reciprocal[rows] ** 2)
-        return self.weight * self.sums(np.diag(reciprocal) - inverse), self.weight * curvature
+        inverse = np.linalg.inv(padded)[None]
+        of_variances = np.diag((rows == columns) / np.diag(padded)[rows] ** 2)
+        return self.weight * (self.curvature(inverse, inverse) - of_variances)
 
     def best(
         self, covariance: Floats, gradient: Floats, curvature: Floats, tolerance: float
     ) -> tuple[Floats, float]:
-        rows, columns, copies = self._entries
+        """Newton's step if it gives a covariance; else Newton's method on an unbounded root."""
+        rows, columns, _ = self._entries
         current = covariance[rows, columns]
 
         def model(candidate: Floats) -> float:
@@ -134,51 +123,59 @@ class Correlated:
             return float(step @ (gradient + curvature @ step / 2)) + self.penalty(candidate)
 
         # In these units every variance has the same curvature.
-        sizes = np.sqrt(np.diag(curvature))
-        units = np.sqrt(1 / sizes[rows == columns])
-        areas = units[:, None] * units
-        unconstrained = current - solve_scaled(curvature, gradient)
-        values, vectors = np.linalg.eigh(self._matrix(unconstrained) / areas)
-        before = self.penalty(covariance)
+        units = np.diag(curvature)[rows == columns] ** -0.25
+        areas = np.outer(units, units)
+        unconstrained = self._matrix(current - solve_scaled(curvature, gradient))
+        values, vectors = np.linalg.eigh(unconstrained / areas)
         if values[0] >= 0 and not self.weight:
-            return self._matrix(unconstrained), -model(self._matrix(unconstrained))
-        clipped = (
-            vectors * np.abs(values).clip(None, np.where(values < 0, 1.0, np.inf))
-        ) @ vectors.T
-        found, value = covariance, before
-        if (other := model(clipped * areas)) < before:
-            found, value = clipped * areas, other
-        # Newton's method on a triangular root, which has no boundary, in the eigenvectors' basis.
-        same_column = columns[:, None] == columns
+            return unconstrained, -model(unconstrained)
+        reflected = (vectors * np.maximum(values, np.minimum(-values, 1.0))) @ vectors.T
+        found = min(covariance, reflected * areas, key=model)
+        before = self.penalty(covariance)
+        value = model(found)
         for _ in range(_MOST_INNER_STEPS):
-            slope, curved = gradient + curvature @ (found[rows, columns] - current), curvature
-            if self.weight:
-                more_slope, more_curved = self._penalty_derivatives(found)
-                slope, curved = slope + more_slope, curved + more_curved
-            values, vectors = np.linalg.eigh(found / areas)
-            axes, values = units[:, None] * vectors[:, ::-1], values[::-1]
-            # A zero root is a saddle if the deviance falls in any direction, so step off it.
-            is_zero, steepness = values < _NO_VARIANCE, self._matrix(slope / copies)
-            if is_zero.sum() > 1:
-                idle = axes[:, is_zero]
-                axes[:, is_zero] = idle @ np.linalg.eigh(idle.T @ steepness @ idle)[1]
-            turned = axes.T @ steepness @ axes
-            root = axes * np.sqrt(np.maximum(values, -0.5 * np.diag(turned) * is_zero).clip(0))
-            left, right = axes[:, rows], root[:, columns]
-            jacobian = left[rows] * right[columns] + left[columns] * right[rows]
-            hessian = jacobian.T @ curved @ jacobian + 2 * turned[rows][:, rows] * same_column
-            step = _descent(hessian, slope @ jacobian)
-            move = axes @ np.tril(self._matrix(step))
+            slope = gradient + curvature @ (found[rows, columns] - current)
+            root, move = self._newton_on_root(found, slope, curvature, units)
             for _ in range(_MOST_INNER_STEPS):
                 candidate = (root + move) @ (root + move).T
                 if (fall := value - model(candidate)) > -tolerance / 100:
                     break
                 move /= 2
             if fall > 0:
-                found, value = candidate, value - fall
+                found = candidate
+                value -= fall
             if fall < max(tolerance, 1e-2 * (before - value)) / 10:
                 break
         return found, before - value
+
+    def _newton_on_root(
+        self, covariance: Floats, slope: Floats, curvature: Floats, units: Floats
+    ) -> tuple[Floats, Floats]:
+        """A root L (q, q), triangular on the covariance's own axes, and Newton's move of it.
+
+        With J the derivative of L L' and G the slope as a matrix, the Hessian in L is J'HJ + 2 G.
+        """
+        rows, columns, copies = self._entries
+        if self.weight:
+            slope = slope + self.sums(self.penalty_slope(covariance))
+            curvature = curvature + self._penalty_curvature(covariance)
+        values, vectors = np.linalg.eigh(covariance / np.outer(units, units))
+        values = values[::-1]
+        axes = units[:, None] * vectors[:, ::-1]
+        steepness = self._matrix(slope / copies)
+        # A zero root is a saddle if the deviance falls in any direction, so step off it.
+        is_zero = values < _NO_VARIANCE
+        if is_zero.sum() > 1:
+            idle = axes[:, is_zero]
+            axes[:, is_zero] = idle @ np.linalg.eigh(idle.T @ steepness @ idle)[1]
+        turned = axes.T @ steepness @ axes
+        root = axes * np.sqrt(np.maximum(values, -0.5 * np.diag(turned) * is_zero).clip(0))
+        left = axes[:, rows]
+        right = root[:, columns]
+        jacobian = left[rows] * right[columns] + left[columns] * right[rows]
+        hessian = jacobian.T @ curvature @ jacobian
+        hessian += 2 * turned[rows][:, rows] * (columns[:, None] == columns)
+        return root, axes @ np.tril(self._matrix(_descent(hessian, slope @ jacobian)))
 
 
 @dataclass(frozen=True)
@@ -247,6 +244,9 @@ class Blocks:
             if total - before <= 1e-4 * total + tolerance / 100:
                 break
         return found, total
+
+
+Structure = Diagonal | Correlated | Blocks
 
 
 def _descent(hessian: Floats, gradient: Floats) -> Floats:

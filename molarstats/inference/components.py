@@ -26,7 +26,7 @@ def deviation_limits(linear: Linear, reported: Floats, alpha: float) -> Floats:
     rows = reported[np.ix_(varying, varying)]
     variances = np.einsum("ij,jk,ik->i", rows, at.covariance, rows)
     curvature = expected_curvature(at, structure)
-    errors = variance_errors(at, rows, structure, curvature, at.information.sum(axis=0))
+    errors = variance_errors(at, rows, structure, curvature)
     # A term that was taken to be common is centred on what one scoring step would give it.
     squares = (at.cell_information**2).sum(axis=0)
     step = -np.diag(at.gradient) / squares.clip(TINY) * np.diag(rows) ** 2
@@ -41,21 +41,17 @@ def deviation_limits(linear: Linear, reported: Floats, alpha: float) -> Floats:
 
 
 def variance_errors(
-    at: Marginal | JointMarginal,
-    rows: Floats,
-    structure: Structure,
-    curvature: Floats,
-    information: Floats,
+    at: Marginal | JointMarginal, rows: Floats, structure: Structure, curvature: Floats
 ) -> Floats:
     """Standard errors (k,) of the relative variances of `rows` (k, q), by the delta method.
 
     All variances count as estimated, with the covariance 2 / `curvature`; so does any scale, which
-    moves with them by their total `information` (q, q).
+    moves with them by their total information.
     """
     variances = np.einsum("ij,jk,ik->i", rows, at.covariance, rows)
     slopes = np.array([structure.sums(np.outer(row, row)) for row in rows])
     of_scale = at.objective.estimates_scale / at.df
-    slopes -= of_scale * np.outer(variances, structure.sums(information))
+    slopes -= of_scale * np.outer(variances, structure.sums(at.information_sums))
     squares = np.einsum("kn,nk->k", slopes, solve_scaled(curvature, slopes.T))
     return np.sqrt(2 * (squares + of_scale * variances**2))
 

@@ -7,7 +7,7 @@ depend on the group's own estimate keeps the level, so the other groups may choo
 import numpy as np
 from scipy import special
 
-from molarstats.arrays import Floats
+from molarstats.arrays import MOST_DF, Floats
 from molarstats.deferred import stats
 from molarstats.groupfit.fits import GroupFits
 
@@ -31,7 +31,7 @@ def exact_intervals(fits: GroupFits, errors: Floats, alpha: float) -> tuple[Floa
     n_others = np.maximum(usable.sum(axis=0) - 1, 1)
     prior = np.maximum(scatter - noise, 0.0) + np.pi / 2 * np.maximum(scatter, noise) / n_others
 
-    df = np.broadcast_to(np.clip(df, 1e-3, 1e12)[:, None], errors.shape)
+    df = np.broadcast_to(np.clip(df, 1e-3, MOST_DF)[:, None], errors.shape)
     half_width = errors * stats.t.isf(alpha / 2, df[:, :1])
     lower, upper = fits.params - half_width, fits.params + half_width
     guided = usable & (prior > 0) & (reference > 0) & (errors > 0)

@@ -4,7 +4,6 @@ Given those that cross the main groups, the groups are independent, and the erro
 hold. What the crossing ones add is known from the joint fit.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -15,7 +14,7 @@ from molarstats.design.rows import EffectRows
 from molarstats.fusion.base import Covariance, Fusion
 from molarstats.hierarchy.joint.model import JointFit
 from molarstats.inference.satterthwaite import Satterthwaite
-from molarstats.inference.uncertainty import Uncertainty
+from molarstats.inference.uncertainty import Df, Uncertainty, blended_df
 from molarstats.linalg.roots import row_squares
 from molarstats.linalg.solve import generalized_inverse
 
@@ -52,25 +51,14 @@ def with_groupings(found: Uncertainty, fusion: Fusion, trusts_model: bool) -> Un
     robust = inverse @ found.cells.working(np.hstack([found.shared_root, joint.added_root]))
     values, vectors = np.linalg.eigh(robust @ robust.T)
     total = root @ vectors * np.sqrt(values.clip(1))
-    return Uncertainty(cells, cell_df, total, partial(_blended_df, df, found.df, root, total))
+    return Uncertainty(cells, cell_df, total, partial(blended_df, root, total, df, found.df))
 
 
-def _by_model(fusion: Fusion) -> tuple[Floats, Callable[[Floats], Floats]]:
+def _by_model(fusion: Fusion) -> tuple[Floats, Df]:
     joint = fusion.joint
     assert joint is not None
     root = joint.shared_root if fusion.shared_root is None else fusion.shared_root
     return root, Satterthwaite(joint.shared_root, joint.slopes, joint.scale_df).df
-
-
-def _blended_df(
-    of_model: Callable, of_sandwich: Callable, root: Floats, total: Floats, contrasts: Floats
-) -> Floats:
-    """The harmonic mean, by the shares of the model's variance (`root`) and the sandwich's excess.
-
-    Both come from the same residuals, so unlike Satterthwaite's sum this never exceeds the larger.
-    """
-    share = row_squares(contrasts @ root) / row_squares(contrasts @ total).clip(TINY)
-    return 1 / (share / of_model(contrasts) + (1 - share) / of_sandwich(contrasts))
 
 
 def _cells(cells: Covariance, joint: JointFit, root: Floats) -> Covariance:
@@ -85,7 +73,7 @@ def _cells(cells: Covariance, joint: JointFit, root: Floats) -> Covariance:
     return replace(cells, loading=loading, own=cells.own + made @ main.added @ made.T)
 
 
-def _cell_df(cells: Covariance, joint: JointFit, df: Callable[[Floats], Floats]) -> Floats:
+def _cell_df(cells: Covariance, joint: JointFit, df: Df) -> Floats:
     """What crossing groupings add to a cell (M, d) has the shared error's degrees of freedom."""
     share = (row_squares(joint.added_root) / cells.variances().clip(TINY)).clip(1e-6, 1)
     return df(np.eye(len(joint.added_root))) / share**2

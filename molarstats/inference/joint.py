@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from molarstats.arrays import TINY, Floats
+from molarstats.arrays import MOST_DF, ROUNDING, TINY, Floats
 from molarstats.deferred import stats
 
 # "F" suits a covariance that is known up to a few variances; "Hotelling" one estimated whole.
@@ -16,7 +16,6 @@ Reference = Literal["chi2", "F", "Hotelling"]
 # critical value by more than half, and at one each there is no test at all.
 DF_TO_INVERT = 3.0
 LARGE_DF = 1e6
-_LEAST_VARIANCE = 1e-13  # beside the largest; a smaller one is rounding
 
 
 @dataclass(frozen=True)
@@ -58,8 +57,8 @@ def joint_test(
     """
     size = len(effect)
     directions, variances = _independent(root, plain_root)
-    squares, df = (directions @ effect) ** 2, np.minimum(df_of(directions), 1e12)
-    rank = int((variances > _LEAST_VARIANCE * variances.max()).sum())
+    squares, df = (directions @ effect) ** 2, np.minimum(df_of(directions), MOST_DF)
+    rank = int((variances > ROUNDING * variances.max()).sum())
     variances = variances.clip(TINY)
     wishart_df = 1 / float(np.mean(1 / df))
     is_scant = reference == "Hotelling" and wishart_df < DF_TO_INVERT * size

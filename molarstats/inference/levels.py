@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from molarstats.arrays import TINY, Bools, Floats
+from molarstats.arrays import NEGLIGIBLE, TINY, Bools, Floats
 from molarstats.deferred import stats
 from molarstats.fusion.base import Fusion
 from molarstats.groupfit.effects import Noise, shape_at
@@ -18,8 +18,6 @@ from molarstats.groupfit.fits import GroupFits, Quadratic
 from molarstats.inference.deviations import Estimates
 from molarstats.inference.heterogeneity import Heterogeneity, as_chi_squared
 from molarstats.linalg.roots import apply, householder, row_squares
-
-_LOST = 1e-7  # of a column's length; what a projection leaves below this is rounding
 
 
 @dataclass(frozen=True)
@@ -70,7 +68,7 @@ class LevelEvidence:
         level = table[:, :, fits.intercept]  # a view, which follows the changes to the table
         whole = row_squares(level)
         _project_out(table, slopes.outlying & is_slope)
-        is_left = row_squares(level) > _LOST**2 * whole
+        is_left = row_squares(level) > NEGLIGIBLE**2 * whole
         if (shape := shape_at(noise, fits, quadratic.root)) is not None:
             table /= np.sqrt(_effects(level, whiten, shape))[:, None, None]
         level = level * is_left[:, None] / slopes.basis[fits.intercept, fits.intercept]
@@ -106,7 +104,7 @@ class LevelEvidence:
     def _decomposed(self, columns: Floats) -> tuple[Floats, Floats, Floats]:
         """The SVD of `columns` (M, d, d) over all groups: (M, d, rank), (rank,) and (d, d)."""
         left, values, right = np.linalg.svd(np.concatenate(columns), full_matrices=False)
-        kept = values > _LOST * np.linalg.norm(self.columns, axis=(0, 1)).max()
+        kept = values > NEGLIGIBLE * np.linalg.norm(self.columns, axis=(0, 1)).max()
         return left.reshape(*columns.shape[:2], -1)[:, :, kept], values[kept], right.T
 
     def adjusted(self, intercept: int) -> Estimates:
@@ -165,7 +163,7 @@ def _effects(level: Floats, whiten: Floats, shape: Floats) -> Floats:
     """
     along = apply(whiten.swapaxes(1, 2), level)
     excess = np.einsum("gi,gi->g", apply(shape, along), along) - row_squares(along)
-    return np.maximum(1 + excess / row_squares(level).clip(TINY), _LOST)
+    return np.maximum(1 + excess / row_squares(level).clip(TINY), NEGLIGIBLE)
 
 
 def _project_out(table: Floats, outlying: Bools) -> None:
@@ -175,5 +173,5 @@ def _project_out(table: Floats, outlying: Bools) -> None:
         part = table[groups]
         left, values, _ = np.linalg.svd(part[:, :, :-1] * outlying[groups, None], False)
         sizes = np.linalg.norm(part[:, :, :-1], axis=(1, 2))
-        left *= (values > _LOST * sizes[:, None])[:, None]
+        left *= (values > NEGLIGIBLE * sizes[:, None])[:, None]
         table[groups] = part - left @ (left.swapaxes(1, 2) @ part)

@@ -69,8 +69,7 @@ class Linear:
         scale_df = at.df if at.objective.estimates_scale else np.inf
         if self.groups.fits.noise is not None:
             scale_df = self.groups.noise.df.sum()
-        information = np.diag(at.information.sum(axis=0))
-        return Satterthwaite.of(at, information, self.model.blocks, self.shared_root, scale_df)
+        return Satterthwaite.of(at, self.model.blocks, self.shared_root, scale_df)
 
     @cached_property
     def _shape(self) -> Floats | None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from molarstats.arrays import TINY, Bools, Floats
+from molarstats.arrays import MOST_DF, TINY, Bools, Floats
 from molarstats.fusion.base import Fusion
 from molarstats.fusion.median import weighted_median
 from molarstats.fusion.mixture import Mixture
@@ -42,7 +42,7 @@ def median_errors(
     covariance = if_equal * np.sqrt(np.outer(variances / least, variances / least))
     between = 1 - least / np.maximum(variances, least)
     others = np.maximum(np.count_nonzero(votes, axis=0) - 1, 1)
-    df = 1 / np.maximum(between**2 / others + (1 - between) ** 2 / noise.df.sum(), 1e-12)
+    df = 1 / np.maximum(between**2 / others + (1 - between) ** 2 / noise.df.sum(), 1 / MOST_DF)
     if voted.all():
         return covariance, df
     # The group that is the median differs from it by rounding, which has no sign.

@@ -1,13 +1,12 @@
 """Errors of `mixed`, which trusts its model, and of `molar` and `adaptive`, which chose theirs."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from scipy import special
 
-from molarstats.arrays import TINY, Floats
+from molarstats.arrays import MOST_DF, TINY, Floats
 from molarstats.fusion.adaptive.propagation import Posterior, Sites
 from molarstats.fusion.base import Fusion
 from molarstats.fusion.median import MOST_DEVIATING_WEIGHT
@@ -23,7 +22,7 @@ from molarstats.hierarchy.marginal import Marginal
 from molarstats.inference.linear import Linear
 from molarstats.inference.median import median_errors, own_deviations
 from molarstats.inference.sandwich import Sandwich, kenward_roger
-from molarstats.inference.uncertainty import Uncertainty, cell_df
+from molarstats.inference.uncertainty import Df, Uncertainty, cell_df
 from molarstats.linalg.roots import row_squares, square_root
 
 
@@ -76,7 +75,7 @@ def _by_sandwich(
     modelled: Floats | None,
     observed: Floats | None,
     factors: Floats | float,
-) -> tuple[Floats, Callable[[Floats], Floats]]:
+) -> tuple[Floats, Df]:
     """A variance chosen to be zero is not known to be, so the shared errors are a sandwich.
 
     Gives the root (d, r), with working rows scaled by `factors` (d,), and the df of contrasts.
@@ -91,7 +90,7 @@ def _by_sandwich(
         ratio = np.linalg.pinv(model_root / sizes) @ (observed / sizes)
         left, values, _ = np.linalg.svd(ratio, full_matrices=False)
         root = (left * values) @ left.T @ root
-    model_df = fits.n_groups - 1 or min(groups.noise.df.sum(), 1e12)
+    model_df = fits.n_groups - 1 or min(groups.noise.df.sum(), MOST_DF)
     root = (groups.coordinates.basis * factors) @ working @ root
     return root, partial(sandwich.df, model_root, model_df)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from molarstats.arrays import TINY, Bools, Floats
+from molarstats.arrays import MOST_DF, TINY, Bools, Floats
 from molarstats.deferred import stats
 from molarstats.fusion.median import own_votes, weighted_median
 from molarstats.groupfit.fits import GroupFits
@@ -55,7 +55,7 @@ def paper_intervals(
     else:
         reach = _median_reach(ballots * close, np.nan_to_num(errors, nan=1.0), far_weight, quantile)
         close = close & np.isfinite(reach)
-    own_reach = errors * stats.t.isf(alpha / 4, np.minimum(noise.df, 1e12))[:, None]
+    own_reach = errors * stats.t.isf(alpha / 4, np.minimum(noise.df, MOST_DF))[:, None]
     center, reach = np.where(close, median, fits.params), np.where(close, reach, own_reach)
     spread, is_separated = _check_separation(distance, noise.df, close & (ballots > 0))
     return PaperIntervals(center - reach, center + reach, spread, is_separated, far_weight)
@@ -82,7 +82,7 @@ def _check_separation(distance: Floats, df: Floats, close: Bools) -> tuple[float
     """If deviations are zero or large, the close cells scatter no more than noise does."""
     if not close.any():
         return 1.0, True
-    df = np.broadcast_to(np.minimum(df, 1e12)[:, None], close.shape)[close]
+    df = np.broadcast_to(np.minimum(df, MOST_DF)[:, None], close.shape)[close]
     squares = special.ndtri(special.stdtr(df, -distance[close])) ** 2
     spread = float(squares.mean())
     return spread, spread < 1.05 or stats.chi2.sf(squares.sum(), len(squares)) > 0.002

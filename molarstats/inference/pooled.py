@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from molarstats.arrays import Floats
+from molarstats.arrays import MOST_DF, Floats
 from molarstats.fusion.base import Covariance, Fusion
 from molarstats.groupfit.effects import Noise, sandwiched, shape_at
 from molarstats.groupfit.fits import GroupFits
@@ -20,7 +20,7 @@ def uncertainty(fits: GroupFits, fusion: Fusion, noise: Noise, votes: Floats) ->
     if shape is not None or np.isinf(fits.dispersion_df).all():
         influence = (quadratic.root @ basis).swapaxes(1, 2)
         shared = np.tensordot(noise.dispersion, sandwiched(influence, shape), 1)
-        df = min(float(noise.df.sum()), 1e12)
+        df = min(float(noise.df.sum()), MOST_DF)
     else:
         shared = np.eye(basis.shape[1]) * np.sum(quadratic.pearson + row_squares(residual)) / df
     # A robust covariance comes from the rows' own residuals, where they were at hand.

@@ -5,13 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from molarstats.arrays import Floats, Ints
+from molarstats.arrays import MANY_GROUPS, NEGLIGIBLE, Floats, Ints
 from molarstats.deferred import stats
 
 _DRAWS = 4000  # which puts a 2.5% tail within 0.25%
-_MOST_GROUPS = 1000  # whose ranks are all kept; with more, a count of groups is nearly normal
 _DRAWS_OF_MANY = 40
-_TIED = 1e-8  # in standard errors
 
 
 def ranks(estimate: Floats, own: Floats, shared: Floats, alpha: float) -> tuple[Ints, Ints, Ints]:
@@ -21,9 +19,10 @@ def ranks(estimate: Floats, own: Floats, shared: Floats, alpha: float) -> tuple[
     standard normal vector. Groups that cannot differ tie, and get the range of their ranks.
     """
     unit = np.sqrt(np.median(own**2 + (shared**2).sum(axis=1))) or 1.0
-    estimate = np.rint((estimate - np.median(estimate)) / (unit * _TIED)) * _TIED
+    estimate = np.rint((estimate - np.median(estimate)) / (unit * NEGLIGIBLE)) * NEGLIGIBLE
+    own = own / unit
     # An error that all groups share moves no rank.
-    own, shared = own / unit, np.rint((shared - shared.mean(axis=0)) / (unit * _TIED)) * _TIED
+    shared = np.rint((shared - shared.mean(axis=0)) / (unit * NEGLIGIBLE)) * NEGLIGIBLE
     order = np.argsort(estimate, kind="stable")  # so that the groups' names decide nothing
     estimate, own, shared = estimate[order], own[order], shared[order]
     generator = np.random.default_rng(0)
@@ -32,7 +31,7 @@ def ranks(estimate: Floats, own: Floats, shared: Floats, alpha: float) -> tuple[
         common = generator.standard_normal((size, shared.shape[1])) @ shared.T
         return estimate + common + own * generator.standard_normal((size, len(own)))
 
-    if len(own) <= _MOST_GROUPS:
+    if len(own) <= MANY_GROUPS:
         draws = draw(_DRAWS)
         lower, upper = (
             np.quantile(stats.rankdata(draws, ties, axis=1), p, axis=0, method="inverted_cdf")
@@ -48,7 +47,10 @@ def ranks(estimate: Floats, own: Floats, shared: Floats, alpha: float) -> tuple[
 def _among_many(
     estimate: Floats, error: Floats, draw: Callable[[int], Floats], alpha: float
 ) -> tuple[Floats, Floats]:
-    """Count the others below each end of a level's interval, and add the counts' own scatter."""
+    """Count the others below each end of a level's interval, and add the counts' own scatter.
+
+    Among many groups, such a count is nearly normal.
+    """
     quantile = -special.ndtri(alpha / 2)
     points = (estimate - quantile * error, estimate, estimate + quantile * error)
     orders = [np.argsort(point) for point in points]  # sorted searches stay in cache

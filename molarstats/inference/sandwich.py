@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from molarstats.arrays import TINY, Floats
+from molarstats.arrays import MOST_DF, TINY, Floats
 from molarstats.hierarchy.curvature import expected_curvature
 from molarstats.hierarchy.marginal import Marginal
 from molarstats.hierarchy.structures import Correlated, solve_scaled
@@ -96,7 +96,7 @@ class Sandwich:
         overlaps = ((each @ each.swapaxes(1, 2)) ** 2).sum(axis=(1, 2))
         of_scores = (shares * (shares - 2 * absorbed)).sum(axis=0) + overlaps
         of_model = _MODEL_WEIGHT * absorbed.sum(axis=0) / np.sqrt(model_df)
-        return 1 / np.maximum((np.sqrt(of_scores.clip(0)) + of_model) ** 2, 1e-12)
+        return 1 / np.maximum((np.sqrt(of_scores.clip(0)) + of_model) ** 2, 1 / MOST_DF)
 
 
 def kenward_roger(at: Marginal) -> Floats | float:

@@ -1,24 +1,14 @@
 """Satterthwaite's degrees of freedom for the model's own covariance, as in lmerTest."""
 
 from dataclasses import dataclass
-from typing import Protocol, Self
 
 import numpy as np
 
-from molarstats.arrays import TINY, Floats, Ints
-from molarstats.hierarchy.curvature import jacobian, root_and_moves
-from molarstats.hierarchy.optimizer import Profiled
+from molarstats.arrays import MOST_DF, TINY, Floats, Ints
+from molarstats.hierarchy.hessian import RootParameters
+from molarstats.hierarchy.joint.marginal import JointMarginal
+from molarstats.hierarchy.marginal import Marginal
 from molarstats.linalg.roots import row_squares
-
-
-class Fitted(Profiled, Protocol):
-    """`inverse` (r, r) is a root of the shared vector's covariance, relative to the `scale`."""
-
-    @property
-    def inverse(self) -> Floats: ...
-    @property
-    def scale(self) -> float: ...
-    def moved(self, covariance: Floats) -> Self: ...
 
 
 @dataclass(frozen=True)
@@ -41,21 +31,19 @@ class Satterthwaite:
 
     @classmethod
     def of(
-        cls, at: Fitted, information: Floats, blocks: Ints, root: Floats, scale_df: float
+        cls, at: Marginal | JointMarginal, blocks: Ints, root: Floats, scale_df: float
     ) -> "Satterthwaite":
-        """By the observed Hessian. `information` and `blocks` are as in `root_and_moves`."""
-        factor, moves = root_and_moves(at.covariance, information, blocks)
+        """By the observed Hessian. `blocks` is as in `RootParameters.of`."""
         rank = len(at.inverse)
         relative = np.linalg.inv(at.inverse)
 
-        def gradient_and_covariance(change: Floats) -> Floats:
-            moved = factor + np.tensordot(change, moves, 1)
-            there = at.moved(moved @ moved.T)
-            gradient = 2 * np.einsum("ij,kij->k", there.gradient @ moved, moves)
+        def shared_and_gradient(_: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+            there = at.moved(covariance)
             shared = relative @ there.inverse
-            return np.append(gradient, shared @ shared.T * (there.scale / at.scale))
+            return shared @ shared.T * (there.scale / at.scale), 2 * there.gradient
 
-        hessian, slopes = np.split(jacobian(gradient_and_covariance, len(moves)), [len(moves)], 1)
+        parameters = RootParameters.of(at.covariance, at.information_sums, blocks)
+        slopes, hessian = np.hsplit(parameters.differences(shared_and_gradient), [rank**2])
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
         kept = values > 1e-4 * values.max(initial=0.0) / max(len(values), 1) ** 2
         slopes = (vectors[:, kept] / np.sqrt(values[kept])).T @ slopes
@@ -65,4 +53,4 @@ class Satterthwaite:
         units = contrasts @ self.root
         units /= np.sqrt(row_squares(units)).clip(TINY)[:, None]
         changes = np.einsum("nkj,kj->kn", units @ self.slopes, units)
-        return 1 / np.clip(row_squares(changes) + 1 / self.scale_df, 1e-12, 1.0)
+        return 1 / np.clip(row_squares(changes) + 1 / self.scale_df, 1 / MOST_DF, 1.0)

@@ -6,13 +6,15 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from molarstats.arrays import TINY, Bools, Floats, Ints
+from molarstats.arrays import MOST_DF, TINY, Bools, Floats, Ints
 from molarstats.fusion.base import Covariance
 from molarstats.groupfit.effects import Noise, sandwiched
 from molarstats.groupfit.fits import GroupFits
 from molarstats.linalg.roots import row_squares, square_root, stacked_root
 from molarstats.linalg.solve import RANK_TOLERANCE, generalized_inverse
 from molarstats.survey.populations import sampled_shares
+
+Df = Callable[[Floats], Floats]  # from contrasts (k, d) to their degrees of freedom (k,)
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Uncertainty:
     cells: Covariance
     own_df: Floats
     shared_root: Floats
-    df: Callable[[Floats], Floats]
+    df: Df
     common: Bools | None = None
 
     @classmethod
@@ -94,15 +96,8 @@ class Uncertainty:
         cells = replace(self.cells, shared=self.cells.shared + working @ working.T)
         total = np.hstack([self.shared_root, root])
 
-        def blended(before: Floats, old: Floats, new: Floats) -> Floats:
-            share = old / new.clip(TINY)
-            return 1 / (share / before + (1 - share) / df)
-
-        def shared_df(rows: Floats) -> Floats:
-            variances = row_squares(rows @ self.shared_root), row_squares(rows @ total)
-            return blended(self.df(rows), *variances)
-
-        cell_df = blended(self.cell_df, self.errors**2, cells.variances())
+        cell_df = _blended(self.errors**2, cells.variances(), self.cell_df, df)
+        shared_df = partial(blended_df, self.shared_root, total, self.df, lambda _: np.array(df))
         return Uncertainty(cells, cell_df, total, shared_df)
 
     def of_rows(self, exog: Floats, groups: Ints, deviations: Floats) -> Floats:
@@ -125,18 +120,33 @@ class Uncertainty:
         return variances
 
 
+def _blended(part: Floats, total: Floats, of_part: Floats, of_rest: Floats | float) -> Floats:
+    """The harmonic mean of two df, by the shares of a `part` of a variance and of the rest.
+
+    Both come from the same residuals, so unlike Satterthwaite's sum this never exceeds the larger.
+    """
+    share = part / total.clip(TINY)
+    return 1 / (share / of_part + (1 - share) / of_rest)
+
+
+def blended_df(part: Floats, total: Floats, of_part: Df, of_rest: Df, contrasts: Floats) -> Floats:
+    """`_blended` for `contrasts` (k, d), given roots (d, any) of the `part` and of the `total`."""
+    variances = row_squares(contrasts @ part), row_squares(contrasts @ total)
+    return _blended(*variances, of_part(contrasts), of_rest(contrasts))
+
+
 def _mixed_df(root: Floats, df: Floats, contrasts: Floats) -> Floats:
     """The harmonic mean of the terms' df, by their shares of each contrast's variance."""
     shares = contrasts**2 * row_squares(root) + TINY
     shares /= shares.sum(axis=1, keepdims=True)
-    return 1 / (shares @ (1 / df.clip(None, 1e12)))
+    return 1 / (shares @ (1 / df.clip(None, MOST_DF)))
 
 
 def cell_df(covariance: Covariance, own_noise: Floats, noise: Noise) -> Floats:
     """Satterthwaite's degrees of freedom (M, d), given the variance that a group's noise makes."""
     own_share = np.minimum(own_noise / np.maximum(covariance.variances(), TINY), 1.0)
     inverse_df = own_share**2 / noise.df[:, None] + (1 - own_share) ** 2 / noise.df.sum()
-    return 1 / np.maximum(inverse_df, 1e-12)
+    return 1 / np.maximum(inverse_df, 1 / MOST_DF)
 
 
 def pooled_root(root: Floats, dispersion: Floats) -> Floats:

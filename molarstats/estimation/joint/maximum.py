@@ -23,7 +23,7 @@ from molarstats.groupfit.fits import GroupFits
 from molarstats.groupfit.likelihoods import exact_constant
 from molarstats.groupfit.serial import Rho, Series
 from molarstats.groupfit.source import MemorySource, RowSource, Totals
-from molarstats.hierarchy.dispersions import CLEAR_EXCESS, Dispersions
+from molarstats.hierarchy.dispersions import Dispersions, is_overdispersed
 from molarstats.hierarchy.glm.iteration import IterationState
 from molarstats.hierarchy.joint.design import Design, Layout, Term
 from molarstats.hierarchy.joint.laplace import RowFit, RowModel, laplace
@@ -207,7 +207,7 @@ class Problem:
         rows = source.rows
         terms = families.row_terms(source.family, rows.endog, fit.params[:, 0])
         spent = fit.variances @ (fit.working.weights / source.dispersion) + len(fit.at.solution)
-        df = max(source.model.nobs - spent, 1.0)
+        df = max(source.model.nobs - float(spent), 1.0)
         squares = terms.deviance if self.options.scale == "dev" else terms.pearson**2
         pearson = float(source.weights @ squares / df)
         if self.estimates_dispersion:
@@ -218,7 +218,7 @@ class Problem:
             and not is_binary
             and METHODS[self.options.method].allows_overdispersion
         )
-        return pearson if is_open and pearson > 1 + CLEAR_EXCESS * np.sqrt(2 / df) else None
+        return pearson if is_open and is_overdispersed(pearson * df, df) else None
 
     def _objective(self, fit: RowFit) -> Callable[[float], float]:
         """Laplace's approximation by the log of alpha or of the dispersion, near this fit.

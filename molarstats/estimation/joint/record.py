@@ -71,9 +71,7 @@ def finished(
             added = at.own_posterior() - known.own_posterior() * (at.scale / known.scale)
             joint = replace(joint, terms=terms | {0: replace(terms[0], added=added)})
     if method.trusts_model or method.is_one_fit or not joint.is_nested:
-        found = Satterthwaite.of(
-            at, np.diag(at.information_sums), maximum.model.blocks, root, scale_df
-        )
+        found = Satterthwaite.of(at, maximum.model.blocks, root, scale_df)
         joint = replace(joint, slopes=found.slopes)
     deviations = (
         terms[0].modes @ (terms[0].to_params @ terms[0].basis).T if terms[0].is_main else 0.0
@@ -131,7 +129,7 @@ def _fitted_terms(problem: Problem, maximum: Maximum, modes: Floats) -> dict[int
     ):
         reported = problem.columns.reported(term)
         rows = np.pad(reported, ((0, 0), (span.start, len(at.covariance) - span.stop)))
-        errors = variance_errors(at, rows, structure, curvature, at.information_sums) * at.scale
+        errors = variance_errors(at, rows, structure, curvature) * at.scale
         information = np.einsum("ki,lij,kj->lk", reported, at.information[k], reported)
         covariance = maximum.covariance[span, span]
         is_idle = (np.diag(covariance) == 0) & (k > 0 or at.products.cells is None)

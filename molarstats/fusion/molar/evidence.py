@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from molarstats.arrays import TINY, VALUES_IN_CACHE, Bools, Floats, Ints
+from molarstats.arrays import MOST_DF, TINY, VALUES_IN_CACHE, Bools, Floats, Ints
 from molarstats.fusion.median import cutoff_factors
 from molarstats.groupfit.fits import GroupFits
 from molarstats.linalg.roots import apply, row_squares
@@ -18,7 +18,7 @@ def normal_equivalent(ratios: Floats, df: Floats) -> Floats:
 
     A small group hardly knows its noise level, so one odd row there is no proof of a deviation.
     """
-    df = np.minimum(df, 1e12)
+    df = np.minimum(df, MOST_DF)
     return (8 * df + 1) / (8 * df + 3) * np.sqrt(df * np.log1p(ratios**2 / df))
 
 

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from molarstats.arrays import TINY, Bools, Floats
-from molarstats.fusion.median import votes, weighted_median
+from molarstats.fusion.median import MOST_DEVIATING_WEIGHT, votes, weighted_median
 from molarstats.fusion.mixture import MOST_SCALES, cell_deviance
 from molarstats.fusion.molar.criterion import added_penalty, cells_penalty
 from molarstats.fusion.molar.evidence import entry_scores, normal_equivalent, standard_cutoffs
@@ -21,8 +21,6 @@ from molarstats.hierarchy.marginal import Marginal
 from molarstats.hierarchy.model import Fit
 from molarstats.linalg.roots import apply, householder, row_squares
 from molarstats.linalg.solve import RANK_TOLERANCE, solve_roots
-
-_FIRST_SHARE = 0.25  # of outlying cells, from which the search for their share comes down
 
 
 @dataclass(frozen=True)
@@ -108,14 +106,15 @@ class Screen:
     def _best(self, grid: Floats, counted: Bools) -> tuple[Floats, Bools]:
         """Minimise misfit plus `cells_penalty`, over the cells and each term's `grid` (G, d).
 
-        The share of outlying cells and the cells themselves are chosen in turn.
+        The share of outlying cells and the cells themselves are chosen in turn, from the largest
+        share that the paper's theory allows.
         """
         used = counted.any(axis=0)
         squares = (self._squares * counted).T[used]
         inflation = 1 + grid[:, used, None] * self.precision.T[used]
         misfit = cell_deviance(squares, inflation, self.groups.tail_df)
         terms = np.arange(len(squares))
-        share = _FIRST_SHARE
+        share = MOST_DEVIATING_WEIGHT
         for _ in range(10):
             penalty = added_penalty(squares, share)
             best = np.minimum(misfit, penalty).sum(axis=2).argmin(axis=0)

@@ -8,18 +8,15 @@ import numpy as np
 from molarstats.arrays import TINY, Floats
 from molarstats.groupfit.fits import Quadratic, Relinearize
 from molarstats.hierarchy import posterior
-from molarstats.hierarchy.curvature import jacobian, root_and_moves
 from molarstats.hierarchy.dispersions import Dispersions
 from molarstats.hierarchy.glm.iteration import Held, IterationState, follow
+from molarstats.hierarchy.hessian import RootParameters
 from molarstats.hierarchy.model import Fit
 from molarstats.hierarchy.optimizer import OptimizerSettings
-from molarstats.hierarchy.structures import is_positive
-from molarstats.linalg.roots import square_root
 
 Renoise = Callable[[Fit, Quadratic], Dispersions]
 
 _GROWTH = 1.5  # in one pass, of 1 plus the variance of the linear predictor between groups
-MOST_PARAMETERS = 60  # of an observed Hessian; each costs two passes over the rows
 
 
 def laplace(
@@ -92,7 +89,7 @@ def predictor_variance(fit: Fit) -> float:
     Where it is small the likelihood is as good as quadratic.
     """
     weights = fit.groups.quadratic.scatter[:, 1] / fit.groups.noise.dispersion
-    spent = np.vdot(fit.at.information.sum(axis=0), fit.at.covariance)
+    spent = np.vdot(fit.at.information_sums, fit.at.covariance)
     return float(spent / weights.sum()) if weights.any() else 0.0
 
 
@@ -106,40 +103,19 @@ def observed_root(
     parameters are held; `knows_shared` says that the curvature in the shared vector is exact.
     """
     rank = len(fit.at.solution)
-    information = np.diag(fit.at.information.sum(axis=0))
-    root, moves = root_and_moves(fit.at.covariance, information, fit.model.blocks)
     block = np.ix_(fit.model.random, fit.model.random)
     structure = fit.model.structure(fit.at.reduced)
 
-    def half_gradient(change: Floats) -> Floats:
-        moved = root + np.tensordot(change[rank:], moves, 1)
+    def gradients(change: Floats, moved: Floats) -> tuple[Floats, Floats]:
         covariance = np.zeros_like(fit.covariance)
-        covariance[block] = moved @ moved.T
-        at = approximate(fit.held(fit.at.shared_root @ change[:rank], covariance)).at
-        slope = at.gradient + structure.penalty_slope(covariance[block])
+        covariance[block] = moved
+        at = approximate(fit.held(fit.at.shared_root @ change, covariance)).at
         of_shared = -posterior.shared_score(at) @ fit.at.shared_root
-        return np.append(of_shared, np.einsum("ij,kij->k", slope @ moved, moves))
+        return of_shared, at.gradient + structure.penalty_slope(moved)
 
-    inner = inverse_hessian_root(half_gradient, rank, rank + len(moves), rank * knows_shared)
+    parameters = RootParameters.of(fit.at.covariance, fit.at.information_sums, fit.model.blocks)
+    inner = parameters.shared_root(gradients, rank, rank * knows_shared)
     return None if inner is None else fit.groups.coordinates.basis @ fit.at.shared_root @ inner
-
-
-def inverse_hessian_root(
-    half_gradient: Callable[[Floats], Floats], rank: int, size: int, first: int = 0
-) -> Floats | None:
-    """A root of the inverse Hessian's leading (rank, rank) block; up to `first` it is the identity.
-
-    None if there are too many parameters, or the Hessian is not positive.
-    """
-    if size - first > MOST_PARAMETERS:
-        return None
-    hessian = np.eye(size)
-    hessian[first:] = jacobian(half_gradient, size, first)
-    hessian[:first, first:] = hessian[first:, :first].T
-    hessian = (hessian + hessian.T) / 2
-    if not (np.isfinite(hessian).all() and is_positive(hessian)):
-        return None
-    return square_root(np.linalg.inv(hessian)[:rank, :rank])
 
 
 def laplace_root(fit: Fit, relinearize: Relinearize) -> Floats | None:

@@ -10,9 +10,9 @@ from molarstats.design.response import Family
 from molarstats.design.rows import GroupedRows
 from molarstats.groupfit import families
 from molarstats.groupfit.fits import Quadratic
-from molarstats.hierarchy.curvature import root_and_moves
 from molarstats.hierarchy.glm.iteration import IterationState, follow
-from molarstats.hierarchy.glm.laplace import inverse_hessian_root, maximum_or_pql, trusted_share
+from molarstats.hierarchy.glm.laplace import maximum_or_pql, trusted_share
+from molarstats.hierarchy.hessian import RootParameters
 from molarstats.hierarchy.joint.marginal import JointMarginal
 from molarstats.hierarchy.joint.model import JointModel
 from molarstats.hierarchy.optimizer import OptimizerSettings, Record
@@ -161,20 +161,17 @@ def observed_root(fit: RowFit) -> Floats | None:
     """As `glm.laplace.observed_root`: a root (p, p), in directions of unit expected covariance."""
     at = fit.at
     model = fit.source.model
-    rank = len(at.solution)
-    root, moves = root_and_moves(at.covariance, np.diag(at.information_sums), model.blocks)
     structure = model.structure(at.products)
 
-    def half_gradient(change: Floats) -> Floats:
-        moved = root + np.tensordot(change[rank:], moves, 1)
-        covariance = moved @ moved.T
-        design = replace(model.design, start=at.shared + at.shared_root @ change[:rank])
+    def gradients(change: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+        design = replace(model.design, start=at.shared + at.shared_root @ change)
         source = replace(fit.source, model=replace(model, design=design, is_held=True))
         there = fit
         for _ in range(3):  # for the modes, for their covariance, and for the gradient there
             quadratic = source.linearize(there.params, there)
             there = source.solve(quadratic, covariance, OptimizerSettings(TINY))
-        slope = (there.at.gradient + structure.penalty_slope(covariance)) @ moved
-        return np.append(-there.at.shared_score @ at.inverse, np.einsum("ij,kij->k", slope, moves))
+        of_shared = -there.at.shared_score @ at.inverse
+        return of_shared, there.at.gradient + structure.penalty_slope(covariance)
 
-    return inverse_hessian_root(half_gradient, rank, rank + len(moves))
+    parameters = RootParameters.of(at.covariance, at.information_sums, model.blocks)
+    return parameters.shared_root(gradients, len(at.solution))

@@ -10,15 +10,13 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from molarstats.arrays import TINY, Floats
+from molarstats.arrays import NEGLIGIBLE, TINY, Floats
 from molarstats.hierarchy.joint.design import Design, Layout
 from molarstats.hierarchy.marginal import Objective, Profile
 from molarstats.hierarchy.structures import Blocks
 from molarstats.linalg.roots import add_diagonal
 from molarstats.linalg.sparse import Factor
 
-# Of a level's sampling variance. It is added to the covariance, so that Lambda has an inverse.
-_FLOOR = 1e-8
 _NEAR = 3.0  # the decrease in deviance below which the average information can be trusted
 
 
@@ -81,7 +79,8 @@ class JointMarginal(Profile):
         design = products.design
         roots: list[Floats] = []
         for term, span in zip(design.terms, design.spans, strict=True):
-            floor = _FLOOR * term.n_levels / products.information[span]
+            # A trace of a level's sampling variance is added, so that Lambda has an inverse.
+            floor = NEGLIGIBLE * term.n_levels / products.information[span]
             floor += 1e-14 * np.diag(covariance)[span]
             block = (covariance[span, span] + np.diag(floor))[None]
             if products.cells is not None and not roots:
