@@ -27,10 +27,12 @@ def group_roots(rows: GroupedRows, table: Floats, height: int | None = None) -> 
         for run, batch in rows.batches(table):
             roots[run, : batch.shape[2]] = batch.swapaxes(1, 2)
         return roots
-    gram = np.empty((len(rows.sizes), len(table), len(table)))
-    for run, batch in rows.batches(table):
-        _cross_products(batch, gram[run])
-    roots, accurate = _cholesky(gram, rows.sizes >= len(table))
+    roots = np.empty((len(rows.sizes), len(table), len(table)))
+    accurate = rows.sizes >= len(table)
+    if accurate.any():
+        for run, batch in rows.batches(table):
+            _cross_products(batch, roots[run])
+        roots, accurate = _cholesky(roots, accurate)
     if not accurate.all():
         for run, batch in rows.batches(table):
             if (redo := np.flatnonzero(~accurate[run])).size:

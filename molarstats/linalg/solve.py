@@ -7,7 +7,6 @@ import numpy as np
 
 from molarstats.arrays import Bools, Floats, Ints
 from molarstats.linalg.roots import (
-    WIDEST_FOR_THREADS,
     apply,
     column_norms,
     householder,
@@ -47,9 +46,9 @@ def solve_roots(augmented: Floats) -> Solution:
 
     A root is triangular if k = d. Otherwise k < d, and its last row holds only a residual.
     """
-    n_groups, height, width = augmented.shape
+    n_groups = len(augmented)
     n_parts = min(augmented.size // _MOST_VALUES + 1, n_groups)
-    if n_parts <= 1 or height == width >= WIDEST_FOR_THREADS:
+    if n_parts <= 1:
         return _solve_at_once(augmented)
     # Many groups go in parts that stay in cache, or the time would grow faster than their number.
     whole: dict[str, np.ndarray] = {}
@@ -76,21 +75,23 @@ def _solve_at_once(augmented: Floats) -> Solution:
     inverse, is_regular = _plain_inverse(root, norms)
     rank = np.full(n_groups, n_terms)
     estimable = np.ones((n_groups, n_terms), dtype=bool)
-    singular = np.flatnonzero(~is_regular)
-    for part in np.array_split(singular, singular.size * height * n_terms // 2**18 + 1):
-        if not part.size:
-            continue
+    part = np.flatnonzero(~is_regular)
+    if part.size:
+        # A group with few rows has few equations, and the rest of its root is zeros.
+        used = 1 + np.flatnonzero(root[part].any(axis=(0, 2))).max(initial=0)
         scale = np.where(norms[part] > 0, norms[part], 1.0)
-        left, values, right = _thin_svd(root[part] / scale[:, None, :])
+        left, values, right = _thin_svd(root[part, :used] / scale[:, None, :])
         kept = values > RANK_TOLERANCE
-        rotated = apply(left.swapaxes(1, 2), target[part])
-        residual[part] += row_squares(rotated * ~kept)
-        target[part] = rotated * kept
-        present = (norms[part] > 0)[:, None, :]
-        root[part] = (values * kept)[:, :, None] * right * scale[:, None, :] * present
-        scaled_inverse = right.swapaxes(1, 2) / np.where(kept, values, np.inf)[:, None, :]
-        inverse[part] = scaled_inverse / scale[:, :, None]
+        target[part, :used] = apply(left.swapaxes(1, 2), target[part, :used])
         rank[part] = kept.sum(axis=1)
+        is_beyond = np.arange(height) >= rank[:, None]
+        residual += row_squares(target * is_beyond)
+        target[is_beyond] = 0.0
+        present = (norms[part] > 0)[:, None, :]
+        root[part, :used] = (values * kept)[:, :, None] * right * scale[:, None, :] * present
+        scaled_inverse = right.swapaxes(1, 2) / np.where(kept, values, np.inf)[:, None, :]
+        inverse[part] = 0.0
+        inverse[part, :, :used] = scaled_inverse / scale[:, :, None]
         # A term is estimable if no null vector moves it by more than rounding could explain.
         rounding = np.maximum(100 * (values * ~kept).max(axis=1), 1e-13)[:, None]
         tolerance = np.minimum(rounding * (1 + np.sqrt(row_squares(scaled_inverse))), 1e-3)
@@ -101,10 +102,10 @@ def _solve_at_once(augmented: Floats) -> Solution:
 def _plain_inverse(root: Floats, norms: Floats) -> tuple[Floats, Bools]:
     """The inverses (G, d, k) of the roots that are safely of rank d, and which those are."""
     n_groups, height, n_terms = root.shape
-    if height < n_terms:
-        return np.empty((n_groups, n_terms, height)), np.zeros(n_groups, dtype=bool)
     pivots = np.abs(np.diagonal(root, axis1=1, axis2=2))
-    regular = (pivots > RANK_TOLERANCE * norms).all(axis=1)
+    regular = (pivots > RANK_TOLERANCE * norms[:, :height]).all(axis=1) & (height == n_terms)
+    if not regular.any():
+        return np.empty((n_groups, n_terms, height)), regular
     with np.errstate(over="ignore", invalid="ignore"):
         inverse = invert_triangular(
             root if regular.all() else np.where(regular[:, None, None], root, np.eye(n_terms))
