@@ -68,6 +68,7 @@ class _NegativeBinomialMOLAR(MOLAR):
 
     def __init__(self, model: MOLAR) -> None:
         self._model, self._design, self._schema = model, model._design, model._schema
+        self._memory_limit = model._memory_limit
 
     def _at(self, alpha: float) -> MOLAR:
         model = copy.copy(self._model)
@@ -75,11 +76,16 @@ class _NegativeBinomialMOLAR(MOLAR):
         model._design = model._design and replace(model._design, schema=model._schema)
         return model
 
+    def _defaults(self, progress: bool | None = None) -> Options:
+        return check_options(
+            self._schema.labels, progress=progress, memory_limit=self._memory_limit
+        )
+
     def _shape(self, options: Options) -> turns.Shape:
         """A robust covariance changes no likelihood, and so no alpha."""
         plain = replace(options, cov_type="nonrobust", clusters=None, cross_validated=None)
         if METHODS[options.method].is_lasso:  # its estimates are no likelihood's modes
-            plain = check_options(self._schema.labels, progress=options.settings.progress)
+            plain = self._defaults(options.settings.progress)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", MolarWarning)  # the last fit gives them
             objective_at = partial(
@@ -123,7 +129,7 @@ class _NegativeBinomialMOLAR(MOLAR):
 
     @cached_property
     def _at_default(self) -> MOLAR:
-        options = replace(check_options(self._schema.labels), estimates_alpha=True)
+        options = replace(self._defaults(), estimates_alpha=True)
         return self._at(self._fitted(options, None)[1].alpha)
 
     def _source(self, clusters: Any = None, progress: bool | None = None) -> RowSource:

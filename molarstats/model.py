@@ -93,6 +93,7 @@ class MOLAR:
         arguments |= {"offset": offset, "exposure": exposure}
         design = design_from_arrays(endog, exog, groups, family, arguments, missing, memory_limit)
         self._hold(design)
+        self._memory_limit = memory_limit
 
     def _hold(self, design: GroupedDesign) -> None:
         self._design: GroupedDesign | None = design
@@ -107,8 +108,7 @@ class MOLAR:
 
     def _estimate(self, options: Options, clusters: Any) -> Estimation:
         source = self._source(clusters, options.settings.progress)
-        settings = replace(options.settings, memory_limit=self._memory_limit)
-        return estimate(self._schema, source, replace(options, settings=settings), self._design)
+        return estimate(self._schema, source, options, self._design)
 
     def __repr__(self) -> str:
         what = self._schema.formula or f"{len(self._schema.columns):,} columns"
@@ -244,7 +244,7 @@ class MOLAR:
         options = check_options(
             self._schema.labels, method, threshold=threshold, fusion_weights=fusion_weights,
             penalty=penalty, trim=trim, deviation_bound=deviation_bound, scale=scale,
-            variation=variation, varying=varying, reml=reml,
+            variation=variation, varying=varying, reml=reml, memory_limit=self._memory_limit,
             cov_type=cov_type, cov_kwds=cov_kwds, maxiter=maxiter, seed=seed, progress=progress,
         )  # fmt: skip
         return MOLARResults(self._estimate(options, cov_kwds["groups"] if cov_kwds else None))
@@ -454,7 +454,7 @@ def _entrant(model: Any, clusters: Any) -> Entrant:
     source = model._source(clusters) if isinstance(model, MOLAR) else None
     if not isinstance(source, MemorySource):
         raise MolarError("compare takes a model with its rows in memory, before .fit().")
-    return Entrant(model._schema, source, model._design.positions)
+    return Entrant(model._schema, source, model._design.positions, model._memory_limit)
 
 
 def _namespace(eval_env: int | Mapping[str, Any]) -> Mapping[str, Any]:

@@ -178,3 +178,39 @@ def test_memory_stays_below_one_matrix_of_terms_for_each_group(method):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 600 * 151**2
+
+
+def test_the_memory_limit_counts_the_equations_that_the_method_keeps():
+    data = wide_data(n_groups=300, most_rows=6, n_levels=80)
+    limit = 6 * 8 * 300 * 81**2 / 4
+    model = ms.ols("y ~ x + k", data, "g", memory_limit=limit)
+    one_large = data.assign(g=data.g.clip(lower=30))
+    with quietly():
+        assert model.fit("mixed", varying=["x"]).converged
+        assert len(ms.compare(model, {"x": {"method": "mixed", "varying": ["x"]}})) == 1
+    for refused in (
+        lambda: model.fit("mixed"),
+        lambda: model.fit("hard"),
+        lambda: ms.compare(model, ["pooled"]),
+        lambda: ms.ols("y ~ x + k", one_large, "g", memory_limit=limit).fit(varying=["x"]),
+        lambda: ms.negativebinomial("visits ~ x + k", data, "g", memory_limit=limit).fit(),
+    ):
+        with pytest.raises(ms.MolarError, match="over the limit of 23.6 MB"):
+            refused()
+
+
+def test_one_large_group_changes_no_other_groups_own_fit():
+    """The others' roots are then square, and mostly zeros."""
+    data = wide_data(n_groups=60, most_rows=12, n_levels=12)
+    data["g"] = data.g.clip(upper=50)
+    with quietly():
+        own = ms.ols("y ~ x + k", data, "g").fit("individual")._estimation.fits
+    design = np.column_stack([pd.get_dummies(data.k, dtype=float), data.x])
+    for group in range(51):
+        rows = (data.g == group).to_numpy()
+        params, _, rank, _ = np.linalg.lstsq(design[rows], data.y[rows], rcond=1e-10)
+        assert own.rank[group] == rank
+        residual = data.y[rows] - design[rows] @ params
+        assert_allclose(own.deviance[group], residual @ residual, atol=1e-12)
+        has_slope = np.linalg.matrix_rank(design[rows, :-1]) < rank
+        assert_allclose(own.params[group, -1], params[-1] if has_slope else np.nan)

@@ -19,12 +19,21 @@ _INFORMATION_COPIES = 6
 
 @dataclass(frozen=True)
 class Size:
-    """How much data a model has, and the bytes that the caller allows it."""
+    """How much data a model has, and the bytes that the caller allows it.
+
+    `height` is the equations that each group keeps, where that may be fewer than the terms.
+    """
 
     n_rows: int
     n_groups: int
     limit: float | None = None
     holds_rows: bool = True
+    height: float = math.inf
+
+
+def least_size(n_rows: int, n_groups: int, limit: float | None) -> Size:
+    """Before the method is known: some keep no more equations than a group has rows."""
+    return Size(n_rows, n_groups, limit, height=n_rows / max(n_groups, 1))
 
 
 def check_size(size: Size, n_terms: int, cause: str = "", refuse: bool = False) -> None:
@@ -32,7 +41,8 @@ def check_size(size: Size, n_terms: int, cause: str = "", refuse: bool = False) 
     n_rows, n_groups, limit = size.n_rows * size.holds_rows, size.n_groups, size.limit
     if limit is not None and not (isinstance(limit, Real) and limit > 0):
         raise MolarError(f"memory_limit={limit!r} must be a number of bytes, such as 64e9.")
-    design, information = 8.0 * n_rows * n_terms, 8.0 * n_groups * n_terms**2
+    design = 8.0 * n_rows * n_terms
+    information = 8.0 * n_terms * max(n_groups * min(size.height, n_terms), n_terms)
     needed = _DESIGN_COPIES * design + _INFORMATION_COPIES * information
     if needed < _SURELY_THERE and limit is None and not refuse:
         return

@@ -53,7 +53,7 @@ def design_from_arrays(
     if not len(frame):
         raise no_rows(0, {})
     inputs = read_row_inputs(frame, groups, arguments, missing=missing)
-    limits.check_size(limits.Size(len(frame), len(inputs.labels), memory_limit), len(names))
+    limits.check_size(limits.least_size(len(frame), len(inputs.labels), memory_limit), len(names))
     response_name, response = read_endog(endog, frame, inputs.selection)
     columns = read_exog(frame, inputs.selection)
     inputs.selection.require_rows()

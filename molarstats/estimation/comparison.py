@@ -16,6 +16,7 @@ from molarstats.estimation.arguments import whole_number
 from molarstats.estimation.bars import with_bars
 from molarstats.estimation.crossvalidation import held_out_losses
 from molarstats.estimation.folds import Folds
+from molarstats.estimation.memory import compact
 from molarstats.estimation.options import TUNING, Options, check_options
 from molarstats.groupfit.likelihoods import likelihood_constants
 from molarstats.groupfit.source import MemorySource
@@ -31,6 +32,7 @@ class Entrant:
     schema: Schema
     source: MemorySource
     positions: Ints
+    memory_limit: float | None
 
 
 def distinct_names(schemas: Sequence[Schema]) -> list[str]:
@@ -59,7 +61,7 @@ def comparison_table(
     """Compare models under named sets of tuning arguments; all share those in `common`."""
     if not methods:
         raise MolarError("methods is empty. Name at least one, such as ['molar', 'pooled'].")
-    candidates = [_candidates(model.schema, methods, common) for model in models.values()]
+    candidates = [_candidates(model, methods, common) for model in models.values()]
     _check_same_rows(models)
     are_alike = _have_one_deviance(models)
     rows = next(iter(models.values())).source.rows
@@ -67,7 +69,8 @@ def comparison_table(
     found = []
     parts = []
     for model, options in zip(models.values(), candidates, strict=True):
-        found.append(held_out_losses(model.schema, model.source, options, folds))
+        source = compact(model.source, options)
+        found.append(held_out_losses(model.schema, source, options, folds))
         constants = 0 if are_alike else _constants(model)[found[-1].positions]
         parts.append(found[-1].losses + constants)
     index = pd.MultiIndex.from_product([list(models), list(methods)], names=["model", "method"])
@@ -94,13 +97,14 @@ def comparison_table(
 
 
 def _candidates(
-    schema: Schema, methods: Mapping[str, Mapping[str, Any]], common: Mapping[str, Any]
+    model: Entrant, methods: Mapping[str, Mapping[str, Any]], common: Mapping[str, Any]
 ) -> list[Options]:
     for arguments in methods.values():
         for argument in arguments:
             check_choice("a tuning argument in methods", argument, ("method", *TUNING, "maxiter"))
+    common = {**common, "memory_limit": model.memory_limit}
     candidates = [
-        with_bars(check_options(schema.labels, **given, **common), schema)
+        with_bars(check_options(model.schema.labels, **given, **common), model.schema)
         for given in methods.values()
     ]
     if any(options.cross_validated for options in candidates):

@@ -73,6 +73,7 @@ def check_options(
     maxiter: Any = 100,
     seed: Any = 0,
     progress: bool | None = None,
+    memory_limit: float | None = None,
     **tuning: Any,
 ) -> Options:
     """Check the arguments of `MOLAR.fit`, which documents them."""
@@ -87,9 +88,11 @@ def check_options(
             raise MolarError(
                 f"method={method!r} has no {name}. Remove it, or use one of {name_some(users)}."
             )
+    maxiter = whole_number("maxiter", maxiter, 1)
+    checked = _checked_tuning(given, labels)
     return Options(
         method,
-        _settings(given, labels, whole_number("maxiter", maxiter, 1), progress),
+        Settings(**checked, maxiter=maxiter, progress=progress, memory_limit=memory_limit),
         _check_scale(scale, labels),
         *_check_covariance(cov_type, cov_kwds),
         next((name for name in ("threshold", "penalty") if _is(given.get(name), "cv")), None),
@@ -98,9 +101,7 @@ def check_options(
     )
 
 
-def _settings(
-    given: Mapping[str, Any], labels: pd.Index, maxiter: int, progress: bool | None
-) -> Settings:
+def _checked_tuning(given: Mapping[str, Any], labels: pd.Index) -> dict[str, Any]:
     checked: dict[str, Any] = {}
     for name, value in given.items():
         match name, value:
@@ -125,7 +126,7 @@ def _settings(
                 checked[name] = bool(value)
             case "fusion_weights", _:
                 checked["weights"] = _check_fusion_weights(value, labels)
-    return Settings(**checked, maxiter=maxiter, progress=progress)
+    return checked
 
 
 def _is(value: Any, word: str | None) -> bool:

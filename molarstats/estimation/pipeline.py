@@ -13,6 +13,7 @@ from molarstats.errors import MolarError, count, name_some, warn
 from molarstats.estimation import aliasing, bars, crossvalidation
 from molarstats.estimation.constant import changed, changed_errors, recoded, with_constant
 from molarstats.estimation.correlated import fit_correlated, is_correlated
+from molarstats.estimation.memory import compact
 from molarstats.estimation.methods import METHODS, Method, finitely_fused
 from molarstats.estimation.options import Options
 from molarstats.estimation.terms import check_varying, full_dummies
@@ -148,7 +149,7 @@ def estimate(
         )  # fmt: skip
 
     if isinstance(source, MemorySource):
-        source = replace(source, allows_short=METHODS[options.method].has_random_effects)
+        source = compact(source, [bars.with_bars(options, schema)])
     fits = own_fits(schema, source)
     schema, kept = estimable_schema(schema, options, fits, source)
     if not kept.all():

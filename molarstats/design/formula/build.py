@@ -69,9 +69,9 @@ def design_from_formula(call: Call, data: Any, ar1: Hashable = None) -> GroupedD
         values = evaluate_complete(left + right, columns, inputs.selection, learn=True)
         inputs.selection.require_rows()
         response = Response.learn(left, values[: len(left)])
-        size = limits.Size(
-            int(inputs.selection.keep.sum()), len(inputs.labelled), call.memory_limit
-        )
+        is_sampled = call.survey is not None or call.imputations is not None
+        size_of = limits.Size if is_sampled else limits.least_size
+        size = size_of(int(inputs.selection.keep.sum()), len(inputs.labelled), call.memory_limit)
         predictors = dict(zip(right, values[len(left) :], strict=True))
         schema, encoded = learn_schema(formula, response, call.family, predictors, columns, size)
     assert schema.encoder is not None

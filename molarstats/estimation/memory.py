@@ -1,0 +1,25 @@
+"""What a fit keeps for each group, and whether there is room for it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from molarstats.design.limits import Size, check_size
+from molarstats.estimation.methods import METHODS
+from molarstats.estimation.options import Options
+from molarstats.groupfit.source import MemorySource
+
+
+def compact(source: MemorySource, candidates: Sequence[Options]) -> MemorySource:
+    """Keep short roots if all the `candidates` can use them, and refuse a fit that is too large.
+
+    A group holds, for each term, its equations and the errors of its terms that vary.
+    """
+    allows_short = all(METHODS[options.method].has_random_effects for options in candidates)
+    source = replace(source, allows_short=allows_short)
+    n_terms, n_rows = source.rows.exog.shape
+    for options in candidates:
+        varying = options.settings.varying
+        height = max(source.height, n_terms if varying is None else varying.sum())
+        size = Size(n_rows, source.n_groups, options.settings.memory_limit, height=height)
+        check_size(size, n_terms)
+    return source
