@@ -53,4 +53,4 @@ class Satterthwaite:
         units = contrasts @ self.root
         units /= np.sqrt(row_squares(units)).clip(TINY)[:, None]
         changes = np.einsum("nkj,kj->kn", units @ self.slopes, units)
-        return 1 / np.clip(row_squares(changes) + 1 / self.scale_df, 1 / MOST_DF, 1.0)
+        return 1 / np.maximum(row_squares(changes) + 1 / self.scale_df, 1 / MOST_DF)
