@@ -16,8 +16,8 @@ from molarstats.estimation.arguments import whole_number
 from molarstats.estimation.bars import with_bars
 from molarstats.estimation.crossvalidation import held_out_losses
 from molarstats.estimation.folds import Folds
-from molarstats.estimation.memory import compact
 from molarstats.estimation.options import TUNING, Options, check_options
+from molarstats.estimation.own import compact
 from molarstats.groupfit.likelihoods import likelihood_constants
 from molarstats.groupfit.source import MemorySource
 
@@ -135,17 +135,10 @@ def _check_same_rows(models: Mapping[Hashable, Entrant]) -> None:
 
 def _have_one_deviance(models: Mapping[Hashable, Entrant]) -> bool:
     """Families for counts may differ, since their likelihoods need no dispersion."""
-    every = [model.source.family for model in models.values()]
-    kinds: set[tuple[Any, ...]] = {
-        (
-            sm_families.Gaussian if family is None else type(family),
-            *(getattr(family, k, None) for k in _SHAPES),
-        )
-        for family in every
-    }
-    if len(kinds) > 1 and not all(
-        isinstance(f, sm_families.Poisson | sm_families.NegativeBinomial) for f in every
-    ):
+    every = [model.source.family or sm_families.Gaussian() for model in models.values()]
+    kinds = {(type(each), tuple(getattr(each, k, None) for k in _SHAPES)) for each in every}
+    for_counts = sm_families.Poisson | sm_families.NegativeBinomial
+    if len(kinds) > 1 and not all(isinstance(family, for_counts) for family in every):
         raise MolarError(
             f"The models' families ({name_some(sorted(kind[0].__name__ for kind in kinds))}) "
             "measure loss on different scales. Give all one family; their links may differ."

@@ -7,9 +7,9 @@ from molarstats.estimation import bars, serial
 from molarstats.estimation.joint.fitting import fit_jointly
 from molarstats.estimation.methods import finitely_fused
 from molarstats.estimation.options import Options
+from molarstats.estimation.own import own_fits
 from molarstats.fusion.base import Fusion
 from molarstats.groupfit.fits import GroupFits
-from molarstats.groupfit.fitting import fit_groups
 from molarstats.groupfit.source import MemorySource, RowSource
 
 
@@ -29,7 +29,7 @@ def fit_correlated(
         return schema, source, fits, fusion
     assert isinstance(source, MemorySource)
     source, rho = serial.whitened(schema, source, options, plain)
-    fits = fit_groups(source, plain.intercept, options.scale, options.cov_type)
+    fits = own_fits(source, schema, options)
     fits = replace(fits, center=plain.center, constant=plain.constant)
     fusion = finitely_fused(options.method, fits, options.settings, None)
     return schema, source, fits, replace(fusion, rho=rho)

@@ -15,10 +15,11 @@ from molarstats.estimation.correlated import fit_correlated, is_correlated
 from molarstats.estimation.folds import Folds
 from molarstats.estimation.methods import METHODS, fused
 from molarstats.estimation.options import Options
+from molarstats.estimation.own import own_fits
 from molarstats.fusion.base import Fusion
 from molarstats.groupfit import families
 from molarstats.groupfit.fits import GroupFits
-from molarstats.groupfit.fitting import fit_groups, relinearizer
+from molarstats.groupfit.fitting import relinearizer
 from molarstats.groupfit.source import MemorySource, RowSource
 from molarstats.progress import track
 
@@ -97,10 +98,7 @@ def _for_kept(options: Options, kept: Bools) -> Options:
 def _fusions(
     schema: Schema, training: MemorySource, candidates: Sequence[Options]
 ) -> Iterator[Fusion]:
-    first = candidates[0]
-    intercept = schema.intercept_position
-    fits = fit_groups(training, intercept, first.scale, first.cov_type, first.settings.maxiter)
-    fits = with_constant(fits, training)
+    fits = with_constant(own_fits(training, schema, candidates[0]), training)
     held = None
     for options in candidates:
         if is_correlated(options, schema):

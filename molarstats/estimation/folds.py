@@ -20,25 +20,19 @@ class Folds:
     @classmethod
     def by_row(cls, rows: GroupedRows, folds: int, seed: int) -> "Folds":
         """Deal each group's shuffled rows. A lone row stays in training."""
-        shuffled = rows.shuffled(np.random.default_rng(seed))
-        fold = np.empty(len(shuffled), dtype=np.int64)
-        fold[shuffled] = np.arange(len(shuffled)) % folds
         if (rows.sizes == 1).all():
             raise MolarError("Cross-validation needs groups with at least two rows; none has.")
-        return cls(np.where(rows.repeat(rows.sizes) > 1, fold, -1), np.arange(len(fold)))
+        fold = _dealt(rows.repeat(np.arange(len(rows.sizes))), folds, seed)
+        return cls(fold, np.arange(len(fold)))
 
     @classmethod
     def by_cluster(cls, rows: GroupedRows, folds: int, seed: int) -> "Folds":
         """Deal each group's shuffled clusters. A lone cluster stays in training."""
         assert rows.clusters is not None
         width = int(rows.clusters.max()) + 1
-        keys, units = np.unique(
-            rows.repeat(rows.groups) * width + rows.clusters, return_inverse=True
-        )
-        groups, fold = keys // width, np.empty(len(keys), dtype=np.int64)
-        shuffled = np.lexsort((np.random.default_rng(seed).random(len(keys)), groups))
-        fold[shuffled] = np.arange(len(keys)) % folds
-        fold[np.bincount(groups)[groups] == 1] = -1
+        keys = rows.repeat(rows.groups) * width + rows.clusters
+        distinct, units = np.unique(keys, return_inverse=True)
+        fold = _dealt(distinct // width, folds, seed)
         if (fold < 0).all():
             raise MolarError(
                 "Holding out clusters needs groups with at least two; none has. Where each group "
@@ -53,3 +47,9 @@ class Folds:
         units = rows.repeat(rows.groups)
         fold = np.random.default_rng(seed).permutation(len(rows.groups)) % folds
         return cls(fold[units], units, of_groups=True)
+
+
+def _dealt(groups: Ints, folds: int, seed: int) -> Ints:
+    """The fold of each unit of some sorted `groups`; -1 for one that is alone in its group."""
+    shuffled = np.lexsort((np.random.default_rng(seed).random(len(groups)), groups))
+    return np.where(np.bincount(groups)[groups] > 1, np.argsort(shuffled) % folds, -1)

@@ -6,27 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from molarstats.arrays import TINY, Bools, Floats
+from molarstats.arrays import TINY, Floats
 from molarstats.deferred import convergence
 from molarstats.design.schema import GroupedDesign, Schema
 from molarstats.errors import MolarError, count, name_some, warn
 from molarstats.estimation import aliasing, bars, crossvalidation
 from molarstats.estimation.constant import changed, changed_errors, recoded, with_constant
 from molarstats.estimation.correlated import fit_correlated, is_correlated
-from molarstats.estimation.memory import compact
 from molarstats.estimation.methods import METHODS, Method, finitely_fused
 from molarstats.estimation.options import Options
+from molarstats.estimation.own import compact, own_fits
 from molarstats.estimation.terms import check_varying, full_dummies
 from molarstats.fusion.base import Covariance, Fusion, Settings
 from molarstats.fusion.median import own_votes
 from molarstats.groupfit.effects import Noise
 from molarstats.groupfit.fits import GroupFits, Relinearize
-from molarstats.groupfit.fitting import (
-    aliased_everywhere,
-    fit_groups,
-    pooled_sandwich,
-    relinearizer,
-)
+from molarstats.groupfit.fitting import pooled_sandwich, relinearizer
 from molarstats.groupfit.noise import own_variance, unmoderated
 from molarstats.groupfit.source import MemorySource, RowSource
 from molarstats.groupfit.together import separated_together
@@ -141,20 +136,13 @@ def estimate(
     schema: Schema, source: RowSource, options: Options, design: GroupedDesign | None
 ) -> Estimation:
     """Fit the groups, drop terms that nothing can estimate, and fuse."""
-
-    def own_fits(schema: Schema, source: RowSource) -> GroupFits:
-        return fit_groups(
-            source, schema.intercept_position, options.scale, options.cov_type,
-            options.settings.maxiter, options.settings.progress,
-        )  # fmt: skip
-
     if isinstance(source, MemorySource):
         source = compact(source, [bars.with_bars(options, schema)])
-    fits = own_fits(schema, source)
-    schema, kept = estimable_schema(schema, options, fits, source)
+    fits = own_fits(source, schema, options)
+    schema, kept = aliasing.estimable_schema(schema, options, fits, source)
     if not kept.all():
         source = source.take_terms(kept)
-        fits = own_fits(schema, source)
+        fits = own_fits(source, schema, options)
     if design is not None:
         assert isinstance(source, MemorySource)
         design = replace(design, schema=schema, rows=source.rows)
@@ -207,36 +195,6 @@ def fuse(
     return Estimation(schema, options, fits, fusion, design)
 
 
-def estimable_schema(
-    schema: Schema, options: Options, fits: GroupFits, source: RowSource
-) -> tuple[Schema, Bools]:
-    """Drop the terms that nothing can estimate, unless under a lasso, and say which are kept."""
-    if METHODS[options.method].is_lasso:
-        return aliasing.with_empty_cells(schema, fits, source), np.ones(fits.n_terms, dtype=bool)
-    aliased = aliased_everywhere(fits, source)
-    if aliased.any():
-        schema = aliasing.with_null_directions(schema, aliased, fits, source)
-        schema = without_aliased(schema, aliased, fits)
-    return schema, ~aliased
-
-
-def without_aliased(schema: Schema, aliased: Floats, fits: GroupFits) -> Schema:
-    """Drop terms that are combinations of earlier ones in all rows together."""
-    if fits.sizes.sum() < fits.n_terms:
-        raise MolarError(
-            f"There are {count(fits.n_terms, 'term')} but only {count(fits.sizes.sum(), 'row')} "
-            "in all. Use method='lasso', or fewer terms."
-        )
-    names = name_some(schema.terms[aliased])
-    if aliased.all():
-        raise MolarError(f"Every term ({names}) is zero in every row. Check the columns.")
-    warn(
-        f"Dropped {count(aliased.sum(), 'term')} that no rows can estimate, being constant or "
-        f"aliased with (a combination of) earlier terms: {names}. Remove them from the model."
-    )
-    return schema.without(aliased)
-
-
 def warn_about_fits(schema: Schema, options: Options, fits: GroupFits) -> None:
     """Warn of groups whose own fit has no finite maximum, or did not reach it."""
     if not fits.converged.all():
@@ -286,15 +244,7 @@ def with_common_separation(
     estimation: Estimation, source: RowSource, fits: GroupFits
 ) -> Estimation:
     """Report terms that are separated in all rows together, which no sharing can mend."""
-    schema = estimation.schema
     if not fits.separated.any() or fits.estimable.any(axis=0).all() or not estimation.has_intervals:
         return estimation
     unbounded = separated_together(source, fits.intercept)
-    if not unbounded.any():
-        return estimation
-    note = (
-        f"All groups together are separated on {name_some(schema.terms[unbounded])}: the true "
-        "maximum is infinite, and the values shown are arbitrary. Merge the level or drop the term."
-    )
-    warn(note, convergence.ConvergenceWarning)
-    return replace(estimation, schema=replace(schema, notes=(*schema.notes, note)))
+    return replace(estimation, schema=aliasing.with_unbounded(estimation.schema, unbounded))

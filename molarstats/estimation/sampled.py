@@ -6,32 +6,29 @@ from typing import Any
 
 import numpy as np
 
-from molarstats.arrays import Bools, Floats
+from molarstats.arrays import Floats, Ints
 from molarstats.design.grouped import warn_of_lost_groups
 from molarstats.errors import MolarError
+from molarstats.estimation.aliasing import estimable_schema
 from molarstats.estimation.constant import with_constant
 from molarstats.estimation.methods import METHODS
 from molarstats.estimation.options import Options
-from molarstats.estimation.pipeline import (
-    Estimation,
-    estimable_schema,
-    fuse,
-    with_common_separation,
-)
+from molarstats.estimation.own import own_fits
+from molarstats.estimation.pipeline import Estimation, fuse, with_common_separation
 from molarstats.estimation.terms import full_dummies
-from molarstats.estimation.transfer import add_groups, merged_labels, scale_of_new
+from molarstats.estimation.transfer import merged_labels, options_for_new, with_new_fits
 from molarstats.groupfit.fits import GroupFits
 from molarstats.inference.uncertainty import pooled_root
 from molarstats.linalg.roots import apply
 from molarstats.progress import track
 from molarstats.survey import notes
-from molarstats.survey.fitting import sample_fits
+from molarstats.survey.covariance import DesignCovariance
+from molarstats.survey.fitting import design_covariances, sample_fits
 from molarstats.survey.likelihood import adjusted_likelihood
 from molarstats.survey.parts import MemorySample, Sample
 from molarstats.survey.plan import Survey
 from molarstats.survey.populations import sampled_gains
 from molarstats.survey.reading import read_new_groups
-from molarstats.survey.variances import Fitting, Variances, variances, weighted_fits
 
 SURVEY = "survey"  # the cov_type of a design-based fit
 _RIDGE = 1e-8  # where no group shares a term, they all count by their precision
@@ -40,27 +37,27 @@ _RIDGE = 1e-8  # where no group shares a term, they all count by their precision
 def estimate_sample(sample: Sample, options: Options, clusters: Any = None) -> Estimation:
     """Fit the groups under the design, combine any imputations, and fuse."""
     options = _checked(sample, options)
-    how = _fitting(options, clusters)
-    first = weighted_fits(sample, 0, how)
+    first = _weighted_fits(sample, 0, options, clusters)
     schema, kept = estimable_schema(sample.layout.schema, options, first, sample.source(0))
     sample = sample.with_layout(replace(sample.layout, schema=schema))
     if not kept.all():
-        first = weighted_fits(sample, 0, how)
+        first = _weighted_fits(sample, 0, options, clusters)
     if METHODS[options.method].has_random_effects and np.any(options.settings.threshold != 0):
         first = with_constant(first, sample.source(0), full_dummies(schema))
     layout = sample.layout
-    others = track(range(1, layout.n_imputations), "Fitting imputations", how.progress)
-    found = variances(sample, [first, *(weighted_fits(sample, k, how) for k in others)], how)
-    fits, process_dispersion = sample_fits(sample, found, how)
-    schema = notes.with_notes(layout, found, fits)
+    others = track(range(1, layout.n_imputations), "Fitting imputations", options.settings.progress)
+    each = [first, *(_weighted_fits(sample, k, options, clusters) for k in others)]
+    designs = design_covariances(sample, each, options.settings.maxiter)
+    fits, process_dispersion = sample_fits(sample, each, designs)
+    schema = notes.with_notes(layout, designs, fits)
     design = replace(sample.design, schema=schema) if isinstance(sample, MemorySample) else None
     fused = _as_fused(options, fits, process_dispersion)
     estimation = fuse(schema, options, fused, adjusted_likelihood(sample, fits), design)
-    is_joint = any(design.joint is not None for design in found.designs)
+    is_joint = any(design.joint is not None for design in designs)
     if is_joint and estimation.has_intervals and fits.n_groups > 1:
-        fusion = replace(estimation.fusion, cross_root=_cross_root(estimation, found))
+        fusion = replace(estimation.fusion, cross_root=_cross_root(estimation, each, designs))
         estimation = replace(estimation, fusion=fusion)
-    estimation = _of_populations(estimation, fits.dispersion, np.ones(fits.n_groups, dtype=bool))
+    estimation = _of_populations(estimation, fits.dispersion, np.arange(fits.n_groups))
     return with_common_separation(estimation, sample.source(0), fits)
 
 
@@ -71,8 +68,8 @@ def _as_fused(options: Options, fits: GroupFits, process_dispersion: Floats) -> 
     return replace(fits, dispersion=process_dispersion) if is_process else fits
 
 
-def _of_populations(estimation: Estimation, dispersion: Floats, fused: Bools) -> Estimation:
-    """Give the groups just `fused` (M,) their design's `dispersion` and populations' estimates."""
+def _of_populations(estimation: Estimation, dispersion: Floats, fused: Ints) -> Estimation:
+    """Give the groups just `fused` their design's `dispersion` and populations' estimates."""
     fusion = estimation.fusion
     own = estimation.fits.dispersion.copy()
     own[fused] = dispersion
@@ -85,7 +82,9 @@ def _of_populations(estimation: Estimation, dispersion: Floats, fused: Bools) ->
     return replace(estimation, fits=fits, fusion=fusion)
 
 
-def _cross_root(estimation: Estimation, found: Variances) -> Floats:
+def _cross_root(
+    estimation: Estimation, each: list[GroupFits], designs: list[DesignCovariance]
+) -> Floats:
     """A root (d, r) of what the covariances between groups add to the shared vector's.
 
     That vector solves sum L' J (b - shared) = 0, for each group's own estimate b, information J
@@ -100,7 +99,7 @@ def _cross_root(estimation: Estimation, found: Variances) -> Floats:
         loaded = cells.user_columns(cells.loading @ cells.working(basis)) + _RIDGE * basis
     weights = (root @ loaded).swapaxes(1, 2) @ root
     influence = np.linalg.pinv(weights.sum(axis=0) @ basis) @ weights
-    pairs = zip(found.designs, found.each, strict=True)
+    pairs = zip(designs, each, strict=True)
     cross = np.mean([design.between_groups(influence @ own.inverse) for design, own in pairs], 0)
     if not estimation.method.is_one_fit:  # the groups' scatter misses an error common to all
         cross *= fits.n_groups / (fits.n_groups - 1)
@@ -114,24 +113,28 @@ def add_sampled_groups(
     """Fit further groups, which are a sample of their own, as those of `old` were fitted."""
     survey = None if old.options.survey is None else Survey(**old.options.survey)
     sample = read_new_groups(old.schema, survey, old.options.imputations, data, groups, values)
-    warn_of_lost_groups(sample.layout.schema)
-    labels = sample.layout.schema.labels
+    layout = sample.layout
+    warn_of_lost_groups(layout.schema)
+    labels = layout.schema.labels
     if old.options.cov_type == "cluster" and clusters is None:
         raise MolarError("Clusters were an array, so pass row_values={'clusters': ...}.")
-    how = replace(_fitting(old.options, clusters), scale=scale_of_new(old.options, labels, scale))
-    each = [weighted_fits(sample, k, how) for k in range(sample.layout.n_imputations)]
-    found = variances(sample, each, how)
-    notes.lost_replicates(sample.layout, found)
-    fits, process_dispersion = sample_fits(sample, found, how, old.fits)
-    own = _as_fused(old.options, fits, process_dispersion), adjusted_likelihood(sample, fits)
-    extended = add_groups(old, sample.design, scale, lambda _: own)
-    order = merged_labels(old.schema.labels, labels)[1] - old.fits.n_groups
-    return _of_populations(extended, fits.dispersion[order[order >= 0]], order >= 0)
+    options = options_for_new(old, labels, scale)
+    each = [_weighted_fits(sample, k, options, clusters) for k in range(layout.n_imputations)]
+    designs = design_covariances(sample, each, options.settings.maxiter)
+    notes.lost_replicates(layout, designs)
+    fits, process_dispersion = sample_fits(sample, each, designs, old.fits)
+    fused = _as_fused(options, fits, process_dispersion)
+    likelihood = adjusted_likelihood(sample, fits)
+    extended = with_new_fits(old, layout.schema, options, fused, likelihood)
+    places = np.argsort(merged_labels(old.schema.labels, labels)[1])[old.fits.n_groups :]
+    return _of_populations(extended, fits.dispersion, places)
 
 
-def _fitting(options: Options, clusters: Any) -> Fitting:
-    settings = options.settings
-    return Fitting(options.scale, options.cov_type, clusters, settings.maxiter, settings.progress)
+def _weighted_fits(sample: Sample, which: int, options: Options, clusters: Any) -> GroupFits:
+    """One imputation's fits, with no regard yet to the design."""
+    if sample.layout.survey is not None:
+        options = replace(options, scale="X2", cov_type="nonrobust")
+    return own_fits(sample.source(which, clusters), sample.layout.schema, options)
 
 
 def _checked(sample: Sample, options: Options) -> Options:

@@ -1,7 +1,6 @@
 """Add groups to a finished fit, holding the shared estimate and the old groups as they are."""
 
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,57 +9,66 @@ import pandas as pd
 
 from molarstats.arrays import Bools, Floats, Ints
 from molarstats.design.labels import match_labels, sort_order
-from molarstats.design.schema import GroupedDesign
+from molarstats.design.schema import GroupedDesign, Schema
 from molarstats.errors import MolarError, name_some, quote
 from molarstats.estimation.arguments import per_group
 from molarstats.estimation.options import Options
+from molarstats.estimation.own import own_fits
 from molarstats.estimation.pipeline import Estimation, checked_fusion, warn_about_fits
 from molarstats.fusion.base import Covariance, Fusion
 from molarstats.fusion.molar.evidence import standard_cutoffs
 from molarstats.groupfit.fits import GroupFits, Quadratic, Relinearize
-from molarstats.groupfit.fitting import fit_groups, relinearizer
+from molarstats.groupfit.fitting import relinearizer
 from molarstats.groupfit.serial import Series, WhitenedSource
 from molarstats.groupfit.source import MemorySource
 
 _NEW_CUTOFFS = (2.5, 4.0)  # in standard errors
 
 
-def add_groups(
-    old: Estimation,
-    design: GroupedDesign,
-    scale: Any,
-    own_fits: Callable[[Any], tuple[GroupFits, Relinearize | None]] | None = None,
-) -> Estimation:
-    """Fit the groups in `design` by the old method, with its shared estimate and tuning.
+def add_groups(old: Estimation, design: GroupedDesign, scale: Any) -> Estimation:
+    """Fit the groups in `design` by the old method, with its shared estimate and tuning."""
+    labels = design.schema.labels
+    options = options_for_new(old, labels, scale)
+    is_short = old.fits.root.shape[1] < old.fits.n_terms
+    source = MemorySource(design.rows, len(labels), old.schema.family, allows_short=is_short)
+    if (rho := old.fusion.rho) is not None:
+        source = WhitenedSource.of(source, Series.of(design.rows), rho.estimate, source.totals())
+    fits = own_fits(source, old.schema, options)
+    return with_new_fits(old, design.schema, options, fits, relinearizer(source))
 
-    `own_fits(scale)` takes the place of fitting the rows, for a survey or imputations.
-    """
-    labels, options = design.schema.labels, old.options
+
+def options_for_new(old: Estimation, labels: pd.Index, scale: Any) -> Options:
+    """Check that the groups are new, and give the old options their known `scale`, if any."""
     if (repeated := match_labels(labels, old.schema.labels) >= 0).any():
         raise MolarError(
             f"The result already has {name_some(labels[repeated])}. add_group takes new groups "
             "only; to add rows to a group, refit."
         )
-    new_scale = scale_of_new(options, labels, scale)
-    is_short = old.fits.root.shape[1] < old.fits.n_terms
-    source = MemorySource(design.rows, len(labels), old.schema.family, allows_short=is_short)
-    if own_fits is None:
-        if (rho := old.fusion.rho) is not None:
-            source = WhitenedSource.of(
-                source, Series.of(design.rows), rho.estimate, source.totals()
-            )
-        fits = fit_groups(
-            source, old.fits.intercept, new_scale, options.cov_type, options.settings.maxiter
-        )
-        relinearize_new = relinearizer(source)
-    else:
-        fits, relinearize_new = own_fits(new_scale)
-    warn_about_fits(design.schema, options, fits)
+    known = old.options.scale
+    if not isinstance(known, np.ndarray):
+        if scale is not None:
+            raise MolarError("scale is for results that were fitted with known noise. Remove it.")
+        return old.options
+    if scale is None and np.ptp(known) > 0:
+        raise MolarError("Each group had its own known scale, so pass scale= for the new one.")
+    scale = per_group("scale", known[0] if scale is None else scale, labels, "()")
+    return replace(old.options, scale=scale)
 
+
+def with_new_fits(
+    old: Estimation,
+    new: Schema,
+    options: Options,
+    fits: GroupFits,
+    relinearize_new: Relinearize | None,
+) -> Estimation:
+    """Fuse the own `fits` of the `new` groups, which were made with these `options`."""
+    labels = new.labels
+    warn_about_fits(new, options, fits)
     all_labels, order = merged_labels(old.schema.labels, labels)
     is_new = order >= old.fits.n_groups
     all_fits = old.fits.joined(fits, order)
-    options = _extended(options, new_scale, len(labels), order)
+    options = _extended(old.options, options.scale, len(labels), order)
     held = _with_newcomers(old.fusion, fits, order)
     tuning = replace(
         options.settings,
@@ -76,15 +84,15 @@ def add_groups(
         return last.joined(relinearize_new(at), order)
 
     fusion = checked_fusion(options.method, all_fits, tuning, relinearize_new and relinearize)
-    groupings = design.schema.groupings or old.schema.groupings
+    groupings = new.groupings or old.schema.groupings
     note = f"Added after the shared estimate was made: {name_some(labels)}."
     schema = replace(
         old.schema,
         labels=all_labels,
         groupings=tuple(replace(g, labels=all_labels) if g.is_main else g for g in groupings),
         is_extended=True,
-        dropped_rows=dict(Counter(old.schema.dropped_rows) + Counter(design.schema.dropped_rows)),
-        lost_groups=old.schema.lost_groups + design.schema.lost_groups,
+        dropped_rows=dict(Counter(old.schema.dropped_rows) + Counter(new.dropped_rows)),
+        lost_groups=old.schema.lost_groups + new.lost_groups,
         notes=(*old.schema.notes, note),
         concerned=old.schema.concerned | {note: tuple(map(quote, labels))},
     )
@@ -105,16 +113,6 @@ def merged_labels(old: pd.Index, new: pd.Index) -> tuple[pd.Index, Ints]:
     was_sorted = (sort_order(old) == np.arange(len(old))).all()
     order = sort_order(labels) if was_sorted else np.arange(len(labels))
     return labels[order], order
-
-
-def scale_of_new(options: Options, labels: pd.Index, scale: Any) -> str | Floats | None:
-    if options.scale is None or isinstance(options.scale, str):
-        if scale is not None:
-            raise MolarError("scale is for results that were fitted with known noise. Remove it.")
-        return options.scale
-    if scale is None and np.ptp(options.scale) > 0:
-        raise MolarError("Each group had its own known scale, so pass scale= for the new one.")
-    return per_group("scale", options.scale[0] if scale is None else scale, labels, "()")
 
 
 def _extended(options: Options, scale: Any, n_new: int, order: Ints) -> Options:

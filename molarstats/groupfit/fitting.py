@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from molarstats.arrays import Bools, Floats
+from molarstats.arrays import Floats
 from molarstats.groupfit import families, robust
 from molarstats.groupfit.fits import GroupFits, Quadratic, Relinearize
 from molarstats.groupfit.irls import fisher_scoring, starting_request
 from molarstats.groupfit.source import Request, RowSource
 from molarstats.linalg.roots import apply, row_squares, stacked_root
-from molarstats.linalg.solve import aliased_columns, solve_roots
+from molarstats.linalg.solve import solve_roots
 
 
 def fit_groups(
@@ -90,23 +90,6 @@ def pooled_sandwich(
     nobs = fits.nobs.sum(keepdims=True)
     meat, _ = robust.sandwich(together, cov_type, source.family is None, nobs, nobs - fits.n_terms)
     return meat[0], inverse[0]
-
-
-def aliased_everywhere(fits: GroupFits, source: RowSource) -> Bools:
-    """Flag the terms that even all rows together cannot tell from earlier terms."""
-    if fits.estimable.any(axis=0).all():
-        return np.zeros(fits.n_terms, dtype=bool)
-    # The intercept goes first, so that it is never the one dropped.
-    order = np.argsort(np.arange(fits.n_terms) != fits.intercept, kind="stable")
-    return aliased_columns(root_of_all_rows(fits, source)[:, order])[np.argsort(order)]
-
-
-def root_of_all_rows(fits: GroupFits, source: RowSource) -> Floats:
-    """A root (d, d) of the information of all groups together."""
-    root = fits.root
-    if fits.separated.any() or not fits.converged.all():  # their roots leave rows out
-        root = source.linearize(starting_request(source, source.totals())).augmented[:, :-1, :-1]
-    return stacked_root(root)
 
 
 def relinearizer(source: RowSource) -> Relinearize | None:

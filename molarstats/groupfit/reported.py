@@ -9,8 +9,8 @@ from molarstats.arrays import Bools, Floats
 from molarstats.design.response import Family
 from molarstats.groupfit.families import has_unit_dispersion, is_linear
 from molarstats.groupfit.fits import GroupFits
-from molarstats.linalg.roots import column_norms, householder, row_squares, stacked_root
-from molarstats.linalg.solve import RANK_TOLERANCE, aliased_columns, solve_roots
+from molarstats.linalg.roots import column_norms, householder, row_squares
+from molarstats.linalg.solve import RANK_TOLERANCE, solve_roots
 
 # What inverting a covariance can leave of a term that a null direction does not move.
 _ROUNDING = 1e-7
@@ -139,14 +139,6 @@ def information_root(covariance: Floats, rank: int) -> Floats | None:
         return None
     root[:, present] = np.linalg.pinv(factor)
     return root
-
-
-def aliased_at_all_sites(roots: Sequence[Floats], intercept: int | None) -> Bools:
-    """Flag the terms that all roots together cannot tell from the intercept and earlier terms."""
-    n_terms = roots[0].shape[1]
-    order = np.argsort(np.arange(n_terms) != intercept, kind="stable")
-    stacked = stacked_root(np.vstack([*roots, np.zeros(n_terms)]))
-    return aliased_columns(stacked[:, order])[np.argsort(order)]
 
 
 def fits_from_reports(

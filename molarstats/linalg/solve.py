@@ -153,13 +153,13 @@ def generalized_inverse(root: Floats) -> Floats:
     return solution.inverse[0][:, : solution.rank[0]]
 
 
-def aliased_columns(root: Floats) -> Bools:
-    """Flag each column of a root (p, p) that is a combination of the columns before it."""
+def aliased_columns(root: Floats, first: int | None = None) -> Bools:
+    """Flag each column of a root (p, p) that is a combination of earlier ones; `first` leads."""
     norms = column_norms(root)
     _, values, right = np.linalg.svd(root / np.where(norms > 0, norms, 1.0))
     null = right[values <= RANK_TOLERANCE]
     aliased = np.zeros(len(norms), dtype=bool)
-    for k in reversed(range(len(norms))):
+    for k in np.argsort(np.arange(len(norms)) != first, kind="stable")[::-1]:
         if len(null) and np.abs(null[:, k]).max() > 1e-7:
             pivot = np.abs(null[:, k]).argmax()
             null = np.delete(null - np.outer(null[:, k] / null[pivot, k], null[pivot]), pivot, 0)

@@ -5,51 +5,19 @@ The weighted likelihood has the right shape there but the wrong curvature, which
 a linear map of the coefficients correct (Chandler and Bate, 2007). Imputations are averaged.
 """
 
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from molarstats.arrays import Floats
 from molarstats.groupfit import families
-from molarstats.groupfit.fits import GroupFits, Quadratic
+from molarstats.groupfit.fits import GroupFits, Quadratic, Relinearize
 from molarstats.groupfit.fitting import relinearizer
 from molarstats.linalg.roots import apply, householder
 from molarstats.survey.parts import Sample
 
 
-@dataclass(frozen=True)
-class Adjusted:
-    """Coefficients b stand for `stretch` (M, d, d) times b, plus `shift` (M, d)."""
-
-    sample: Sample
-    stretch: Floats
-    shift: Floats
-
-    def __call__(self, params: Floats | None, error_root: Floats | None = None) -> Quadratic:
-        each = []
-        point = None if params is None else apply(self.stretch, params) + self.shift
-        for which in range(self.sample.layout.n_imputations):
-            relinearize = relinearizer(self.sample.source(which))
-            assert relinearize is not None
-            each.append(
-                relinearize(point, None if error_root is None else self.stretch @ error_root)
-            )
-        tables = [
-            np.dstack([at.root @ self.stretch, at.target - apply(at.root, self.shift)])
-            for at in each
-        ]
-        table = householder(np.concatenate(tables, axis=1) / np.sqrt(len(each)))
-        floor, pearson, scatter = (
-            np.mean([getattr(at, name) for at in each], axis=0)
-            for name in ("floor", "pearson", "scatter")
-        )
-        root, target, rest = table[:, :-1, :-1], table[:, :-1, -1], table[:, -1, -1] ** 2
-        tilts = [apply(self.stretch.swapaxes(1, 2), at.tilt) for at in each if at.tilt is not None]
-        tilt = np.mean(tilts, axis=0) if tilts else None
-        return Quadratic(root, target, floor + rest, pearson, scatter, tilt)
-
-
-def adjusted_likelihood(sample: Sample, fits: GroupFits) -> Adjusted | None:
+def adjusted_likelihood(sample: Sample, fits: GroupFits) -> Relinearize | None:
     """For fits from `sample_fits`; None if their roots are exact already."""
     if families.is_linear(sample.layout.schema.family):
         return None
@@ -60,9 +28,33 @@ def adjusted_likelihood(sample: Sample, fits: GroupFits) -> Adjusted | None:
     spare = np.maximum(events(sample, working, working.dispersion) - fits.rank, 0.0)
     values **= (spare / (spare + np.maximum(fits.rank, 1)))[:, None]
     change = working.inverse @ right.swapaxes(1, 2) @ ((values - 1)[:, :, None] * right)
-    return Adjusted(
-        sample, np.eye(fits.n_terms) + change @ working.root, -apply(change, working.target)
-    )
+    stretch = np.eye(fits.n_terms) + change @ working.root
+    return partial(_adjusted, sample, stretch, -apply(change, working.target))
+
+
+def _adjusted(
+    sample: Sample,
+    stretch: Floats,
+    shift: Floats,
+    params: Floats | None,
+    error_root: Floats | None = None,
+) -> Quadratic:
+    """Coefficients b stand for `stretch` (M, d, d) times b, plus `shift` (M, d)."""
+    point = None if params is None else apply(stretch, params) + shift
+    error_root = None if error_root is None else stretch @ error_root
+    each = []
+    for which in range(sample.layout.n_imputations):
+        relinearize = relinearizer(sample.source(which))
+        assert relinearize is not None
+        each.append(relinearize(point, error_root))
+    tables = [np.dstack([at.root @ stretch, at.target - apply(at.root, shift)]) for at in each]
+    table = householder(np.concatenate(tables, axis=1) / np.sqrt(len(each)))
+    floor = np.mean([at.floor for at in each], axis=0) + table[:, -1, -1] ** 2
+    pearson = np.mean([at.pearson for at in each], axis=0)
+    scatter = np.mean([at.scatter for at in each], axis=0)
+    tilts = [apply(stretch.swapaxes(1, 2), at.tilt) for at in each if at.tilt is not None]
+    tilt = np.mean(tilts, axis=0) if tilts else None
+    return Quadratic(table[:, :-1, :-1], table[:, :-1, -1], floor, pearson, scatter, tilt)
 
 
 def events(sample: Sample, fits: GroupFits, dispersion: Floats) -> Floats:

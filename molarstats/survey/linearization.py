@@ -4,7 +4,7 @@ A group is a domain: the clusters of a stratum that hold none of its rows count 
 are in coordinates where each group's information is the identity.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,23 +12,17 @@ import numpy as np
 from scipy import sparse
 
 from molarstats.arrays import TINY, Floats, Ints
-from molarstats.design.rows import GroupedRows
-from molarstats.groupfit import families
-from molarstats.groupfit.robust import sum_by_cluster
+from molarstats.groupfit.robust import _whitened, sum_by_cluster
 from molarstats.linalg.roots import row_squares
 from molarstats.survey.covariance import DesignCovariance
-from molarstats.survey.parts import Layout, Part, Sample, added
+from molarstats.survey.parts import Layout, Part, Sample
+from molarstats.survey.structure import Structure
 
 _MOST_LEVERAGE = 0.75  # at 1 a cluster has no residual left to scale up
 
 
-@dataclass(frozen=True)
-class _Point:
-    """One imputation, its coefficients (M, d), and the inverses (M, d, d) of its roots."""
-
-    which: int
-    params: Floats
-    inverse: Floats
+# Yields chunks of a part's rows: their keys (n, 2), weighted columns (n, d) and residuals (n, 1).
+_Scores = Callable[[Part], Iterator[tuple[Ints, Floats, Floats]]]
 
 
 @dataclass(frozen=True)
@@ -42,31 +36,32 @@ class _Sums:
     values: Floats
     squares: Floats | float = 0.0
 
+    def __add__(self, other: "_Sums") -> "_Sums":
+        return _merged(self, other)
+
 
 def linearized(sample: Sample, which: int, params: Floats, inverse: Floats) -> DesignCovariance:
     """For one imputation, at `params` (M, d); `inverse` (M, d, d) inverts each group's root."""
-    layout = sample.layout
-    point = _Point(which, params, inverse)
-    structure, survey = layout.structure, layout.survey
-    assert structure is not None and survey is not None
+    structure = sample.layout.structure
+    assert structure is not None
+    scores = partial(_scores, which=which, params=params, inverse=inverse)
     if structure.clusters is None:
-        found = sample.total(partial(_rows_by_stratum, point=point), _merged)
+        [found] = sample.total(partial(_rows_by_stratum, scores))
     else:
-        totals = sample.total(partial(_cluster_scores, point=point), _merged)
-        [products] = sample.total(partial(_information_times, point=point, totals=totals), added)
-        groups, strata = (totals.keys // [1, len(structure.clusters)]).T
+        [totals] = sample.total(partial(_cluster_scores, scores))
+        [products] = sample.total(partial(_information_times, scores, totals))
         values = _with_corrected(totals.values, products)
-        found = _by_stratum(layout, groups, strata, values)
+        found = _by_stratum(sample.layout, totals.keys, values)
     groups, strata = found.keys.T
     n_clusters = found.values[:, -1]
     sampled = structure.sampled[strata]
-    factors, centring = _stratum_factors(layout)[:, strata]
+    factors, centring = structure.factors[:, strata]
     both = found.squares - _outer_sums(groups, found.values[:, :-1], centring, len(params))
 
     def by_group(values: Floats) -> Floats:
         return np.bincount(groups, values, len(params))
 
-    is_averaged = structure.lonely[strata] & (survey.lonely == "average")
+    is_averaged = structure.lonely[strata] & (structure.survey.lonely == "average")
     inflation = by_group(np.ones(len(groups))) / np.maximum(by_group(~is_averaged), 1)
     # Were all n clusters alike, the strata's own factors would already make up for their leverage
     # of 1 / n, but for the part that comes of clusters outside the domain.
@@ -81,31 +76,18 @@ def linearized(sample: Sample, which: int, params: Floats, inverse: Floats) -> D
     if structure.clusters is None:
         return own
     corrected = values[:, own.covariance.shape[1] : -1] * np.sqrt(scales[1, totals.keys[:, :1]])
-    return _with_joint_scores(own, layout, totals.keys, corrected)
-
-
-def _stratum_factors(layout: Layout) -> Floats:
-    """Each stratum's a = (1 - f) n / (n - 1) and a / n: (2, H).
-
-    Its variance is a sum(z z') - (a / n) sum(z) sum(z)', for its clusters' scores z.
-    """
-    assert layout.structure is not None and layout.survey is not None
-    sampled = layout.structure.sampled
-    factors = (1 - layout.structure.fraction) * sampled / np.maximum(sampled - 1, 1)
-    factors *= (sampled > 1) | (layout.survey.lonely == "adjust")
-    return np.array([factors, factors * (sampled > 1) / sampled])
+    return _with_joint_scores(own, structure, totals.keys, corrected)
 
 
 def _with_joint_scores(
-    own: DesignCovariance, layout: Layout, keys: Ints, scores: Floats
+    own: DesignCovariance, structure: Structure, keys: Ints, scores: Floats
 ) -> DesignCovariance:
     """If clusters span groups, lay the groups' `scores` (U, d) side by side."""
-    assert layout.structure is not None and layout.structure.clusters is not None
     units, places, n_groups = np.unique(keys[:, 1], return_inverse=True, return_counts=True)
     if n_groups.max() == 1:
         return own
-    strata = units // len(layout.structure.clusters)
-    factors, centring = _stratum_factors(layout)
+    strata = structure.strata_of(units)
+    factors, centring = structure.factors
     factors = np.append(factors[strata], -centring)
     # Each score goes to its cluster's row, and is added into its stratum's.
     d = scores.shape[1]
@@ -116,15 +98,14 @@ def _with_joint_scores(
     return replace(own, joint=joint, factors=factors, n_spanning=int(np.sum(n_groups > 1)))
 
 
-def _rows_by_stratum(part: Part, point: _Point) -> _Sums:
+def _rows_by_stratum(scores: _Scores, part: Part) -> tuple[_Sums]:
     """Where each row is a cluster, a part need not return a line for every row."""
     found: list[_Sums] = []
-    for span, rows, basis, residual in _scores(part, point):
-        scores = basis * residual
-        values = _with_corrected(scores, scores * row_squares(basis)[:, None])
-        sums = _by_stratum(part.layout, rows.repeat(rows.groups), part.units[0][span], values)
-        found = [_merged(*found, sums)]
-    return found[0]
+    for keys, basis, residual in scores(part):
+        own = basis * residual
+        values = _with_corrected(own, own * row_squares(basis)[:, None])
+        found = [_merged(*found, _by_stratum(part.layout, keys, values))]
+    return (found[0],)
 
 
 def _with_corrected(scores: Floats, products: Floats) -> Floats:
@@ -139,53 +120,41 @@ def _with_corrected(scores: Floats, products: Floats) -> Floats:
     return np.column_stack([scores, corrected, np.ones(len(scores))])
 
 
-def _by_stratum(layout: Layout, groups: Ints, strata: Ints, values: Floats) -> _Sums:
-    factors = _stratum_factors(layout)[0, strata]
+def _by_stratum(layout: Layout, keys: Ints, values: Floats) -> _Sums:
+    assert layout.structure is not None
+    groups = keys[:, 0]
+    strata = layout.structure.strata_of(keys[:, 1])
+    factors = layout.structure.factors[0, strata]
     squares = _outer_sums(groups, values[:, :-1], factors, len(layout.schema.labels))
     return _Sums(*sum_by_cluster(np.column_stack([groups, strata]), values), squares)
 
 
-def _cluster_scores(part: Part, point: _Point) -> _Sums:
-    found = [
-        _Sums(*sum_by_cluster(_cluster_keys(part, span, rows), basis * residual))
-        for span, rows, basis, residual in _scores(part, point)
-    ]
-    return _merged(*found)
+def _cluster_scores(scores: _Scores, part: Part) -> tuple[_Sums]:
+    found = [_Sums(*sum_by_cluster(keys, basis * error)) for keys, basis, error in scores(part)]
+    return (_merged(*found),)
 
 
-def _information_times(part: Part, point: _Point, totals: _Sums) -> tuple[Floats, ...]:
+def _information_times(scores: _Scores, totals: _Sums, part: Part) -> tuple[Floats]:
     """Each cluster's information times its total score: (U, d)."""
     products, width = np.zeros_like(totals.values), totals.keys[:, 1].max() + 1
     known = totals.keys @ [width, 1]
-    for span, rows, basis, _ in _scores(part, point):
-        keys = _cluster_keys(part, span, rows)
+    for keys, basis, _ in scores(part):
         own = totals.values[np.searchsorted(known, keys @ [width, 1])]
         keys, sums = sum_by_cluster(keys, basis * np.einsum("ni,ni->n", basis, own)[:, None])
         products[np.searchsorted(known, keys @ [width, 1])] += sums
     return (products,)
 
 
-def _cluster_keys(part: Part, span: slice, rows: GroupedRows) -> Ints:
-    structure, (strata, clusters) = part.layout.structure, part.units
-    assert structure is not None and structure.clusters is not None and clusters is not None
-    units = strata[span] * len(structure.clusters) + clusters[span]
-    return np.column_stack([rows.repeat(rows.groups), units])
-
-
-def _scores(part: Part, point: _Point) -> Iterator[tuple[slice, GroupedRows, Floats, Floats]]:
-    """Yield chunks of rows, with their weighted columns (n, d) and residuals (n, 1)."""
+def _scores(
+    part: Part, which: int, params: Floats, inverse: Floats
+) -> Iterator[tuple[Ints, Floats, Floats]]:
+    family = part.layout.schema.family
     start = 0
-    for rows in part.rows(point.which).chunks():
-        family, basis = part.layout.schema.family, np.empty(rows.exog.shape)
-        terms = families.row_terms(family, rows.endog, rows.predictor(point.params))
-        for (run, batch), (_, out) in zip(
-            rows.batches(rows.exog), rows.batches(basis), strict=True
-        ):
-            out[:] = point.inverse[rows.groups[run]].swapaxes(1, 2) @ batch
-        root_prior = 1.0 if rows.weights is None else np.sqrt(rows.weights)
-        basis *= np.nan_to_num(terms.root_weight) * root_prior
-        residual = np.nan_to_num(terms.pearson) * root_prior
-        yield slice(start, start := start + len(residual)), rows, basis.T, residual[:, None]
+    for rows in part.rows(which).chunks():
+        basis, residual = _whitened(rows, family, rows.predictor(params), inverse)
+        units = part.units[start : start + len(residual)]
+        start += len(units)
+        yield np.column_stack([rows.repeat(rows.groups), units]), basis.T, residual[:, None]
 
 
 def _merged(*parts: _Sums) -> _Sums:

@@ -10,7 +10,6 @@ from molarstats.groupfit.fits import GroupFits
 from molarstats.survey.covariance import DesignCovariance
 from molarstats.survey.parts import Layout
 from molarstats.survey.plan import METHOD_NAMES, variance_scale
-from molarstats.survey.variances import Variances
 
 _LONELY_WORDS = {
     "adjust": "is measured from the overall mean",
@@ -19,21 +18,21 @@ _LONELY_WORDS = {
 }
 
 
-def with_notes(layout: Layout, found: Variances, fits: GroupFits) -> Schema:
+def with_notes(layout: Layout, designs: list[DesignCovariance], fits: GroupFits) -> Schema:
     notes = list(layout.schema.notes)
     lost = {}
     if layout.survey is not None:
-        notes += [_design(layout), *_lonely(layout), *_dependence(layout, found.designs[0])]
-        lost = lost_replicates(layout, found)
+        notes += [_design(layout), *_lonely(layout), *_dependence(layout, designs[0])]
+        lost = lost_replicates(layout, designs)
         notes += lost
     if layout.n_imputations > 1:
         notes.append(_imputations(layout, fits))
     return replace(layout.schema, notes=tuple(notes), concerned=lost)
 
 
-def lost_replicates(layout: Layout, found: Variances) -> dict[str, tuple[str, ...]]:
+def lost_replicates(layout: Layout, designs: list[DesignCovariance]) -> dict[str, tuple[str, ...]]:
     """Warn of replicates that were left out. Returns that note, with the groups it concerns."""
-    each = [design.usable for design in found.designs if design.usable is not None]
+    each = [design.usable for design in designs if design.usable is not None]
     if np.all(each):
         return {}
     lost = np.sum(~np.all(each, axis=0), axis=1)

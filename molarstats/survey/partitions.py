@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,22 +18,21 @@ from molarstats.groupfit.source import RowSource
 from molarstats.partitioned import tasks
 from molarstats.partitioned.census import take_census
 from molarstats.partitioned.partitions import Partitions
-from molarstats.partitioned.source import PartitionSource
+from molarstats.partitioned.source import PartitionSource, _add
 from molarstats.survey import reading
 from molarstats.survey.imputations import Imputed, completed, with_columns
-from molarstats.survey.parts import WEIGHTS, Answer, Layout, Part, Sample
+from molarstats.survey.parts import WEIGHTS, Layout, Part, Sample
 from molarstats.survey.plan import Survey, by_name, columns_of
-from molarstats.survey.structure import IMPLIED, learn_structure, list_units
+from molarstats.survey.structure import IMPLIED
 
 _SCALED = "<scaled weights>"
 
 
 @dataclass(frozen=True)
 class PartitionSample:
-    """`whole` has every row, and `chosen` those in the subset. Each question is one pass."""
+    """The rows that are `chosen` by the subset. Each question is one pass."""
 
     layout: Layout
-    whole: Partitions
     chosen: Partitions
 
     def with_layout(self, layout: Layout) -> "PartitionSample":
@@ -50,21 +49,11 @@ class PartitionSample:
             schema = replace(schema, row_arguments=schema.row_arguments | {WEIGHTS: _SCALED})
         return PartitionSource(schema, replace(self.chosen, data=prepared), clusters)
 
-    def each_frame(self, task: Callable[[pd.DataFrame], Answer]) -> list[Answer]:
-        parts = self.whole.read([], self._survey_columns())
-        return tasks.compute_all([tasks.delayed(task)(part) for part in parts])
-
-    def total(
-        self, task: Callable[[Part], Answer], merge: Callable[[Answer, Answer], Answer]
-    ) -> Answer:
+    def total(self, task: Callable[[Part], tuple[Any, ...]]) -> tuple[Any, ...]:
         question = tasks.constant((self.layout, task))
-        parts = self.chosen.read([], self._model_columns(self._survey_columns()))
+        parts = self.chosen.read([], self._model_columns(columns_of(self.layout.survey)))
         answers = [tasks.delayed(_answer)(part, question) for part in parts]
-        merged: Answer = tasks.merge_all(partial(_merge, merge), answers, None)
-        return merged
-
-    def _survey_columns(self) -> list[Any]:
-        return [] if self.layout.survey is None else columns_of(self.layout.survey)
+        return tasks.merge_all(_add, answers, None)
 
     def _model_columns(self, others: list[Any]) -> list[Any]:
         schema, imputed = self.layout.schema, self.layout.imputed
@@ -87,16 +76,12 @@ def read_partitions(call: Call, data: Any) -> Sample:
         )
     imputed = {} if call.imputations is None else reading.checked_columns(call, data._meta)
     n_imputations = reading.count_imputations(imputed)
-    structure = None
-    if survey is not None and survey.replicates is None:
-        parts = Partitions(data).read([], columns_of(survey) or list(data.columns[:1]))
-        units = tasks.compute_all([tasks.delayed(list_units)(survey, part) for part in parts])
-        structure = learn_structure(survey, units)
-        if structure.implies_weights:
-            weights = _mapped(partial(structure.weights, survey), data[list(survey.strata)])
-            data = data.assign(**{IMPLIED: weights})
-    whole = Partitions(data)
-    data = data if call.subset is None else whole.where(call.subset).data
+    structure, rscales = reading.learn_design(survey, partial(_each_frame, data, survey))
+    if structure is not None and structure.implies_weights:
+        weights = _mapped(structure.weights, data[list(structure.survey.strata)])
+        data = data.assign(**{IMPLIED: weights})
+    if call.subset is not None:
+        data = Partitions(data).where(call.subset).data
     call = replace(call, subset=None, arguments=reading.weighted_arguments(call, survey, structure))
     schema, first = take_census(call, _completed(data, imputed, 0))
     imputed = imputed and reading.used_by(schema, imputed)
@@ -104,9 +89,13 @@ def read_partitions(call: Call, data: Any) -> Sample:
         frames = [_completed(data, imputed, which) for which in range(n_imputations)]
         stacked = import_extra("dask.dataframe", "dask", "A Dask frame").concat(frames)
         schema = reading.with_coding(schema, take_census(call, stacked)[0])
-    layout = Layout(schema, survey, imputed, n_imputations, structure)
-    chosen = replace(first, data=data)
-    return reading.with_design(PartitionSample(layout, replace(first, data=whole.data), chosen))
+    layout = Layout(schema, survey, imputed, n_imputations, structure, rscales)
+    return reading.with_weight_sums(PartitionSample(layout, replace(first, data=data)))
+
+
+def _each_frame(data: Any, survey: Survey | None, task: Callable[[pd.DataFrame], Any]) -> list[Any]:
+    parts = Partitions(data).read([], columns_of(survey) or list(data.columns[:1]))
+    return tasks.compute_all([tasks.delayed(task)(part) for part in parts])
 
 
 def _by_name(survey: Any, empty: pd.DataFrame) -> Survey:
@@ -163,7 +152,3 @@ def _answer(frame: pd.DataFrame, question: tuple[Layout, Callable[[Part], Any]])
     known = match_labels(design.schema.labels, layout.schema.labels)
     rows = replace(design.rows, groups=known[design.rows.groups])
     return task(Part(layout, frame, replace(design, rows=rows)))
-
-
-def _merge(merge: Callable[[Any, Any], Any], *answers: Any) -> Any:
-    return reduce(merge, answers)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,6 @@ from molarstats.survey.imputations import Imputed, completed
 from molarstats.survey.plan import Survey, variance_scale
 from molarstats.survey.structure import Structure
 
-Answer = TypeVar("Answer")
 WEIGHTS = "sampling_weights"  # among a schema's row arguments
 
 
@@ -131,11 +130,10 @@ class Part:
         return as_numbers(self.frame[name], quote(name))[self.design.positions]
 
     @cached_property
-    def units(self) -> tuple[Ints, Ints | None]:
-        """The codes of each row's stratum, and of its cluster's label."""
-        survey, structure = self.layout.survey, self.layout.structure
-        assert survey is not None and structure is not None
-        return structure.locate(survey, self.frame, self.design.positions)
+    def units(self) -> Ints:
+        """The code of each row's stratum and cluster."""
+        assert self.layout.structure is not None
+        return self.layout.structure.units(self.frame, self.design.positions)
 
     def unsampled(self) -> Floats:
         """Each row's finite-population correction 1 - f (N,).
@@ -144,7 +142,7 @@ class Part:
         """
         layout = self.layout
         if layout.structure is not None:
-            return 1 - layout.structure.fraction[self.units[0]]
+            return 1 - layout.structure.fraction[layout.structure.strata_of(self.units)]
         assert layout.survey is not None and layout.rscales is not None
         total = np.zeros(len(self.sampling_weights))
         for rscale, column in zip(layout.rscales, self._replicates, strict=True):
@@ -153,12 +151,12 @@ class Part:
 
     def replicate_weights(self, rows: slice) -> Floats:
         """The replicate weights (R, n) of a stretch of rows."""
-        assert self.layout.survey is not None
         positions = self.design.positions[rows]
         weights = np.empty((len(self._replicates), len(positions)))
         for out, column in zip(weights, self._replicates, strict=True):
             out[:] = column[positions]
         if not np.isfinite(weights.sum()):
+            assert self.layout.survey is not None
             name = self.layout.survey.replicates[np.isfinite(weights).all(axis=1).argmin()]
             raise MolarError(
                 f"The replicate weight {quote(name)} is missing or infinite in rows that the "
@@ -190,13 +188,8 @@ class Sample(Protocol):
     def source(self, which: int, clusters: Any = None) -> RowSource:
         """One imputation's rows, with sampling weights of mean 1 in every group."""
 
-    def each_frame(self, task: Callable[[pd.DataFrame], Answer]) -> list[Answer]:
-        """Run a task on all the data, including rows that the model does not use."""
-
-    def total(
-        self, task: Callable[[Part], Answer], merge: Callable[[Answer, Answer], Answer]
-    ) -> Answer:
-        """Run a task on every part, and merge the answers."""
+    def total(self, task: Callable[[Part], tuple[Any, ...]]) -> tuple[Any, ...]:
+        """Add up the tuples that a picklable task gives for each part."""
 
 
 @dataclass(frozen=True)
@@ -230,18 +223,8 @@ class MemorySample:
             rows = replace(rows, clusters=read_clusters(self.part.design, clusters))
         return MemorySource(rows, len(schema.labels), schema.family)
 
-    def each_frame(self, task: Callable[[pd.DataFrame], Answer]) -> list[Answer]:
-        return [task(self.part.frame)]
-
-    def total(
-        self, task: Callable[[Part], Answer], merge: Callable[[Answer, Answer], Answer]
-    ) -> Answer:
+    def total(self, task: Callable[[Part], tuple[Any, ...]]) -> tuple[Any, ...]:
         return task(self.part)
-
-
-def added(left: tuple[Floats, ...], right: tuple[Floats, ...]) -> tuple[Floats, ...]:
-    """Merge answers that are sums."""
-    return tuple(a + b for a, b in zip(left, right, strict=True))
 
 
 @contextmanager

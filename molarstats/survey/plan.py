@@ -215,8 +215,10 @@ def by_name(survey: Any, frame: pd.DataFrame) -> tuple[Survey, dict[str, Any]]:
     ), added
 
 
-def columns_of(survey: Survey) -> list[Hashable]:
+def columns_of(survey: Survey | None) -> list[Hashable]:
     """The columns that a survey from `by_name` reads."""
+    if survey is None:
+        return []
     single = [survey.weights, survey.clusters, survey.fpc]
     names = [name for name in single if isinstance(name, str)]
     return [*names, *(survey.strata or ()), *(survey.replicates or ())]

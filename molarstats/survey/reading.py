@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,23 @@ from molarstats.design.schema import Schema
 from molarstats.errors import MolarError, name_some, quote
 from molarstats.survey import imputations as imputing
 from molarstats.survey.imputations import Imputed, completed, with_columns
-from molarstats.survey.parts import WEIGHTS, Layout, MemorySample, Part, Sample, added
+from molarstats.survey.parts import WEIGHTS, Layout, MemorySample, Part, Sample
 from molarstats.survey.plan import Survey, by_name, columns_of
-from molarstats.survey.replicates import replicate_scales
+from molarstats.survey.replicates import EachFrame, replicate_scales
 from molarstats.survey.structure import IMPLIED, Structure, learn_structure, list_units
 
 _MAY_BE_IMPUTED = ("offset", "exposure")
+
+
+def learn_design(
+    survey: Survey | None, each_frame: EachFrame
+) -> tuple[Structure | None, Floats | None]:
+    """The strata and clusters, or else the replicates' scales."""
+    if survey is None:
+        return None, None
+    if survey.replicates is not None:
+        return None, replicate_scales(survey, each_frame)
+    return learn_structure(survey, each_frame(partial(list_units, survey))), None
 
 
 def weighted_arguments(
@@ -56,7 +68,8 @@ def read_sample(call: Call, data: Any) -> Sample:
     if call.survey is not None:
         survey, arrays = by_name(call.survey, frame)
         frame = with_columns(frame, arrays)
-    structure, frame = _structured(survey, frame)
+    structure, rscales = learn_design(survey, lambda task: [task(frame)])
+    frame = _with_implied_weights(frame, structure)
     arguments = weighted_arguments(call, survey, structure)
     design = design_from_formula(replace(call, arguments=arguments), completed(frame, imputed, 0))
     schema = design.schema
@@ -66,10 +79,11 @@ def read_sample(call: Call, data: Any) -> Sample:
     read = gather_columns(expressions_of(schema), design.frame, call.caller)
     borrowed = {name: read[name] for name in read if find_column(design.frame, name) is None}
     frame = with_columns(frame, {name: _flat(name, value) for name, value in borrowed.items()})
-    part = Part(Layout(schema, survey, imputed, n_imputations, structure), frame, design, arguments)
+    layout = Layout(schema, survey, imputed, n_imputations, structure, rscales)
+    part = Part(layout, frame, design, arguments)
     if needs_all_imputations(schema, imputed):
         part = _coded_on_all(part, call, list(read))
-    return with_design(MemorySample(part))
+    return with_weight_sums(MemorySample(part))
 
 
 def read_new_groups(
@@ -79,11 +93,11 @@ def read_new_groups(
     data: Any,
     groups: Any,
     values: Mapping[str, Any],
-) -> MemorySample:
+) -> Sample:
     """Read further rows with the coding, the survey and the imputations of an earlier fit."""
     frame = as_frame(data)
     imputed = imputations or {}
-    names = [*(columns_of(survey) if survey else ()), *(n for c in imputed.values() for n in c)]
+    names = [*columns_of(survey), *(n for c in imputed.values() for n in c)]
     if any(str(name).startswith("<") for name in names) or imputations == {}:
         raise MolarError(
             "add_group needs the survey and the imputations to have been given as column names, "
@@ -91,38 +105,29 @@ def read_new_groups(
         )
     survey = survey and by_name(survey, frame)[0]
     imputed = imputing.read_columns(imputed, frame) if imputed else {}
-    structure, frame = _structured(survey, frame)
+    structure, rscales = learn_design(survey, lambda task: [task(frame)])
+    frame = _with_implied_weights(frame, structure)
     if survey and survey.weights is None:  # the new rows imply their own weights, or equal ones
         values = {**values, WEIGHTS: _weights_column(survey, structure) or 1.0}
     design = design_like(schema, completed(frame, imputed, 0), groups, values)
-    layout = Layout(design.schema, survey, imputed, count_imputations(imputed), structure)
-    sample = with_design(MemorySample(Part(layout, frame, design, values)))
-    assert isinstance(sample, MemorySample)
-    return sample
+    layout = Layout(design.schema, survey, imputed, count_imputations(imputed), structure, rscales)
+    return with_weight_sums(MemorySample(Part(layout, frame, design, values)))
 
 
-def with_design(sample: Sample) -> Sample:
-    """Learn the scales of any replicates, and sum up each group's weights."""
-    layout = sample.layout
-    if layout.survey is None:
+def with_weight_sums(sample: Sample) -> Sample:
+    """Sum up each group's sampling weights."""
+    if sample.layout.survey is None:
         return sample
-    if layout.survey.replicates is not None:
-        layout = replace(layout, rscales=replicate_scales(sample))
-    sizes, sums, squares, unsampled = sample.with_layout(layout).total(_weight_sums, added)
+    sizes, sums, squares, unsampled = sample.total(_weight_sums)
     effects = sizes * squares / sums**2, unsampled / squares
-    return sample.with_layout(replace(layout, mean_weights=sums / sizes, weight_effects=effects))
+    layout = replace(sample.layout, mean_weights=sums / sizes, weight_effects=effects)
+    return sample.with_layout(layout)
 
 
-def _structured(
-    survey: Survey | None, frame: pd.DataFrame
-) -> tuple[Structure | None, pd.DataFrame]:
-    """Learn the strata and clusters, and add to the frame any weights that they imply."""
-    if survey is None or survey.replicates is not None:
-        return None, frame
-    structure = learn_structure(survey, [list_units(survey, frame)])
-    if structure.implies_weights:
-        frame = with_columns(frame, {IMPLIED: structure.weights(survey, frame).array})
-    return structure, frame
+def _with_implied_weights(frame: pd.DataFrame, structure: Structure | None) -> pd.DataFrame:
+    if structure is None or not structure.implies_weights:
+        return frame
+    return with_columns(frame, {IMPLIED: structure.weights(frame).array})
 
 
 def _weights_column(survey: Survey, structure: Structure | None) -> str | None:

@@ -1,7 +1,8 @@
 """What a set of replicate weights says about the design, before any model is fitted."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,11 @@ from molarstats.arrays import TINY, Floats, Ints
 from molarstats.design.frames import as_numbers
 from molarstats.design.rows import GroupedRows
 from molarstats.errors import MolarError, quote, warn
-from molarstats.survey.parts import Part, Sample, added
+from molarstats.survey.parts import Part, Sample
 from molarstats.survey.plan import Survey
+
+# Runs a task on all the data, part by part, including rows that the model does not use.
+EachFrame = Callable[[Callable[[pd.DataFrame], Any]], list[Any]]
 
 _MOST_SUMS = 2**23  # values asked of the rows in one pass
 _MOST_IN_A_BLOCK = 2**19  # values of products that stay in cache
@@ -40,7 +44,7 @@ def replicate_df(sample: Sample) -> Floats:
     assert survey is not None
     df, cosines = np.zeros(n_groups), np.zeros((n_groups, 2))
     for groups in batches(n_groups, (survey.n_replicates + 2) ** 2):
-        [products] = sample.total(partial(_products, groups=groups), added)
+        [products] = sample.total(partial(_products, groups=groups))
         norms = np.sqrt(np.maximum(np.diagonal(products, axis1=1, axis2=2), TINY))
         own = products[:, 2:, 2:] / norms[:, 2:, None] / norms[:, None, 2:]
         df[groups] = (np.linalg.eigvalsh(own) > _RANK_TOLERANCE).sum(axis=1) - 1
@@ -66,13 +70,11 @@ def _products(part: Part, groups: Ints) -> tuple[Floats, ...]:
     return (products,)
 
 
-def replicate_scales(sample: Sample) -> Floats:
+def replicate_scales(survey: Survey, each_frame: EachFrame) -> Floats:
     """Each replicate's multiplier (R,). JKn's is (n - 1) / n, by which it divides a stratum."""
-    survey = sample.layout.survey
-    assert survey is not None
     if survey.rscales is not None or survey.method != "jkn":
         return np.ones(survey.n_replicates) if survey.rscales is None else survey.rscales
-    ranges = np.array(sample.each_frame(partial(_changed_ratios, survey)))
+    ranges = np.array(each_frame(partial(_changed_ratios, survey)))
     low, high = ranges[:, :, 0].min(axis=0), ranges[:, :, 1].max(axis=0)
     if (wrong := ~(low > 1) | ~np.isclose(low, high, rtol=_ROUNDING)).any():
         raise MolarError(

@@ -15,7 +15,7 @@ from molarstats.groupfit.fits import GroupFits
 from molarstats.groupfit.moderation import moderated
 from molarstats.linalg.roots import apply, row_squares
 from molarstats.survey.covariance import DesignCovariance
-from molarstats.survey.parts import Part, Sample, added
+from molarstats.survey.parts import Part, Sample
 from molarstats.survey.plan import variance_scale
 from molarstats.survey.replicates import batches, blocks
 
@@ -39,7 +39,7 @@ def replicated_least_squares(
             _linear_sums,
             which=which, groups=groups, params=params[groups], inverse=first.inverse[groups],
         )  # fmt: skip
-        information, scores = sample.total(task, added)
+        information, scores = sample.total(task)
         inverse, usable[groups] = _inverted(information, first.rank[groups, None])
         shifts = inverse @ scores.reshape(*inverse.shape[:3], len(fits))
         for n, fit in enumerate(fits):
@@ -68,7 +68,7 @@ def replicated_scoring(
                 _scoring_sums, which=which, groups=groups, params=params[groups],
                 inverse=fits.inverse[groups], shifts=shifts + step, active=active,
             )  # fmt: skip
-            information, scores, deviance = sample.total(task, added)
+            information, scores, deviance = sample.total(task)
             accepted = active & (deviance <= least + 1e-8 * np.abs(least))
             shifts[accepted] += step[accepted]
             least[accepted] = deviance[accepted]

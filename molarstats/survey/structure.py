@@ -16,7 +16,7 @@ IMPLIED = "<weights implied by fpc>"  # the column that holds them
 
 @dataclass(frozen=True)
 class Structure:
-    """H strata and their clusters.
+    """The H strata of a `survey`, and their clusters.
 
     Attributes
     ----------
@@ -28,6 +28,7 @@ class Structure:
         No weights were given, and the strata were sampled at different rates.
     """
 
+    survey: Survey
     strata: pd.Index | None
     clusters: pd.Index | None
     sampled: Ints
@@ -39,19 +40,33 @@ class Structure:
         """The strata whose single cluster was drawn from several."""
         return (self.sampled == 1) & (self.fraction < 1)
 
-    def locate(self, survey: Survey, frame: pd.DataFrame, rows: Ints) -> tuple[Ints, Ints | None]:
-        """Code the stratum and the cluster label of some rows."""
+    @property
+    def factors(self) -> Floats:
+        """Each stratum's a = (1 - f) n / (n - 1) and a / n: (2, H).
+
+        Its variance is a sum(z z') - (a / n) sum(z) sum(z)', for its clusters' scores z.
+        """
+        factors = (1 - self.fraction) * self.sampled / np.maximum(self.sampled - 1, 1)
+        factors *= (self.sampled > 1) | (self.survey.lonely == "adjust")
+        return np.array([factors, factors * (self.sampled > 1) / self.sampled])
+
+    def units(self, frame: pd.DataFrame, rows: Ints) -> Ints:
+        """Code the stratum and the cluster of some rows together."""
         strata = np.zeros(len(rows), dtype=np.int64)
         if self.strata is not None:
-            strata = _known_codes(frame, survey.strata, rows, self.strata, "stratum")
+            strata = _known_codes(frame, self.survey.strata, rows, self.strata, "stratum")
         if self.clusters is None:
-            return strata, None
-        return strata, _known_codes(frame, [survey.clusters], rows, self.clusters, "cluster")
+            return strata
+        clusters = _known_codes(frame, [self.survey.clusters], rows, self.clusters, "cluster")
+        return strata * len(self.clusters) + clusters
 
-    def weights(self, survey: Survey, frame: pd.DataFrame) -> pd.Series:
+    def strata_of(self, units: Ints) -> Ints:
+        return units if self.clusters is None else units // len(self.clusters)
+
+    def weights(self, frame: pd.DataFrame) -> pd.Series:
         """The implied weights N_h / n_h. A row without a stratum is refused if it is used."""
         assert self.strata is not None
-        codes, labels = encode_groups([frame[name] for name in survey.strata])
+        codes, labels = encode_groups([frame[name] for name in self.survey.strata])
         weights = np.append(1 / self.fraction[match_labels(labels, self.strata)], 1.0)
         return pd.Series(weights[codes], frame.index)
 
@@ -103,8 +118,8 @@ def learn_structure(survey: Survey, listed: list[pd.DataFrame]) -> Structure:
             f"fpc is 0 or infinite in {name_some(names[fraction == 0])}, so it implies no "
             "weights there. Give weights= too."
         )
-    structure = Structure(strata_labels, cluster_labels, sampled, fraction, implies_weights)
-    _check_lonely(survey, structure, names)
+    structure = Structure(survey, strata_labels, cluster_labels, sampled, fraction, implies_weights)
+    _check_lonely(structure.lonely, survey.lonely, names)
     return structure
 
 
@@ -126,17 +141,16 @@ def _fractions(fpc: "pd.api.typing.SeriesGroupBy", sampled: Ints, names: pd.Inde
     return sampled / high
 
 
-def _check_lonely(survey: Survey, structure: Structure, names: pd.Index) -> None:
-    lonely = structure.lonely
+def _check_lonely(lonely: Bools, rule: str, names: pd.Index) -> None:
     if not lonely.any():
         return
     found = f"There is only one cluster in {name_some(names[lonely])}"
-    if survey.lonely == "raise" or lonely.all():
+    if rule == "raise" or lonely.all():
         remedy = "Check strata= and clusters=" if lonely.all() else "Choose another lonely= rule"
         raise MolarError(
             f"{found}, so the variance there is unknown. {remedy}, or merge similar strata."
         )
-    if survey.lonely == "adjust":
+    if rule == "adjust":
         warn(
             f"{found}. Such a cluster is measured from the overall mean (lonely='adjust'), which "
             "errs on the wide side. If it was sure to be drawn, use lonely='certainty'."

@@ -106,9 +106,8 @@ def _as_chosen(problem: Problem, groups: Groups) -> tuple[Maximum, GroupFits, Fu
     main = problem.columns.main_term(groups.coordinates.basis[:, varying], np.arange(varying.sum()))
     terms = [main] * bool(varying.any()) + problem.columns.further_terms(True)
     model = problem.model(terms, reml=True)
-    model = replace(
-        model, objective=replace(model.objective, penalty=variance_penalty(groups.fits))
-    )
+    objective = replace(model.objective, penalty=variance_penalty(groups.fits))
+    model = replace(model, objective=objective)
     first = problem.maximize(model, ROUGH)
     conditional = conditional_fits(problem, first)
     settings = replace(options.settings, allows_means=False)
@@ -117,20 +116,16 @@ def _as_chosen(problem: Problem, groups: Groups) -> tuple[Maximum, GroupFits, Fu
     if fusion.normal is None or is_separate or not varying.any():
         fitted = record.finished(problem, first, conditional.fits, conditional.modes(fusion.params))
         joint = fitted.joint and replace(fitted.joint, llf=None)
-        return (
-            first,
-            conditional.fits,
-            replace(fusion, joint=joint, converged=fitted.converged and fusion.converged),
-        )
+        converged = fitted.converged and fusion.converged
+        return first, conditional.fits, replace(fusion, joint=joint, converged=converged)
     maximum = _refitted(problem, first, conditional.fits, fusion, is_level(groups.fits))
     fits = conditional_fits(problem, maximum).fits
     found = record.finished(problem, maximum, fits, noise=fusion.normal.dispersions)
     fusion = replace(fusion, params=found.params, shared=found.shared, joint=found.joint)
     assert fusion.normal is not None
     dispersions = fusion.normal.dispersions.scaled(maximum.at.scale)
-    if (
-        fits.is_discrete and options.scale is None
-    ):  # any over-dispersion is the fit's, not the family's
+    # Any over-dispersion is the fit's, not the family's.
+    if fits.is_discrete and options.scale is None:
         fits = fits.with_known_dispersion(1.0)
         dispersions = replace(dispersions, prior=np.array([maximum.dispersion[0], np.inf]))
     converged = maximum.record.converged and fusion.converged
@@ -169,16 +164,10 @@ def _refitted(
         cells = fusion.sites[:, varying, 1]
         design = design.with_main_means(fusion.sites[:, varying, 0])
     penalty = is_full * varying.sum() * CORRELATION_PENALTY
-    objective = replace(
-        model.objective, estimates_scale=model.objective.estimates_scale and effects.estimates_scale
-    )
-    model = replace(
-        model,
-        design=design,
-        objective=objective,
-        cells=cells if cells.any() else None,
-        correlation_penalty=penalty,
-    )
+    estimates_scale = model.objective.estimates_scale and effects.estimates_scale
+    objective = replace(model.objective, estimates_scale=estimates_scale)
+    model = replace(model, design=design, objective=objective, correlation_penalty=penalty)
+    model = replace(model, cells=cells if cells.any() else None)
     further = first.model.design.spans[0].stop
     start = linalg.block_diag(covariance, first.covariance[further:, further:])
     return problem.maximize(model, FINE, start, first)

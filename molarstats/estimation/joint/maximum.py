@@ -155,14 +155,8 @@ class Problem:
     ) -> Maximum:
         family = self.schema.family if last is None else last.family
         assert isinstance(self.source, MemorySource) and family is not None
-        states = [
-            laplace(
-                RowModel.of(model, self.source.rows, family),
-                last.state if last else None,
-                control,
-                start,
-            )
-        ]
+        rows = RowModel.of(model, self.source.rows, family)
+        states = [laplace(rows, last.state if last else None, control, start)]
 
         def objective_at(point: float) -> Callable[[float], float]:
             source = self._at(states[-1].answer.source, point)
@@ -196,9 +190,8 @@ class Problem:
         """At this log of alpha, or else of the dispersion."""
         if self.options.estimates_alpha:
             return replace(source, family=sm_families.NegativeBinomial(alpha=float(np.exp(point))))
-        design = replace(
-            source.model.design, dispersion=np.full(len(self.schema.labels), np.exp(point))
-        )
+        dispersion = np.full(len(self.schema.labels), np.exp(point))
+        design = replace(source.model.design, dispersion=dispersion)
         return replace(source, model=replace(source.model, design=design))
 
     def _pearson(self, fit: RowFit) -> float | None:
@@ -213,11 +206,8 @@ class Problem:
         if self.estimates_dispersion:
             return pearson
         is_binary = families.is_binomial(source.family) and rows.weights is None
-        is_open = (
-            self.options.scale is None
-            and not is_binary
-            and METHODS[self.options.method].allows_overdispersion
-        )
+        is_allowed = METHODS[self.options.method].allows_overdispersion
+        is_open = is_allowed and self.options.scale is None and not is_binary
         return pearson if is_open and is_overdispersed(pearson * df, df) else None
 
     def _objective(self, fit: RowFit) -> Callable[[float], float]:

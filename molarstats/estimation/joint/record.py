@@ -44,8 +44,7 @@ def finished(
     rank = len(at.solution)
     weights = problem.totals.weight_sums
     if maximum.state is not None:
-        working = maximum.state.answer.working
-        weights = np.asarray(working.weights)
+        weights = np.asarray(maximum.state.answer.working.weights)
     row_variance = float(problem.totals.nobs @ maximum.dispersion / weights.sum())
     scale_df = at.df if at.objective.estimates_scale else np.inf
     root = at.shared_root
@@ -73,20 +72,12 @@ def finished(
     if method.trusts_model or method.is_one_fit or not joint.is_nested:
         found = Satterthwaite.of(at, maximum.model.blocks, root, scale_df)
         joint = replace(joint, slopes=found.slopes)
-    deviations = (
-        terms[0].modes @ (terms[0].to_params @ terms[0].basis).T if terms[0].is_main else 0.0
-    )
-    params = at.shared + np.zeros(fits.estimable.shape) + deviations
+    params = np.tile(at.shared, (fits.n_groups, 1))
+    if terms[0].is_main:
+        params += terms[0].modes @ (terms[0].to_params @ terms[0].basis).T
     observed = _observed_root(maximum, SHARP if method.trusts_model else ROUGH)
-    converged = maximum.record.converged
-    return Fusion(
-        params,
-        at.shared,
-        np.zeros_like(fits.estimable),
-        converged,
-        shared_root=observed,
-        joint=joint,
-    )
+    fusion = Fusion(params, at.shared, np.zeros_like(fits.estimable), maximum.record.converged)
+    return replace(fusion, shared_root=observed, joint=joint)
 
 
 def posterior_entries(joint: JointFit, at: JointMarginal, firsts: list[int]) -> tuple[Ints, Floats]:
@@ -147,14 +138,10 @@ def _fitted_terms(problem: Problem, maximum: Maximum, modes: Floats) -> dict[int
 
 def _observed_root(maximum: Maximum, least: float) -> Floats | None:
     """A GLM's, where its linear predictor has more than the `least` variance."""
-    if (
-        maximum.state is None
-        or maximum.state.quadratic is None
-        or maximum.state.quadratic.tilt is None
-    ):
+    quadratic = None if maximum.state is None else maximum.state.quadratic
+    if maximum.state is None or quadratic is None or quadratic.tilt is None:
         return None
     fit = maximum.state.answer
-    quadratic = maximum.state.quadratic
     unit = families.squared_unit(fit.source.family, quadratic.target, quadratic.root**2)
     if np.average(fit.variances, weights=fit.working.weights) <= least * unit:
         return None
@@ -192,13 +179,7 @@ def _likelihood(problem: Problem, maximum: Maximum, noise: Dispersions | None) -
         cells = at.products.cells
         total += np.log(1 - cells * np.einsum("lii->li", at.information[0]).clip(0)).clip(-30).sum()
         n_params += int(np.count_nonzero(cells))
-    if (
-        noise is not None and problem.estimates_dispersion
-    ):  # each dispersion counts as far as it is its own
-        n_params += round(
-            np.sum(
-                1 - noise.prior[1] / noise.df.clip(noise.prior[1]),
-                where=np.isfinite(noise.prior[1]),
-            )
-        )
+    if noise is not None and problem.estimates_dispersion and np.isfinite(noise.prior[1]):
+        # Each dispersion counts as far as it is its own.
+        n_params += round(np.sum(1 - noise.prior[1] / noise.df.clip(noise.prior[1])))
     return float(-total / 2), int(n_params)

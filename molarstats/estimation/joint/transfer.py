@@ -8,16 +8,16 @@ from scipy import linalg
 
 from molarstats.arrays import Floats, Ints
 from molarstats.design.rows import EffectRows, GroupedRows
-from molarstats.design.schema import GroupedDesign
+from molarstats.design.schema import GroupedDesign, Schema
 from molarstats.estimation.joint.conditional import conditional_fits
 from molarstats.estimation.joint.maximum import Nuisance, Problem
 from molarstats.estimation.joint.record import posterior_entries
 from molarstats.estimation.pipeline import Estimation
-from molarstats.estimation.transfer import add_groups, merged_labels, scale_of_new
+from molarstats.estimation.transfer import merged_labels, options_for_new, with_new_fits
 from molarstats.fusion.molar.estimator import FINE
 from molarstats.groupfit.source import MemorySource
 from molarstats.hierarchy.joint.marginal import JointMarginal
-from molarstats.hierarchy.joint.model import JointFit, key
+from molarstats.hierarchy.joint.model import FittedTerm, JointFit, key
 from molarstats.hierarchy.marginal import Objective
 
 
@@ -27,21 +27,15 @@ def add_joint_groups(old: Estimation, design: GroupedDesign, scale: Any) -> Esti
     assert joint is not None
     schema = design.schema
     n_groups = len(schema.labels)
-    known = scale_of_new(old.options, schema.labels, scale)
+    options = options_for_new(old, schema.labels, scale)
     source = MemorySource(_of_new_levels(old, design.rows), n_groups, old.schema.family)
-    problem = Problem(schema, source, replace(old.options, scale=known), old.fits)
-    counts = [
-        n_groups
-        if t.grouping is None or t.is_main
-        else len(schema.groupings[t.grouping].labels) - t.n_levels
-        for t in joint.terms.values()
-    ]
-    terms = [
-        replace(t, n_levels=max(n, 1)) for t, n in zip(joint.terms.values(), counts, strict=True)
-    ]
+    problem = Problem(schema, source, options, old.fits)
+    counts = [_n_new_levels(term, schema) for term in joint.terms.values()]
+    pairs = zip(joint.terms.values(), counts, strict=True)
+    terms = [replace(term, n_levels=max(count, 1)) for term, count in pairs]
     model = problem.model(list(terms), reml=False)
     typical = np.full(n_groups, np.median(old.noise.dispersion))
-    dispersion = known if isinstance(known, np.ndarray) else typical
+    dispersion = options.scale if isinstance(options.scale, np.ndarray) else typical
     held = replace(
         model.design, basis=joint.shared_root, start=old.fusion.shared, dispersion=dispersion
     )
@@ -50,9 +44,9 @@ def add_joint_groups(old: Estimation, design: GroupedDesign, scale: Any) -> Esti
     maximum = problem.maximize(model, FINE, covariance, Nuisance(old.schema.family, old.fusion.rho))
     conditional = conditional_fits(problem, maximum)
     fits = conditional.fits
-    if fits.is_discrete and known is None:
+    if fits.is_discrete and options.scale is None:
         fits = fits.with_known_dispersion(1.0)
-    found = add_groups(old, design, scale, lambda _: (fits, None))
+    found = with_new_fits(old, schema, options, fits, None)
 
     order = merged_labels(old.schema.labels, schema.labels)[1]
     params = found.fusion.params[np.argsort(order)][old.fits.n_groups :]
@@ -61,6 +55,12 @@ def add_joint_groups(old: Estimation, design: GroupedDesign, scale: Any) -> Esti
     )
     joint = _extended(joint, maximum.at, modes, counts, order)
     return replace(found, fusion=replace(found.fusion, joint=joint))
+
+
+def _n_new_levels(term: FittedTerm, schema: Schema) -> int:
+    if term.grouping is None or term.is_main:
+        return len(schema.labels)
+    return len(schema.groupings[term.grouping].labels) - term.n_levels
 
 
 def _of_new_levels(old: Estimation, rows: GroupedRows) -> GroupedRows:

@@ -7,18 +7,17 @@ import numpy as np
 import pandas as pd
 
 from molarstats.arrays import Floats
-from molarstats.deferred import convergence
 from molarstats.design.grouped import warn_about_groups
 from molarstats.design.response import Family
 from molarstats.design.schema import Schema
-from molarstats.errors import MolarError, name_some, warn
-from molarstats.estimation.aliasing import with_null_directions_of
-from molarstats.estimation.pipeline import without_aliased
+from molarstats.errors import MolarError, name_some
+from molarstats.estimation.aliasing import with_unbounded, without_aliased
 from molarstats.groupfit import separation
 from molarstats.groupfit.families import is_linear
 from molarstats.groupfit.fits import GroupFits
-from molarstats.groupfit.reported import Report, aliased_at_all_sites, fits_from_reports
-from molarstats.linalg.roots import column_norms
+from molarstats.groupfit.reported import Report, fits_from_reports
+from molarstats.linalg.roots import column_norms, stacked_root
+from molarstats.linalg.solve import aliased_columns
 
 INTERCEPT_NAMES = ("Intercept", "const", "(Intercept)")
 
@@ -57,25 +56,17 @@ def assemble(schema: Schema, reports: Sequence[Report], drops_aliased: bool) -> 
         reports = separation.set_aside(reports, intercept)
     scale = column_norms(np.vstack([report.root for report in reports]))
     reports = [report.sharpened(scale) for report in reports]
-    designs = [report.root if report.design is None else report.design for report in reports]
-    aliased = aliased_at_all_sites(designs, intercept)
-    if drops_aliased and aliased.any():
-        fits = fits_from_reports(reports, intercept, schema.family)
-        schema = with_null_directions_of(schema, aliased, np.vstack(designs))
-        schema = without_aliased(schema, aliased, fits)
+    design = np.vstack([each.root if each.design is None else each.design for each in reports])
+    if drops_aliased and (aliased := aliased_columns(stacked_root(design), intercept)).any():
+        schema = without_aliased(schema, aliased, design, sum(round(r.nobs) for r in reports))
         reports = [report.without(aliased) for report in reports]
         intercept = schema.intercept_position
     fits = fits_from_reports(reports, intercept, schema.family)
     if not drops_aliased or not fits.separated.any():
         return Reading(schema, fits)
-    unbounded = aliased_at_all_sites([report.root for report in reports], intercept)
-    if not unbounded.any():
-        return Reading(schema, fits)
-    note = (
-        f"All groups together are separated on {name_some(schema.terms[unbounded])}: the true "
-        "maximum is infinite, and the values shown are arbitrary. Merge the level or drop the term."
-    )
-    warn(note, convergence.ConvergenceWarning)
-    reports = separation.held_far_out(reports, np.flatnonzero(unbounded))
-    held = replace(fits_from_reports(reports, intercept, schema.family), estimable=fits.estimable)
-    return Reading(replace(schema, notes=(*schema.notes, note)), held)
+    unbounded = aliased_columns(stacked_root(fits.root), intercept)
+    if unbounded.any():
+        reports = separation.held_far_out(reports, np.flatnonzero(unbounded))
+        held = fits_from_reports(reports, intercept, schema.family)
+        fits = replace(held, estimable=fits.estimable)
+    return Reading(with_unbounded(schema, unbounded), fits)

@@ -1,12 +1,22 @@
-"""What a fit keeps for each group, and whether there is room for it."""
+"""The groups' own fits under some options, and whether there is room for them."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 from molarstats.design.limits import Size, check_size
+from molarstats.design.schema import Schema
 from molarstats.estimation.methods import METHODS
 from molarstats.estimation.options import Options
-from molarstats.groupfit.source import MemorySource
+from molarstats.groupfit.fits import GroupFits
+from molarstats.groupfit.fitting import fit_groups
+from molarstats.groupfit.source import MemorySource, RowSource
+
+
+def own_fits(source: RowSource, schema: Schema, options: Options) -> GroupFits:
+    maxiter = options.settings.maxiter
+    progress = options.settings.progress
+    intercept = schema.intercept_position
+    return fit_groups(source, intercept, options.scale, options.cov_type, maxiter, progress)
 
 
 def compact(source: MemorySource, candidates: Sequence[Options]) -> MemorySource:
