@@ -174,6 +174,17 @@ def test_a_fit_with_one_bar_can_be_saved_after_adding_a_group(method, tmp_path):
     )
 
 
+def test_a_glm_with_a_dispersion_takes_new_groups():
+    data = DATA.assign(cost=np.exp(DATA.y / 4))
+    family = families.Gamma(families.links.Log())
+    old, whole = (
+        ms.glm("cost ~ x + (1 | g) + (1 | item)", rows, family=family).fit("mixed")
+        for rows in (data[data.g > 1], data)
+    )
+    added = old.add_group(data[data.g < 2])
+    np.testing.assert_allclose(added.levels, whole.levels, atol=0.05)
+
+
 def test_a_numerical_breakdown_names_a_remedy(monkeypatch):
     def fail(*_):
         raise np.linalg.LinAlgError
@@ -294,6 +305,14 @@ def test_a_column_that_a_group_lacks_has_no_own_estimate(method):
     data["lacking"] = rng.normal(size=len(data)) * (data.g != data.g.iloc[0])
     result = ms.ols("y ~ x + lacking + (z | g) + (0 + x | item)", data).fit(method)
     assert result.individual_params.lacking.isna().sum() == 1
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_the_units_of_the_response_do_not_matter(unit, method):
+    plain, scaled = (ms.ols(CROSSED, DATA.assign(y=DATA.y * u), "g").fit(method) for u in (1, unit))
+    assert_same(scaled.shared_bse / unit, plain.shared_bse, 1e-5)
+    assert_same(scaled.params / unit, plain.params, 1e-5)
 
 
 @pytest.mark.parametrize("method", METHODS)

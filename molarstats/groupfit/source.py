@@ -1,5 +1,6 @@
 """The questions a fit asks of the rows, and the answers for rows held in memory."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Protocol
@@ -201,6 +202,9 @@ class MemorySource:
         self, params: Floats, inverse: Floats, dispersion: Floats, cov_type: str
     ) -> robust.ScoreMoments:
         return robust.score_moments(self.rows, self.family, params, inverse, dispersion, cov_type)
+
+    def summed(self, function: Callable[[GroupedRows], tuple]) -> tuple:
+        return function(self.rows)
 
     def take_terms(self, keep: Bools) -> "MemorySource":
         return replace(self, rows=self.rows.take_terms(keep))

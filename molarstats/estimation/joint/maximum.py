@@ -33,7 +33,7 @@ from molarstats.hierarchy.marginal import Objective
 from molarstats.hierarchy.optimizer import OptimizerSettings, Record
 from molarstats.partitioned.source import PartitionSource
 
-_NO_NOISE = 1e-13  # relative to the residual variance that ignores further groupings
+_NO_NOISE = 1e-11  # relative to the residual variance that ignores further groupings
 
 
 @dataclass(frozen=True)
@@ -75,10 +75,8 @@ class Problem:
     plain: GroupFits
 
     def summed(self, function: Callable[[GroupedRows], tuple]) -> tuple:
-        if isinstance(self.source, PartitionSource):
-            return self.source.summed(function)
-        assert isinstance(self.source, MemorySource)
-        return function(self.source.rows)
+        assert isinstance(self.source, MemorySource | PartitionSource)
+        return self.source.summed(function)
 
     @cached_property
     def totals(self) -> Totals:
@@ -104,8 +102,8 @@ class Problem:
         basis, start = self.columns.shared_basis()
         scale = self.options.scale
         dispersion = scale if isinstance(scale, np.ndarray) else np.ones(len(self.schema.labels))
-        if self.estimates_dispersion and not self.is_linear:  # start in the response's units
-            dispersion = dispersion * Dispersions.own(self.plain, True).variances
+        if self.estimates_dispersion:  # so that the engine's scale is free of the response's units
+            dispersion = dispersion * Dispersions.own(self.plain, True).variances.mean()
         design = Design(tuple(terms), basis, start * self.is_linear, dispersion)
         layout = Layout.of(design, self.summed(design.meetings)[0], self._check_memory)
         objective = Objective(reml, self.is_linear and self.estimates_dispersion)
@@ -141,7 +139,7 @@ class Problem:
         model = replace(model, design=replace(model.design, rho=rho.estimate if rho else None))
         at, record = model.fit(model.products(self.summed), control, start)
         if last is None and model.objective.estimates_scale:
-            self._check_noise(at.scale)
+            self._check_noise(at.scale * model.design.dispersion[0])
         return Maximum(
             self.schema.family, rho, model=model, at=at, record=record, summed=self.summed
         )
