@@ -1,6 +1,6 @@
-"""The size and power of `check` and of the summary's note, and `get_influence` against refits.
+"""The size and power of `check` and of the summary's note, `get_influence`, and `pairwise`.
 
-python benchmarks/checks.py [size|crossed|power|note|influence] [runs]
+python benchmarks/checks.py [size|crossed|power|note|influence|pairs] [runs]
 """
 
 import itertools
@@ -143,13 +143,6 @@ def note(runs):
     return pd.Series(table)
 
 
-def choices(result, without):
-    """The covariance's shape, whether levels follow the means, and other groups' outlying cells."""
-    effects = result._estimation.fusion.normal
-    cells = result.deviates.drop(index=without, errors="ignore").to_numpy().tolist()
-    return effects.variation, effects.level_slopes is None, cells
-
-
 def influence(runs):
     """Each group's largest error over the terms, in standard errors; and the cost, in fits."""
     found = []
@@ -169,20 +162,32 @@ def influence(runs):
             refit = fit(data[data.g != group], kind, method)
             change = (result.shared_params - refit.shared_params) / bse
             error = np.abs(row.to_numpy() - change.to_numpy()).max()
-            is_same = choices(result, group) == choices(refit, group)
-            found.append((design, method, is_same, error, error < 0.04, cost))
-    table = pd.DataFrame(found, columns=["design", "method", "same", "error", "within", "cost"])
-    return table.groupby(["design", "method", "same"]).agg(
-        groups=("error", "size"),
+            found.append((design, method, error, error < 0.04, cost))
+    table = pd.DataFrame(found, columns=["design", "method", "error", "within", "cost"])
+    return table.groupby(["design", "method"]).agg(
         within=("within", "mean"),
         largest=("error", "max"),
         cost=("cost", "median"),
     )
 
 
+def pairs(runs):
+    """How often two arms of whole groups, which do not differ, are found to: by z, and by t."""
+    found = []
+    for groups, seed in itertools.product((10, 20, 40), range(runs)):
+        rng = np.random.default_rng(seed)
+        g = np.repeat(np.arange(groups), 10)
+        y = rng.poisson(np.exp(rng.normal(0.5, 0.6, groups)[g]))
+        data = pd.DataFrame({"g": g, "arm": g % 2, "y": y})
+        result = ms.glm("y ~ arm + (1 | g)", data, family=FAMILIES["poisson"]).fit("mixed")
+        found.append((groups, result.pairwise("arm").pvalue.iloc[0], result.t_test("arm").pvalue))
+    table = pd.DataFrame(found, columns=["groups", "pairwise", "t_test"]).set_index("groups")
+    return (table < 0.05).groupby("groups").mean()
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ms.MolarWarning)
-    studies = {size: 180, crossed: 900, power: 30, note: 300, influence: 3}
+    studies = {size: 180, crossed: 900, power: 30, note: 300, influence: 3, pairs: 600}
     for study, runs in studies.items():
         if sys.argv[1:2] in ([], [study.__name__]):
             print(study(int(sys.argv[2]) if sys.argv[2:] else runs).round(3).to_string(), "\n")

@@ -6,9 +6,10 @@ import importlib
 import inspect
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Callable, Iterable
-from types import FrameType, ModuleType
+from types import ModuleType
 from typing import ParamSpec, SupportsFloat, TypeVar
 
 from molarstats.deferred import convergence
@@ -79,12 +80,11 @@ def __getattr__(name: str) -> type[Warning]:
 
 
 def warn(message: str, category: type[Warning] = MolarWarning) -> None:
-    """Warn, pointing at the first frame outside this package."""
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_DIRECTORY):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    """Warn, pointing at the call into this package, past any decorators on the way."""
+    frames = traceback.walk_stack(sys._getframe())
+    is_ours = [frame.f_code.co_filename.startswith(_PACKAGE_DIRECTORY) for frame, _ in frames]
+    outermost = len(is_ours) - is_ours[::-1].index(True)
+    warnings.warn(message, category, stacklevel=outermost + 1)
 
 
 def quote(value: object) -> str:

@@ -69,7 +69,7 @@ def held_out_losses(
         kept[test.groups] = not folds.of_groups
         left = replace(left, groups=np.cumsum(kept)[left.groups] - 1)
         training = replace(source, rows=left, n_groups=int(kept.sum()))
-        each = [_for_kept(candidate, kept) for candidate in candidates]
+        each = [for_kept(candidate, kept) for candidate in candidates]
         scored = [
             (_row_deviance(source, test, fusion, kept), fusion.converged)
             for fusion in _fusions(replace(schema, labels=schema.labels[kept]), training, each)
@@ -84,7 +84,8 @@ def _of_kept(option: Any, kept: Bools) -> Any:
     return option[kept] if isinstance(option, np.ndarray) else option
 
 
-def _for_kept(options: Options, kept: Bools) -> Options:
+def for_kept(options: Options, kept: Bools) -> Options:
+    """The options for a quiet fit to the groups that are `kept` (M,)."""
     settings = options.settings
     settings = replace(
         settings,

@@ -1,5 +1,6 @@
 """The part of the results class that checks the model, and draws from it."""
 
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -25,8 +26,8 @@ class DiagnosticViews:
     def get_influence(self) -> pd.DataFrame:
         """How far each group moves the shared coefficients, without a refit for each.
 
-        The variances are estimated again without the group. Under ``molar`` and ``adaptive`` the
-        model and the outlying cells that the data chose are kept. Further groupings need the rows.
+        Every group gets a Newton step from the full fit, and those that move it most are refitted.
+        It warns if the steps of the others are in doubt. Further groupings need the rows.
 
         Returns
         -------
@@ -43,6 +44,10 @@ class DiagnosticViews:
         >>> table.cooks_d.nlargest(1).index.tolist()
         [7]
         """
+        return self._influence.copy()
+
+    @cached_property
+    def _influence(self) -> pd.DataFrame:
         return influence.influence(self._estimation)
 
     def simulate(self, size: int, seed: Any = None, conditional: bool = False) -> pd.DataFrame:

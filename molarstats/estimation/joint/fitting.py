@@ -28,7 +28,7 @@ from molarstats.hierarchy.groups import Groups
 from molarstats.hierarchy.model import RandomEffects, shape_of
 
 _TOLERANCE = 1e-6  # in deviance
-FLAT = 1e6  # an outlying cell's prior variance, over its sampling variance
+_FLAT = 1e6  # an outlying cell's prior variance, over its sampling variance
 
 
 def fit_jointly(
@@ -118,7 +118,7 @@ def _as_chosen(problem: Problem, groups: Groups) -> tuple[Maximum, GroupFits, Fu
         joint = fitted.joint and replace(fitted.joint, llf=None)
         converged = fitted.converged and fusion.converged
         return first, conditional.fits, replace(fusion, joint=joint, converged=converged)
-    maximum = _refitted(problem, first, conditional.fits, fusion, is_level(groups.fits))
+    maximum = at_chosen_model(problem, first, conditional.fits, fusion, is_level(groups.fits))
     fits = conditional_fits(problem, maximum).fits
     found = record.finished(problem, maximum, fits, noise=fusion.normal.dispersions)
     fusion = replace(fusion, params=found.params, shared=found.shared, joint=found.joint)
@@ -138,7 +138,7 @@ def _as_chosen(problem: Problem, groups: Groups) -> tuple[Maximum, GroupFits, Fu
     return maximum, fits, replace(fusion, normal=replace(fusion.normal, variation=variation))
 
 
-def _refitted(
+def at_chosen_model(
     problem: Problem, first: Maximum, fits: GroupFits, fusion: Fusion, level: Bools
 ) -> Maximum:
     """All variances anew, with the chosen model's shape, outlying cells and dispersions."""
@@ -159,7 +159,7 @@ def _refitted(
     )
     if fusion.sites is None:
         information = ((fits.root @ main.basis) ** 2).sum(axis=1) / design.dispersion[:, None]
-        cells = np.where(fusion.deviates[:, varying], FLAT / information, 0.0)
+        cells = np.where(fusion.deviates[:, varying], _FLAT / information, 0.0)
     else:
         cells = fusion.sites[:, varying, 1]
         design = design.with_main_means(fusion.sites[:, varying, 0])
