@@ -19,6 +19,7 @@ ROWS, PAIRS = make_rows(), json.loads(ANSWERS.read_text())["pairs"]
 GLMS = {
     "logit": ("hit ~ f + h * x", families.Binomial()),
     "probit": ("hit ~ f", families.Binomial(links.Probit())),
+    "few": ("count ~ arm + x", families.Poisson()),
     "Poisson": ("count ~ f * h", families.Poisson()),
 }
 CALLS = {
@@ -28,6 +29,7 @@ CALLS = {
     "crossed": ("nested", {"terms": "h:arm"}),
     "at": ("slopes", {"terms": "f", "by": "x", "at": {"x": [0, 2]}}),
     "logit": ("logit", {"terms": "f"}),
+    "few": ("few", {"terms": "arm"}),
     "probit": ("probit", {"terms": "f"}),
     "Poisson": ("Poisson", {"terms": ["h", "f"], "by": "f"}),
 }

@@ -52,6 +52,20 @@ def test_both_types_are_lmertests(name):
         assert table.pvalue.tolist() == pytest.approx(peer[:, 3], rel=1e-3)
 
 
+@pytest.mark.parametrize("method", ["molar", "adaptive"])
+def test_tests_that_hang_on_the_order_of_levels_say_so(method):
+    rng = np.random.default_rng(0)
+    rows = ROWS.assign(y=ROWS.y + 2 * rng.normal(size=len(ROWS))[ROWS.groupby(["g", "h"]).ngroup()])
+    with pytest.warns(ms.MolarWarning, match="order of the levels in 'h'"):
+        ms.ols("y ~ x + h", rows, "g").fit(method).wald_test_terms(type=3)
+    for remedy in ({"method": "mixed", "variation": "full"}, {"method": method, "varying": ["x"]}):
+        first, second = (
+            ms.ols("y ~ x + h", each, "g").fit(**remedy).wald_test_terms(type=3)
+            for each in (rows, reordered(rows, 1))
+        )
+        assert_same(first.pvalue, second.pvalue, 2e-3)
+
+
 def test_a_term_with_another_nested_in_it_is_emmeans_and_says_so():
     table = fit_mixed("nested").wald_test_terms(type=3)
     assert table.statistic["arm"] == pytest.approx(R["nested"][0], abs=1e-3)
@@ -104,8 +118,10 @@ def test_type_three_tests_equal_marginal_means(method, response, family):
         model = ms.glm(formula, ROWS, "g", family) if family else ms.ols(formula, ROWS, "g")
         result = model.fit(method)
     by_hand = ", ".join(f"3 * arm[T.{a}] + arm[T.{a}]:h[T.v] + arm[T.{a}]:h[T.w]" for a in "qr")
-    assert_same(result.wald_test_terms(type=3).pvalue["arm"], result.wald_test(by_hand).pvalue)
-    assert_same(result.wald_test_terms(type=2).pvalue["arm:h"], result.wald_test("arm:h").pvalue)
+    with quietly():
+        second, third = (result.wald_test_terms(type=kind).pvalue for kind in (2, 3))
+    assert_same(third["arm"], result.wald_test(by_hand).pvalue)
+    assert_same(second["arm:h"], result.wald_test("arm:h").pvalue)
 
 
 @settings(max_examples=12)

@@ -100,6 +100,7 @@ cat(jsonlite::toJSON(list(
     crossed = list(tukey = compared(fits$nested, c("h", "arm"), nesting = NULL)),
     at = list(tukey = compared(fits$slopes, "f", "x", at = list(x = c(0, 2)))),
     logit = each(logit, "f"),
+    few = each(general(count ~ arm + x + (1 | g), poisson), "arm"),
     probit = list(tukey = compared(general(hit ~ f + (1 | g), binomial("probit")), "f")),
     Poisson = list(tukey = compared(general(count ~ f * h + (1 | g), poisson), "h", "f")))
 ), digits = I(7), na = "null"))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from molarstats.arrays import TINY, Bools, Floats
+from molarstats.arrays import MOST_DF, TINY, Bools, Floats
 from molarstats.deferred import sm_contrast
 from molarstats.design.labels import locate
 from molarstats.design.schema import Schema
@@ -23,7 +23,12 @@ from molarstats.inference.uncertainty import pooled_root
 from molarstats.linalg.roots import column_norms, row_squares, square_root, stacked_root
 from molarstats.linalg.solve import aliased_columns
 from molarstats.results.postestimation.combinations import Combinations
-from molarstats.results.postestimation.hypotheses import Hypotheses, columns_by_term, is_confounded
+from molarstats.results.postestimation.hypotheses import (
+    Hypotheses,
+    columns_by_term,
+    is_confounded,
+    varying_as_coded,
+)
 from molarstats.results.postestimation.intervals import own_df
 from molarstats.results.report.tables import level_name
 
@@ -198,6 +203,12 @@ def wald_test_terms(errors: Combinations, group: Any, kind: int | None) -> pd.Da
         )
     if kind and schema.intercept in by_term:
         del by_term[schema.intercept]
+    if kind and (coded := varying_as_coded(errors.estimation)):
+        warn(
+            f"These tests can change with the order of the levels in {name_some(coded)}, since the "
+            "fit lets each of those contrasts vary between groups by itself. For tests that do "
+            "not, use fit('mixed', variation='full'), or keep the factor out of varying=."
+        )
     hypotheses = Hypotheses(errors.estimation)
     rows, notes = [], []
     for term, columns in by_term.items():
@@ -258,4 +269,5 @@ def _own(errors: Combinations, members: list[int], signs: Floats, used: Bools) -
 
 def _smallest(df: Floats) -> Callable[[Floats], Floats]:
     """Give each combination the fewest of these `df` (groups, d) among the terms that it uses."""
-    return lambda weights: np.where(weights != 0, df.min(axis=0), 1e12).min(axis=1).clip(None, 1e12)
+    of_terms = df.min(axis=0).clip(None, MOST_DF)
+    return lambda weights: np.where(weights != 0, of_terms, MOST_DF).min(axis=1)

@@ -39,6 +39,29 @@ def is_confounded(schema: Schema, terms: list[str]) -> bool:
     return bool(_null_directions(schema)[np.isin(owners, terms)][:, of_others].any())
 
 
+def varying_as_coded(estimation: Estimation) -> list[str]:
+    """The terms of several contrasts whose variation between groups depends on their coding.
+
+    A full covariance is the same in any coding. Uncorrelated slopes and outlying cells are not.
+    """
+    effects = estimation.fusion.normal
+    encoder = estimation.schema.encoder
+    if effects is None or encoder is None:
+        return []
+    if estimation.method.trusts_model and effects.variation == "full":
+        return []
+    varies = (np.diag(effects.covariance) > 0) | estimation.fusion.deviates.any(axis=0)
+    if (level := estimation.with_intercept[0].fits.intercept) is not None:
+        varies[level] = False
+    coded = {
+        block.term
+        for block in encoder.blocks
+        if any(len(encoder.factors[k].levels or ()) > 2 for k in block.factors)
+    }
+    by_term = columns_by_term(estimation.schema)
+    return [term for term, columns in by_term.items() if term in coded and varies[columns].any()]
+
+
 @dataclass(frozen=True)
 class Hypotheses:
     """Weights (q, d) on the coefficients, whose combinations are zero if a term has no effect.

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from molarstats.arrays import Floats
+from molarstats.arrays import MOST_DF, Floats
 from molarstats.deferred import interpolate, stats
 from molarstats.errors import MolarError, check_choice, count, name_some, warn
+from molarstats.groupfit import families
 from molarstats.results.postestimation.combinations import Combinations
 from molarstats.results.postestimation.effects import with_groups
 from molarstats.results.postestimation.intervals import check_alpha
@@ -35,6 +36,8 @@ def pairwise(
     is_unknown = variables.undetermined(moves, np.abs(design[:, left]) + np.abs(design[:, right]))
     weights = variables.kept(moves)
     error, df = Combinations(estimation).of_shared(weights)
+    if estimation.method.trusts_model and not families.is_linear(estimation.schema.family):
+        df = np.full(len(df), MOST_DF)  # emmeans takes the covariance of glmer's model as known
     estimate = weights @ estimation.fusion.shared + shift[left] - shift[right]
     ratios = np.where(is_unknown, 0.0, estimate / error.clip(1e-150)).reshape(len(starts), -1)
     df = df.reshape(ratios.shape)
