@@ -2,7 +2,7 @@
 
 The studies are `power`, beside a Bayes rule that knows the truth and beside reading a mixed model's
 random effects against their intervals; `errors`, on harder designs; `groups`, for by="group";
-`size`, for `heterogeneity_test` and `deviation_test`; and `speed`.
+`size` and `levels`, for `heterogeneity_test` and `deviation_test`; and `speed`.
 """
 
 import argparse
@@ -55,14 +55,23 @@ ERRORS = {
     "t(3) noise, groups of 8": Design(40, (8, 8), 3, kind="t3"),
     "t(3) noise, skewed columns": Design(100, (30, 30), 2, kind="t3", skewed=True),
     "t(3) noise, 10 groups of 15": Design(10, (15, 15), 3, kind="t3"),
+    "t(3) noise, skewed, crossed": Design(
+        200, (30, 30), 2, kind="t3", skewed=True, cov_type="crossed"
+    ),
+    "lognormal noise": Design(rows=(30, 30), n_slopes=2, kind="lognormal"),
     "unequal noise, HC0": Design(rows=(30, 30), n_slopes=3, kind="unequal", cov_type="HC0"),
-    "unequal noise, HC3": Design(rows=(30, 30), n_slopes=3, kind="unequal", cov_type="HC3"),
+    "noise grows with a skewed column, HC1": Design(
+        rows=(30, 30), n_slopes=2, kind="growing", cov_type="HC1", skewed=True
+    ),
+    "sampling weights": Design(rows=(30, 30), n_slopes=2, cov_type="weights"),
     "20 clusters a group, sandwich": Design(30, (200, 200), 2, kind="clusters", cov_type="cluster"),
     "20 clusters a group, survey": Design(30, (200, 200), 2, kind="clusters", cov_type="survey"),
     "12 clusters a group, survey": Design(30, (120, 120), 2, kind="clusters", cov_type="survey"),
     "logistic, 20 to 200 rows": Design(rows=(20, 200), n_slopes=3, kind="binary", level=-1.0),
     "logistic, rare events": Design(100, (30, 300), 2, kind="binary", level=-3.5, levels=0.0),
     "Poisson, sparse": Design(100, (10, 60), 2, kind="counts", level=-1.5, levels=0.0),
+    "Poisson, over-dispersed": Design(rows=(30, 30), n_slopes=2, kind="mixed", level=1.0),
+    "Gamma": Design(rows=(30, 30), n_slopes=2, kind="gamma"),
 }
 
 
@@ -87,20 +96,36 @@ def draw(design, rng):
     shifts *= rng.choice([-1, 1], shape) * np.hypot(error[:, None], tau)
     slopes = 0.3 + tau * ordinary + shifts
     linear = rng.normal(design.level, design.levels, n_groups)[g] + (x * slopes[g]).sum(axis=1)
-    family = {"binary": sm.families.Binomial(), "counts": sm.families.Poisson()}.get(design.kind)
+    family = {
+        "binary": sm.families.Binomial(),
+        "counts": sm.families.Poisson(),
+        "mixed": sm.families.Poisson(),
+        "gamma": sm.families.Gamma(sm.families.links.Log()),
+    }.get(design.kind)
     spread = stats.norm.ppf((np.arange(n_groups) + 0.5) / n_groups)
     y = {
         "normal": lambda: rng.normal(linear, np.exp(design.scales * spread)[g]),
         "t3": lambda: linear + rng.standard_t(3, len(g)) / np.sqrt(3),
+        "lognormal": lambda: linear + rng.lognormal(size=len(g)) / np.sqrt(np.e * (np.e - 1)),
+        "growing": lambda: rng.normal(linear, (2 + x[:, 0]) / np.sqrt(13)),
+        "mixed": lambda: rng.poisson(np.exp(linear) * rng.gamma(1.5, 1 / 1.5, len(g))),
+        "gamma": lambda: np.exp(linear) * rng.exponential(size=len(g)),
         "unequal": lambda: rng.normal(linear, np.exp(0.5 * x[:, 0])),
         "clusters": lambda: rng.normal(linear) + 0.6 * rng.normal(size=len(g))[cluster],
         "binary": lambda: rng.binomial(1, special.expit(linear)),
         "counts": lambda: rng.poisson(np.exp(linear)),
     }[design.kind]()
     options = {"cov_type": design.cov_type}
-    if design.cov_type == "survey":
-        data = pd.DataFrame(x).add_prefix("x")
-        formula, survey = "y ~ " + " + ".join(data), ms.Survey(clusters=cluster)
+    data = pd.DataFrame(x).add_prefix("x")
+    formula = "y ~ " + " + ".join(data)
+    if design.cov_type == "crossed":
+        item = np.arange(len(g)) % 30
+        data = data.assign(y=y + rng.normal(0, 0.6, 30)[item], item=item)
+        return ms.ols(formula + " + (1 | item)", data, g), {}, slopes, displaced, x
+    if design.cov_type in ("survey", "weights"):
+        survey = ms.Survey(clusters=cluster)
+        if design.cov_type == "weights":
+            survey = ms.Survey(rng.uniform(1, 4, len(g)))
         return ms.ols(formula, data.assign(y=y), g, survey=survey), {}, slopes, displaced, x
     if design.cov_type == "cluster":
         options["cov_kwds"] = {"groups": cluster}
@@ -226,6 +251,19 @@ def size(n_runs, only):
             yield name, dict(zip(columns, np.mean(runs, axis=0), strict=True))
 
 
+def levels(n_runs, only):
+    """All levels and slopes are equal. These tests take the slopes as the default method does."""
+    for name, design in ERRORS.items():
+        if only in name and not design.variation:
+            runs = []
+            for seed in range(n_runs):
+                model, options, *_ = draw(replace(design, levels=0), np.random.default_rng(seed))
+                result = model.fit(**options)
+                named = result.deviation_test(FDR)["reject"].xs("level", level="term")
+                runs.append([result.heterogeneity_test()["pvalue"]["level"] < 0.05, named.any()])
+            yield name, dict(zip(["heterogeneity", "deviation"], np.mean(runs, 0), strict=True))
+
+
 def speed(n_runs, only):
     for design in (Design(), Design(100_000, (10, 10), 3), Design(20, (600, 600), 299)):
         model = draw(design, np.random.default_rng(0))[0]
@@ -241,7 +279,7 @@ def speed(n_runs, only):
 
 
 def main():
-    studies = {study.__name__: study for study in (power, errors, groups, size, speed)}
+    studies = {study.__name__: study for study in (power, errors, groups, size, levels, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--replications", type=int, default=400)

@@ -117,7 +117,7 @@ def test_a_refit_that_chooses_another_model_is_followed_or_named():
 
     assert fit(ROWS).optimizer["variation"] != fit(ROWS[ROWS.g != 12]).optimizer["variation"]
     assert error_of(fit, ROWS, list(ROWS.g.unique())) < 0.005
-    small = pd.DataFrame({"g": 100 + np.arange(30), "x": 0.0, "arm": 0, "y": [-1, 1] * 15})
+    small = pd.DataFrame({"g": 100 + np.arange(80), "x": 0.0, "arm": 0, "y": [-1, 1] * 40})
     with pytest.warns(ms.MolarWarning, match="chooses another model.*not refitted") as caught:
         fit(pd.concat([ROWS, small.assign(y=small.y + ROWS.y.mean())])).get_influence()
     assert caught[0].filename == __file__

@@ -4,6 +4,7 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,7 +17,7 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 import molarstats as ms
-from molarstats.estimation.tails import jackknife
+from molarstats.inference.calibration import clear_kurtosis
 from molarstats.inference.deviations import Estimates, qvalues_by_term
 from molarstats.inference.outliers import expectations
 
@@ -81,6 +82,38 @@ def test_a_wild_row_at_a_far_value_is_no_outlying_slope(options):
     assert result.deviation_test().pvalue[3, "x"] > 0.001  # its plain t is 9.6
 
 
+@pytest.mark.parametrize("bar", ["(1 | t)", "(1 | g:part)"])
+def test_further_groupings_allow_for_a_wild_row(bar):
+    rows = with_wild_row().eval("part = t % 4")
+    result = fit(rows, f"y ~ x + z + {bar}")
+    assert named(result.outlier_test().drop("level", level="term")) == [(7, "x")]
+
+
+def test_an_added_group_is_tested_as_if_it_had_been_there():
+    rows = with_wild_row()
+    added = fit(rows[rows.g != 3], "y ~ x + z").add_group(rows[rows.g == 3])
+    found, expected = (each.outlier_test().pvalue for each in (added, fit(rows, "y ~ x + z")))
+    assert_same(found.drop("level", level="term"), expected.drop("level", level="term"), 1e-6)
+
+
+def test_every_sandwich_over_rows_is_tested_by_the_jackknife():
+    rows = with_wild_row()
+    expected = ms.ols("y ~ x + z", rows, "g").fit(cov_type="HC3").outlier_test()
+    for data, name in ((rows, "HC0"), (dd.from_pandas(rows, npartitions=4), "HC1")):
+        found = ms.ols("y ~ x + z", data, "g").fit(cov_type=name).outlier_test()
+        assert_same(found.pvalue, expected.pvalue, 1e-6)
+
+
+def test_a_group_estimates_no_more_terms_than_it_has_rows():
+    rows = grouped(n_groups=60, n_rows=6)
+    rows = rows[(rows.g > 9) | (rows.index % 6 < 2)].assign(part=lambda d: d.index % 2)
+    rows = rows.assign(item=rows.index % 7).eval("y = y + sin(g * (1 + part)) + cos(item)")
+    with quietly():
+        result = fit(rows, "y ~ x + z + (1 | g:part) + (1 | item)")
+    assert result.individual_params.iloc[:10].isna().all(axis=None)
+    assert result.outlier_test(by="group").pvalue.notna().sum() == 50
+
+
 def test_a_file_keeps_the_allowance_for_wild_rows(tmp_path):
     result = loaded = fit(with_wild_row(), "y ~ x + z")
     for _ in range(2):
@@ -95,12 +128,14 @@ def test_heavy_tails_put_a_variance_between_the_plain_one_and_hc3():
     own = [smf.ols("y ~ x + z", part).fit() for _, part in rows.groupby("g")]
     residuals = np.concatenate([each.get_influence().resid_studentized_internal for each in own])
     kurtosis = (np.mean(residuals**4) * 39 / 37 - 3) * (40 / 37) ** 2
-    deleted = np.minimum(own[3].get_influence().resid_press ** 2, own[3].ssr)
-    hc3 = own[3].model.pinv_wexog[1] ** 2 @ deleted
-    expected = (kurtosis * hc3 + 2 * own[3].bse["x"] ** 2) / (kurtosis + 2)
+    deleted = [np.minimum(each.get_influence().resid_press ** 2, each.ssr) for each in own]
+    hc3 = np.array([e.model.pinv_wexog[1] ** 2 @ d for e, d in zip(own, deleted, strict=True)])
+    plain = np.array([each.bse["x"] ** 2 for each in own])
+    usual = max(np.median(hc3 / plain), 1)
+    expected = (kurtosis * hc3[3] / usual + 2 * plain[3]) / (kurtosis + 2)
     found = fit(rows, "y ~ x + z").deviation_test().std_error[3, "x"]
     assert found**2 == pytest.approx(expected, rel=2e-3)  # the others' mean adds a little
-    assert jackknife(fit(grouped(), "y ~ x + z")._estimation) is None
+    assert clear_kurtosis(fit(grouped(), "y ~ x + z")._estimation.tested) == 0
 
 
 def test_frequencies_give_the_tails_of_repeated_rows():
@@ -115,6 +150,8 @@ def test_a_sites_standard_errors_count_as_estimated():
     sites = ms.from_estimates(own.individual_params, own.individual_bse, nobs=8)
     found, expected = (each.deviation_test().xs("z", level="term") for each in (sites, own))
     assert_same(found.pvalue, expected.pvalue, 1e-6)
+    level = sites.deviation_test().xs("level", level="term")
+    assert_same(level.pvalue, 2 * stats.t.sf(np.abs(level.difference) / level.std_error, 5))
 
 
 def test_a_variance_that_is_tiny_by_chance_does_not_decide_the_others_mean():
@@ -133,6 +170,14 @@ def test_clear_overdispersion_does_not_pass_for_differences():
     assert result.heterogeneity_test().pvalue.min() > 0.01
 
 
+def test_a_level_with_few_events_has_about_poissons_tail():
+    events = np.r_[7, np.resize([1, 2, 3], 300)]
+    rows = pd.DataFrame({"g": np.arange(301), "y": events})
+    result = ms.glm("y ~ 1", rows, "g", families.Poisson()).fit("pooled")
+    exact = 2 * stats.poisson.sf(6, 2) - stats.poisson.pmf(7, 2)  # mid-p; the normal's is 0.0004
+    assert result.deviation_test().pvalue[0, "level"] == pytest.approx(exact, rel=0.35)
+
+
 def test_the_answer_is_the_same_under_every_method_and_after_loading(tmp_path):
     expected = fit(DATA, "y ~ x * z + f").outlier_test()
     for method in (*SCRIPTED_METHODS[1:], "mixed", LASSO_METHODS[0]):
@@ -140,10 +185,10 @@ def test_the_answer_is_the_same_under_every_method_and_after_loading(tmp_path):
         pd.testing.assert_frame_equal(ms.load(tmp_path / "fit.molar").outlier_test(), expected)
 
 
-@settings(max_examples=16)
+@settings(max_examples=32)
 @given(
     st.sampled_from(["y ~ x + z", "y ~ x * z", "y ~ x + I(x**2)", "y ~ x * dose + z"]),
-    st.sampled_from(["nonrobust", "HC1"]),
+    st.sampled_from(["nonrobust", "HC1", "cluster", "survey"]),
     st.sampled_from([-30.0, 2000.0]),
     st.sampled_from([-1e-3, 1e4]),
 )
@@ -151,8 +196,13 @@ def test_origins_units_and_labels_do_not_matter(formula, cov_type, origin, unit)
     rows = grouped(n_groups=12).eval("y = y + 2 * x * (g == 7)")
     moved = rows.assign(g=11 - rows.g, y=3 * rows.y + origin)
     moved[["x", "z", "dose"]] = unit * (rows[["x", "z", "dose"]] + origin)
+    clusters = np.arange(len(rows)) // 2
+    survey = ms.Survey(clusters=clusters) if cov_type == "survey" else None
+    options = {} if survey else {"cov_type": cov_type}
+    options |= {"cov_kwds": {"groups": clusters}} if cov_type == "cluster" else {}
     first, second = (
-        ms.ols(formula, each, "g").fit("individual", cov_type=cov_type) for each in (rows, moved)
+        ms.ols(formula, each, "g", survey=survey).fit("individual", **options)
+        for each in (rows, moved)
     )
     assert_same(
         first.outlier_test().pvalue.unstack(), second.outlier_test().pvalue.unstack()[::-1], 1e-4
@@ -311,8 +361,21 @@ def test_slopes_that_vary_together_do_not_make_outlying_groups(study):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
-    ["12 clusters a group, survey", "20 clusters a group, sandwich", "HC0", "100 groups of 6"],
+    [
+        "12 clusters a group, survey",
+        "20 clusters a group, sandwich",
+        "grows with a skewed column",
+        "100 groups of 6",
+        "over-dispersed",
+    ],
 )
 def test_equal_slopes_are_rarely_told_apart(study, name):
     [(_, found)] = study.size(150, name)
+    assert max(found.values()) <= 0.08
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["sampling weights", "lognormal", "rare events"])
+def test_equal_levels_are_rarely_told_apart(study, name):
+    [(_, found)] = study.levels(400, name)
     assert max(found.values()) <= 0.08

@@ -20,7 +20,8 @@ def assert_same_fit(spread, local):
     assert list(spread.params.columns) == list(local.params.columns)
     for name in ("params", "bse", "individual_params", "individual_bse"):
         assert_same(getattr(spread, name), getattr(local, name))
-    local = ms.MOLARResults(replace(local._estimation, design=None))  # rows show heavy tails
+    if spread._estimation.fits.jackknife is None:  # one pass cannot show heavy tails
+        local = ms.MOLARResults(replace(local._estimation, design=None))
     assert str(spread.summary()).split("[1]")[1] == str(local.summary()).split("[1]")[1]
 
 

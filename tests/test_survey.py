@@ -36,6 +36,20 @@ def test_offset_in_ols_is_a_term_with_coefficient_one():
     assert_same(result.group_results("g1").params, shifted.individual_params.loc["g1"])
 
 
+@pytest.mark.parametrize("formula", ["events ~ x + z", "events ~ x * z"])
+def test_origins_do_not_matter_in_a_product_or_a_separated_group(formula):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.normal(size=(300, 2)), columns=["x", "z"]).assign(g=np.arange(300) % 30)
+    rows = rows.assign(w=rng.uniform(1, 3, 300), events=rng.poisson(0.3 * np.exp(rows.x / 2)))
+    found = []
+    for each in (rows, rows.assign(x=rows.x + 2000)):
+        with quietly():
+            result = ms.glm(formula, each, "g", families.Poisson(), survey=ms.Survey("w")).fit()
+        assert result.diagnostics().separated.any()
+        found.append(result.get_prediction(each).summary_frame())
+    assert_same(*found, 1e-3)
+
+
 @DESIGNS
 @pytest.mark.parametrize("imputations", [None, PLAUSIBLE], ids=["observed", "imputed"])
 def test_an_offset_carries_through_the_design(survey, imputations):

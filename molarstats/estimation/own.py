@@ -9,7 +9,9 @@ from molarstats.estimation.methods import METHODS
 from molarstats.estimation.options import Options
 from molarstats.groupfit.fits import GroupFits
 from molarstats.groupfit.fitting import fit_groups
+from molarstats.groupfit.robust import with_jackknife
 from molarstats.groupfit.source import MemorySource, RowSource
+from molarstats.partitioned.source import PartitionSource
 
 
 def own_fits(source: RowSource, schema: Schema, options: Options) -> GroupFits:
@@ -17,6 +19,16 @@ def own_fits(source: RowSource, schema: Schema, options: Options) -> GroupFits:
     progress = options.settings.progress
     intercept = schema.intercept_position
     return fit_groups(source, intercept, options.scale, options.cov_type, maxiter, progress)
+
+
+def jackknifed(
+    fits: GroupFits, source: MemorySource | PartitionSource, options: Options
+) -> GroupFits:
+    """Add what the tests between groups need of the rows, in one more pass over them."""
+    is_settled = fits.is_discrete and not fits.may_be_noisier and fits.noise is None  # by the mean
+    if is_settled or options.cov_type == "cluster":
+        return fits
+    return with_jackknife(fits, source.summed, source.family)
 
 
 def compact(source: MemorySource, candidates: Sequence[Options]) -> MemorySource:

@@ -15,18 +15,22 @@ from molarstats.estimation.constant import changed, changed_errors, recoded, wit
 from molarstats.estimation.correlated import fit_correlated, is_correlated
 from molarstats.estimation.methods import METHODS, Method, finitely_fused
 from molarstats.estimation.options import Options
-from molarstats.estimation.own import compact, own_fits
+from molarstats.estimation.own import compact, jackknifed, own_fits
 from molarstats.estimation.terms import check_varying, full_dummies
 from molarstats.fusion.base import Covariance, Fusion, Settings
 from molarstats.fusion.median import own_votes
 from molarstats.groupfit.effects import Noise
+from molarstats.groupfit.families import is_linear
 from molarstats.groupfit.fits import GroupFits, Relinearize
 from molarstats.groupfit.fitting import pooled_sandwich, relinearizer
 from molarstats.groupfit.noise import own_variance, unmoderated
+from molarstats.groupfit.serial import Series, WhitenedSource
 from molarstats.groupfit.source import MemorySource, RowSource
 from molarstats.groupfit.together import separated_together
 from molarstats.inference import groupings
+from molarstats.inference.calibration import as_tested
 from molarstats.inference.uncertainty import Uncertainty
+from molarstats.partitioned.source import PartitionSource
 
 
 @dataclass(frozen=True)
@@ -122,6 +126,24 @@ class Estimation:
         cast = own_votes(fits, self.noise, self.options.settings.weights, sizes)
         return cast / np.maximum(cast.sum(axis=0), TINY)
 
+    @cached_property
+    def jackknifed(self) -> GroupFits:
+        """The own fits with their jackknife, which rows in memory put off until it is needed."""
+        fits = self.fits
+        if self.design is None or fits.jackknife is not None or self.fusion.joint is not None:
+            return fits
+        source = MemorySource(self.design.rows, fits.n_groups, self.schema.family)
+        if (rho := self.fusion.rho) is not None:
+            source = WhitenedSource.of(
+                source, Series.of(source.rows), rho.estimate, source.totals()
+            )
+        return jackknifed(fits, source, self.options) if fits.has_likelihood else fits
+
+    @cached_property
+    def tested(self) -> GroupFits:
+        """The own fits as the tests between groups take them."""
+        return as_tested(self.jackknifed)
+
     def rows(self, purpose: str) -> GroupedDesign:
         if self.design is None:
             raise MolarError(
@@ -160,6 +182,9 @@ def estimate(
             schema, options, own, fusion, design and replace(design, schema=schema)
         )
     else:
+        is_one_pass = fits.noise is None and is_linear(schema.family)
+        if isinstance(source, PartitionSource) and not is_one_pass:
+            fits = jackknifed(fits, source, options)
         estimation = fuse(schema, options, fits, relinearizer(source), design, source)
     if estimation.method.is_one_fit and options.cov_type != "nonrobust":
         fusion = estimation.fusion

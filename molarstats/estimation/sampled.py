@@ -15,7 +15,7 @@ from molarstats.estimation.methods import METHODS
 from molarstats.estimation.options import Options
 from molarstats.estimation.own import own_fits
 from molarstats.estimation.pipeline import Estimation, fuse, with_common_separation
-from molarstats.estimation.terms import full_dummies
+from molarstats.estimation.terms import for_terms, full_dummies
 from molarstats.estimation.transfer import merged_labels, options_for_new, with_new_fits
 from molarstats.groupfit.fits import GroupFits
 from molarstats.inference.uncertainty import pooled_root
@@ -48,7 +48,8 @@ def estimate_sample(sample: Sample, options: Options, clusters: Any = None) -> E
     others = track(range(1, layout.n_imputations), "Fitting imputations", options.settings.progress)
     each = [first, *(_weighted_fits(sample, k, options, clusters) for k in others)]
     designs = design_covariances(sample, each, options.settings.maxiter)
-    fits, process_dispersion = sample_fits(sample, each, designs)
+    parents = for_terms(options, schema).settings.parents
+    fits, process_dispersion = sample_fits(sample, each, designs, parents)
     schema = notes.with_notes(layout, designs, fits)
     design = replace(sample.design, schema=schema) if isinstance(sample, MemorySample) else None
     fused = _as_fused(options, fits, process_dispersion)
@@ -122,7 +123,8 @@ def add_sampled_groups(
     each = [_weighted_fits(sample, k, options, clusters) for k in range(layout.n_imputations)]
     designs = design_covariances(sample, each, options.settings.maxiter)
     notes.lost_replicates(layout, designs)
-    fits, process_dispersion = sample_fits(sample, each, designs, old.fits)
+    parents = options.settings.parents
+    fits, process_dispersion = sample_fits(sample, each, designs, parents, old.fits)
     fused = _as_fused(options, fits, process_dispersion)
     likelihood = adjusted_likelihood(sample, fits)
     extended = with_new_fits(old, layout.schema, options, fused, likelihood)

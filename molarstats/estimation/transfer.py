@@ -13,7 +13,7 @@ from molarstats.design.schema import GroupedDesign, Schema
 from molarstats.errors import MolarError, name_some, quote
 from molarstats.estimation.arguments import per_group
 from molarstats.estimation.options import Options
-from molarstats.estimation.own import own_fits
+from molarstats.estimation.own import jackknifed, own_fits
 from molarstats.estimation.pipeline import Estimation, checked_fusion, warn_about_fits
 from molarstats.fusion.base import Covariance, Fusion
 from molarstats.fusion.molar.evidence import standard_cutoffs
@@ -33,7 +33,7 @@ def add_groups(old: Estimation, design: GroupedDesign, scale: Any) -> Estimation
     source = MemorySource(design.rows, len(labels), old.schema.family, allows_short=is_short)
     if (rho := old.fusion.rho) is not None:
         source = WhitenedSource.of(source, Series.of(design.rows), rho.estimate, source.totals())
-    fits = own_fits(source, old.schema, options)
+    fits = jackknifed(own_fits(source, old.schema, options), source, options)
     return with_new_fits(old, design.schema, options, fits, relinearizer(source))
 
 
@@ -67,7 +67,7 @@ def with_new_fits(
     warn_about_fits(new, options, fits)
     all_labels, order = merged_labels(old.schema.labels, labels)
     is_new = order >= old.fits.n_groups
-    all_fits = old.fits.joined(fits, order)
+    all_fits = old.jackknifed.joined(fits, order)
     options = _extended(old.options, options.scale, len(labels), order)
     held = _with_newcomers(old.fusion, fits, order)
     tuning = replace(

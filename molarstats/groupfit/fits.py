@@ -101,7 +101,10 @@ class GroupFits:
         The combination of columns that is 1 in every row, if there is no intercept and a method
         with random effects looked for one. `center` then holds the columns' means.
     jackknife : (M, k, k) or None
-        In a loaded fit, the covariance of `estimation/tails.py`, which needed the rows.
+        A covariance of the `working` target that is corrected for leverage: HC3, or a survey's.
+        With rows in memory it is made when first needed, by `Estimation.jackknifed`.
+    fourths : (M,) or None
+        With HC3, the sum of the squared shares that studentised residuals have in their squares.
     """
 
     root: Floats
@@ -139,6 +142,7 @@ class GroupFits:
     constant: Floats | None = None
     shapes: Shapes | None = None
     jackknife: Floats | None = None
+    fourths: Floats | None = None
 
     @classmethod
     def from_least_squares(
@@ -247,12 +251,11 @@ class GroupFits:
 
     def joined(self, other: "GroupFits", order: Ints) -> "GroupFits":
         """Append another set of groups, then put all in `order`. The centre stays this one's."""
-        per_group: dict[str, Any] = {
-            field.name: appended(mine, getattr(other, field.name))[order]
-            for field in fields(self)
-            if field.name not in ("center", "constant", "jackknife")
-            and isinstance(mine := getattr(self, field.name), np.ndarray)
-        }
+        per_group: dict[str, Any] = {}
+        for name in {field.name for field in fields(self)} - {"center", "constant"}:
+            if isinstance(mine := getattr(self, name), np.ndarray):
+                theirs = getattr(other, name)
+                per_group[name] = None if theirs is None else appended(mine, theirs)[order]
         places = np.split(np.argsort(order), [self.n_groups])
         shapes = self.shapes and merged([self.shapes, other.density], places)
-        return replace(self, **per_group, shapes=shapes, jackknife=None)
+        return replace(self, **per_group, shapes=shapes)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from molarstats.arrays import Bools, Floats
+from molarstats.arrays import MOST_DF, Bools, Floats
 from molarstats.groupfit.effects import Noise, noise_from, sandwich_variance
 from molarstats.groupfit.fits import GroupFits
 from molarstats.linalg.roots import row_squares, stacked_root
@@ -38,7 +38,7 @@ def own_or_pooled(fits: GroupFits) -> tuple[Floats, Floats]:
 def pooled_dispersion(fits: GroupFits, usable: Bools) -> tuple[float, float]:
     """Pool the groups' dispersions; failing that, take the residual of one fit to all rows."""
     if usable.any():
-        df = np.minimum(fits.dispersion_df[usable], 1e12)
+        df = np.minimum(fits.dispersion_df[usable], MOST_DF)
         return float(np.average(fits.dispersion[usable], weights=df)), float(df.sum())
     total = fits.nobs.sum()
     size = row_squares(fits.target).sum() / total

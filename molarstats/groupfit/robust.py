@@ -1,6 +1,8 @@
 """Heteroskedasticity- and cluster-robust covariances, with statsmodels' conventions."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -67,21 +69,38 @@ def score_moments(
     return ScoreMoments(meat, curvature, np.concatenate(keys), np.concatenate(sums))
 
 
-def jackknife_moments(rows: GroupedRows, fits: GroupFits) -> tuple[Floats, Floats]:
-    """For least squares, HC3's meat (M, k, k) and the sum (M,) of (e² / (1 - h) / RSS)².
+def with_jackknife(
+    fits: GroupFits, summed: Callable[[Callable[..., tuple]], tuple], family: Family | None
+) -> GroupFits:
+    """Add `jackknife` and `fourths`. `summed` adds up a function's values over the fitted rows."""
+    is_regular = fits.converged & ~fits.separated
+    at = fits.solution, fits.inverse, np.where(is_regular, fits.pearson, 0.0)
+    meat, fourths = summed(partial(_jackknife_moments, family, *at))
+    inside = np.arange(meat.shape[1]) < fits.rank[:, None]
+    plain = (np.nan_to_num(fits.dispersion)[:, None] * inside)[:, None] * np.eye(meat.shape[1])
+    meat = np.where(is_regular[:, None, None], meat, plain)
+    return replace(fits, jackknife=meat, fourths=np.where(is_regular, fourths, 0.0))
+
+
+@np.errstate(all="ignore")  # the solution of a separated group can give its rows any mean
+def _jackknife_moments(
+    family: Family | None, params: Floats, inverse: Floats, pearson: Floats, rows: GroupedRows
+) -> tuple[Floats, Floats]:
+    """HC3's meat (M, k, k), and the sum (M,) of (e² / (1 - h) / RSS)², with Pearson's residuals e.
 
     As a row's leverage h nears 1, its deleted residual e / (1 - h) grows without bound whatever
     the noise. So its square is held to the group's RSS, the most that a row can show.
     """
-    height = fits.inverse.shape[2]
-    meat, fourths = np.zeros((fits.n_groups, height, height)), np.zeros(fits.n_groups)
+    n_groups, _, height = inverse.shape
+    meat = np.zeros((n_groups, height, height))
+    fourths = np.zeros(n_groups)
     for chunk in rows.chunks():
-        basis, residual = _whitened(chunk, None, chunk.predictor(fits.solution), fits.inverse)
+        basis, residual = _whitened(chunk, family, chunk.predictor(params), inverse)
         counts = 1.0 if chunk.frequencies is None else chunk.frequencies
         spare = (1 - (basis**2).sum(axis=0) / counts).clip(1e-9)
         squares = residual**2 / counts / spare
-        most = chunk.repeat(fits.pearson[chunk.groups])
-        deleted = np.where(spare > 1e-9, np.minimum(squares / spare, most), most)
+        most = chunk.repeat(pearson[chunk.groups])
+        deleted = np.where(spare > 1e-5, np.minimum(squares / spare, most), most)
         meat[chunk.groups] = weighted_products(chunk, basis, deleted)
         shares = np.minimum(squares, most) / most.clip(TINY)
         fourths[chunk.groups] = chunk.sum(counts * shares**2)

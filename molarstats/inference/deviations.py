@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from molarstats.arrays import TINY, Bools, Floats
-from molarstats.deferred import sm_multitest
+from molarstats.deferred import sm_multitest, stats
 from molarstats.fusion.median import weighted_median
 from molarstats.linalg.roots import column_norms, row_squares
 
@@ -83,6 +83,14 @@ def against_others(term: Estimates, moderated: Floats) -> Floats:
     difference, variance, _ = peers.from_others(1 / peers.variance.clip(TINY), 1.0 * is_near)
     error = np.sqrt(term.variance + (variance - peers.variance))
     return np.array([difference, error, 2 * special.stdtr(term.df, -np.abs(difference) / error)])
+
+
+def skewed_pvalues(scores: Floats, skewness: Floats) -> Floats:
+    """Twice the tail beyond standard `scores`, in a gamma law of that skewness (Pearson III).
+
+    A few events have a long upper tail, which a normal law would take for outliers.
+    """
+    return np.minimum(2 * stats.pearson3.sf(np.abs(scores), np.sign(scores) * skewness), 1.0)
 
 
 def qvalues(pvalues: Floats) -> Floats:

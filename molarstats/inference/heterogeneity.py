@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from molarstats.arrays import TINY, Floats, Ints
+from molarstats.arrays import MOST_DF, TINY, Floats, Ints
 from molarstats.deferred import stats
+from molarstats.groupfit.moderation import ROBUST_PRIOR_DF
 from molarstats.inference.deviations import orthonormal
 from molarstats.inference.own import OwnEstimates
 from molarstats.linalg.roots import apply, row_squares
@@ -63,12 +64,15 @@ def cochran(own: OwnEstimates, columns: Ints, is_sandwich: bool) -> Heterogeneit
     noise_df = own.df[:, columns][groups].max(axis=1)
     corrected = as_chi_squared(parts, np.maximum(kept.sum(axis=1), 1), noise_df, is_sandwich)
     pvalue = float(stats.chi2.sf(corrected.sum(), df))
+    if is_sandwich:  # all are shrunk toward their mean, which is an estimate too
+        mean_df = max(np.sum(noise_df - ROBUST_PRIOR_DF), 1)
+        pvalue = float(stats.f.sf(corrected.sum() / df, df, mean_df))
     return Heterogeneity.of(len(parts), parts, df, noise_df, pvalue, spare)
 
 
 def as_chi_squared(parts: Floats, sizes: Ints | int, df: Floats, is_robust: bool) -> Floats:
     """With estimated variances Q is too large; map each part from its F law to chi-squared."""
-    df = np.minimum(df, 1e9)
+    df = np.minimum(df, MOST_DF)
     denominator = np.maximum(df - sizes + 1, 0.5) if is_robust else df  # Hotelling's, if robust
     tail = stats.f.sf(parts / sizes * denominator / df, sizes, denominator)
-    return np.where(df < 1e9, np.minimum(stats.chi2.isf(tail, sizes), parts), parts)
+    return np.where(df < MOST_DF, np.minimum(stats.chi2.isf(tail, sizes), parts), parts)

@@ -62,9 +62,9 @@ def joint_test(
     variances = variances.clip(TINY)
     wishart_df = 1 / float(np.mean(1 / df))
     is_scant = reference == "Hotelling" and wishart_df < DF_TO_INVERT * size
-    if size > 1 and (rank < size or is_scant):
-        return JointTest(*_by_trace(squares, variances, df), size, rank)
     with np.errstate(over="ignore"):
+        if size > 1 and (rank < size or is_scant):
+            return JointTest(*_by_trace(squares, variances, df), size, rank)
         wald = float(np.sum(squares / variances))
     if reference == "chi2" or wishart_df > LARGE_DF:
         return JointTest(wald, size, np.inf, size, rank)
@@ -78,7 +78,8 @@ def joint_test(
 
 def _independent(root: Floats, plain_root: Floats) -> tuple[Floats, Floats]:
     """Uncorrelated directions (q, q) of unit plain variance, and their true variances (q,)."""
-    sizes = np.linalg.norm(plain_root, axis=1).clip(TINY)
+    sizes = np.linalg.norm(plain_root, axis=1)
+    sizes[sizes == 0] = 1.0
     left, values, _ = np.linalg.svd(_wide(plain_root / sizes[:, None]), full_matrices=False)
     whitener = (left / values.clip(1e-15)).T / sizes
     left, values, _ = np.linalg.svd(_wide(whitener @ root), full_matrices=False)

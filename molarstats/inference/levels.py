@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from molarstats.arrays import NEGLIGIBLE, TINY, Bools, Floats
+from molarstats.arrays import MOST_DF, NEGLIGIBLE, TINY, Bools, Floats
 from molarstats.deferred import stats
 from molarstats.fusion.base import Fusion
 from molarstats.groupfit.effects import Noise, shape_at
@@ -72,7 +72,7 @@ class LevelEvidence:
         if (shape := shape_at(noise, fits, quadratic.root)) is not None:
             table /= np.sqrt(_effects(level, whiten, shape))[:, None, None]
         level = level * is_left[:, None] / slopes.basis[fits.intercept, fits.intercept]
-        return cls(level, table[:, :, :-1], table[:, :, -1], np.minimum(noise.df, 1e9))
+        return cls(level, table[:, :, :-1], table[:, :, -1], np.minimum(noise.df, MOST_DF))
 
     @cached_property
     def precision(self) -> Floats:
@@ -142,7 +142,7 @@ class LevelEvidence:
         spare = self.precision.sum() - row_squares(apply(one.swapaxes(1, 2), self.level)).sum()
         has_own_noise = self.df.min() < df_resid
         corrected = as_chi_squared(parts, 1, self.df, False) if has_own_noise else parts
-        denominator = min(df_resid, self.df.sum()) if self.df.max() < 1e9 else 1e12
+        denominator = min(df_resid, self.df.sum()) if self.df.max() < MOST_DF else MOST_DF
         pvalue = float(stats.f.sf(corrected.sum() / df, df, denominator))
         return Heterogeneity.of(n_groups, parts, df, self.df, pvalue, spare)
 

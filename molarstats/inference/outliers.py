@@ -16,12 +16,11 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from molarstats.arrays import TINY, Floats, Ints
+from molarstats.arrays import MANY_GROUPS, NEGLIGIBLE, TINY, Floats, Ints
 from molarstats.inference.deviations import FAR, Estimates, orthonormal
 
 _OUTLIER_SCALE = 3.0  # in an ordinary group's standard deviations
 _NO_VARIATION = 0.1  # the prior probability that a family's excess is centred on zero
-_MOST_GROUPS = 1000  # more would only confirm what these say about tau²
 _SHARES = np.array([0.001, 0.11])  # of outliers; equally likely before the data
 
 
@@ -114,7 +113,7 @@ def expectations(family: list[Estimates]) -> list[Expectation]:
     posterior = special.softmax(np.log(marginals).sum(axis=0) + np.log(hyperprior))
     weights = (((posterior / marginals) @ priors) * likelihoods).sum(axis=1)
     found = [replace(term, weights=each) for term, each in zip(alone, weights, strict=True)]
-    return [term.at_median() if len(term.noise) > _MOST_GROUPS else term for term in found]
+    return [term.at_median() if len(term.noise) > MANY_GROUPS else term for term in found]
 
 
 def _alone(term: Estimates) -> tuple[Expectation, Floats, Floats]:
@@ -142,9 +141,9 @@ def _alone(term: Estimates) -> tuple[Expectation, Floats, Floats]:
 
 
 def _evenly_by_rank(values: Floats) -> Ints:
-    """The positions of at most `_MOST_GROUPS` of the `values` that are not NaN."""
+    """The positions of at most `MANY_GROUPS` of the `values` that are not NaN."""
     order = np.argsort(values)[: np.isfinite(values).sum()]
-    n_taken = min(len(order), _MOST_GROUPS)
+    n_taken = min(len(order), MANY_GROUPS)
     return order[((np.arange(n_taken) + 0.5) * len(order) / n_taken).astype(int)]
 
 
@@ -160,7 +159,7 @@ def joint_test(scores: Floats, correlation: Floats, df: Floats) -> tuple[Floats,
     scores = np.nan_to_num(scores)
     pairs = present[:, :, None] & present[:, None, :]
     identity = np.eye(scores.shape[1])
-    correlation = np.where(pairs, correlation, identity)
+    correlation = np.where(pairs, correlation, identity) + NEGLIGIBLE * identity  # never singular
     is_ordinary = np.zeros(len(scores), dtype=bool)
     for _ in range(3):
         kept = scores[is_ordinary]

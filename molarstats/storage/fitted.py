@@ -7,7 +7,6 @@ from typing import Any, get_args, get_origin, get_type_hints
 
 from molarstats.estimation.options import Options
 from molarstats.estimation.pipeline import Estimation
-from molarstats.estimation.tails import jackknife
 from molarstats.fusion.base import Fusion
 from molarstats.groupfit.fits import GroupFits
 from molarstats.storage import archive, pickles
@@ -21,7 +20,7 @@ def save(estimation: Estimation, path: str | os.PathLike[str]) -> None:
     content = {
         "schema": pack_schema(estimation.schema),
         "options": pack(replace(estimation.options, settings=settings)),
-        "fits": pack(replace(estimation.fits, jackknife=jackknife(estimation))),
+        "fits": pack(estimation.jackknifed),
         "fusion": pack(estimation.fusion),
     }
     archive.write(path, "results", content)

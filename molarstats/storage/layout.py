@@ -75,6 +75,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "missing_information": "none | float[groups, terms]",
         "constant": "none | finite[terms]",
         "jackknife": "none | finite[groups, equations, equations]",
+        "fourths": "none | finite[groups]",
     },
     "Shapes": {"groups": "count[n]", "logs": "finite[n]", "counts": "finite[n]", "power": "size"},
     "Fusion": {

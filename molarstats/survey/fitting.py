@@ -49,6 +49,7 @@ def sample_fits(
     sample: Sample,
     each: list[GroupFits],
     designs: list[DesignCovariance],
+    parents: Bools | None,
     earlier: GroupFits | None = None,
 ) -> tuple[GroupFits, Floats]:
     """Combine the imputations and moderate the covariances. New groups also use `earlier`.
@@ -69,23 +70,25 @@ def sample_fits(
         if combined is not None:
             corrected = np.array([design.corrected for design in designs])
             covariance = rubin.mean_covariance(combined.turns, corrected)
+        fits = replace(fits, jackknife=covariance)
         df = _trusted_df(sample, fits, dispersion)
         unsampled = np.maximum(unsampled, _LEAST_UNSAMPLED)
-        covariance = moderated_covariance(fits, covariance, df, expected * unsampled)
+        covariance = moderated_covariance(fits, covariance, df, expected * unsampled, parents)
         left_out = np.einsum("gii->g", covariance) * (1 / unsampled - 1)
     elif not is_robust:
         assert combined is not None
         covariance = rubin.mean_covariance(
             combined.turns, np.eye(fits.n_terms) * dispersion[:, None, None]
         )
+        fits = replace(fits, jackknife=covariance)  # which leverage does not bias
     else:
         assert fits.noise is not None and fits.noise_df is not None
-        covariance = moderated_covariance(fits, fits.noise, fits.noise_df, expected)
+        covariance = moderated_covariance(fits, fits.noise, fits.noise_df, expected, parents)
     if combined is None:
         assert fits.noise_df is not None
         fits = replace(fits, own_df=np.repeat(fits.noise_df[:, None], fits.n_terms, axis=1))
     else:
-        covariance = covariance + _moderated_between(combined, expected)
+        covariance = covariance + _moderated_between(combined, expected, parents)
         fits = _with_imputing(fits, combined)
     fits = with_information(fits, covariance, dispersion)
     return fits, fits.dispersion * (1 + left_out / np.einsum("gii->g", covariance).clip(TINY))
@@ -149,7 +152,7 @@ def _with_design_effects(fits: GroupFits, is_census: Bools) -> GroupFits:
     )
 
 
-def _moderated_between(combined: rubin.Combined, expected: Floats) -> Floats:
+def _moderated_between(combined: rubin.Combined, expected: Floats, parents: Bools | None) -> Floats:
     """A group whose imputations all agree had nothing missing, and borrows nothing."""
     rank, sizes = combined.fits.rank, np.trace(combined.added, axis1=1, axis2=2) / expected
     varies = sizes > 1e-12
@@ -157,7 +160,8 @@ def _moderated_between(combined: rubin.Combined, expected: Floats) -> Floats:
         return np.zeros_like(combined.added)
     usual = expected * sizes[varies].sum() / rank[varies].sum()
     df = varies * (combined.n_imputations - 1.0)
-    return moderated_covariance(combined.fits, combined.added, df, usual) * varies[:, None, None]
+    added = moderated_covariance(combined.fits, combined.added, df, usual, parents)
+    return added * varies[:, None, None]
 
 
 def _with_imputing(fits: GroupFits, combined: rubin.Combined) -> GroupFits:
@@ -171,6 +175,7 @@ def _with_imputing(fits: GroupFits, combined: rubin.Combined) -> GroupFits:
     return replace(
         fits,
         noise=fits.noise + combined.added,
+        jackknife=None if fits.jackknife is None else fits.jackknife + combined.added,
         noise_df=rubin.degrees_of_freedom(traces[0], traces[1], complete, n),
         own_df=np.nan_to_num(df),
         missing_information=np.where(complete[:, None] > 0, missing, np.nan),

@@ -10,10 +10,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from molarstats.arrays import TINY, Floats
+from molarstats.arrays import NEGLIGIBLE, TINY, Bools, Floats
 from molarstats.groupfit.fits import GroupFits
 from molarstats.groupfit.moderation import moderated
 from molarstats.linalg.roots import apply, column_norms, row_squares
+from molarstats.linalg.solve import RANK_TOLERANCE
 
 # The degrees of freedom that a variance's prior counts for. An inverse gamma law with any fewer has
 # no variance of its own; the upper end is that for residual variances.
@@ -25,13 +26,13 @@ _NEGLIGIBLE = 1e-12  # a variance, relative to the expected one
 
 
 def moderated_covariance(
-    fits: GroupFits, covariance: Floats, df: Floats, expected: Floats
+    fits: GroupFits, covariance: Floats, df: Floats, expected: Floats, parents: Bools | None
 ) -> Floats:
     """Make the targets' covariances (M, d, d), with `df` (M,), positive definite within the rank.
 
     Without any data, each would be `expected` (M,) times the identity.
     """
-    axes, identity = _comparable_axes(fits), np.eye(fits.n_terms)
+    axes, identity = _comparable_axes(fits, parents), np.eye(fits.n_terms)
     back = axes.swapaxes(1, 2)
     effects, seen = back @ covariance @ axes / expected[:, None, None], back @ axes
     df = df * (np.trace(effects, axis1=1, axis2=2) > _NEGLIGIBLE)
@@ -73,11 +74,12 @@ def with_information(fits: GroupFits, covariance: Floats, dispersion: Floats) ->
     )
 
 
-def _comparable_axes(fits: GroupFits) -> Floats:
+def _comparable_axes(fits: GroupFits, parents: Bools | None) -> Floats:
     """Rotations (M, d, d) to the target's coordinates from axes that mean the same in all groups.
 
     One axis is the level at the group's means; each other is as near to one centred column as
-    right angles allow. None depends on the columns' order, origin or units.
+    right angles allow. None depends on the columns' order, origin or units, if a product is
+    measured from its `parents` (d, d).
     """
     if fits.constant is not None:
         place = int(np.argmax(fits.constant != 0))
@@ -89,11 +91,23 @@ def _comparable_axes(fits: GroupFits) -> Floats:
         means = apply(columns.swapaxes(1, 2), level) / np.maximum(row_squares(level), TINY)[:, None]
         means[:, fits.intercept] = 0.0
         columns -= level[:, :, None] * means[:, None, :]
-    norms = column_norms(columns)
-    columns /= np.where(norms > 1e-11 * column_norms(fits.root), norms, np.inf)[:, None, :]
+    columns = _of_unit_length(columns, column_norms(fits.root))
+    for child, parts in enumerate(() if parents is None else parents):
+        if not parts.any():
+            continue
+        given = columns[:, :, parts]
+        left = columns[:, :, [child]]
+        left -= given @ (np.linalg.pinv(given, NEGLIGIBLE) @ left)
+        columns[:, :, [child]] = _of_unit_length(left, 1.0)
     left, _, right = np.linalg.svd(columns)
     inside = np.arange(fits.n_terms) < fits.rank[:, None]
     return (left * inside[:, None, :] * inside[:, :, None]) @ right
+
+
+def _of_unit_length(columns: Floats, before: Floats | float) -> Floats:
+    """What is only rounding, beside a column's length `before` it was reduced, becomes zero."""
+    norms = column_norms(columns)
+    return columns / np.where(norms > RANK_TOLERANCE * before, norms, np.inf)[:, None, :]
 
 
 def _typical(effects: Floats, seen: Floats, df: Floats) -> Floats:

@@ -9,11 +9,12 @@ from functools import partial
 
 import numpy as np
 
-from molarstats.arrays import Floats
+from molarstats.arrays import NEGLIGIBLE, Floats
 from molarstats.groupfit import families
 from molarstats.groupfit.fits import GroupFits, Quadratic, Relinearize
 from molarstats.groupfit.fitting import relinearizer
-from molarstats.linalg.roots import apply, householder
+from molarstats.linalg.roots import apply, householder, stacked_root
+from molarstats.linalg.solve import generalized_inverse
 from molarstats.survey.parts import Sample
 
 
@@ -27,7 +28,10 @@ def adjusted_likelihood(sample: Sample, fits: GroupFits) -> Relinearize | None:
     # With hardly more events than terms the own fit lies far out, and is no point to stretch from.
     spare = np.maximum(events(sample, working, working.dispersion) - fits.rank, 0.0)
     values **= (spare / (spare + np.maximum(fits.rank, 1)))[:, None]
-    change = working.inverse @ right.swapaxes(1, 2) @ ((values - 1)[:, :, None] * right)
+    # A separated group has many inverses. The one nearest the pooled fit is free of any origin.
+    pooled = generalized_inverse(stacked_root(working.root))
+    inverse = pooled @ np.linalg.pinv(working.root @ pooled, NEGLIGIBLE)
+    change = inverse @ right.swapaxes(1, 2) @ ((values - 1)[:, :, None] * right)
     stretch = np.eye(fits.n_terms) + change @ working.root
     return partial(_adjusted, sample, stretch, -apply(change, working.target))
 

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from molarstats.arrays import TINY, Floats
+from molarstats.arrays import MOST_DF, TINY, Floats
 from molarstats.groupfit.fits import GroupFits
 from molarstats.linalg.roots import apply, column_norms, householder
 from molarstats.linalg.solve import Solution, solve_roots
 
 _UNSEEN = 1e-12  # an imputation with this share of the mean information on a direction has none
-_MOST_DF = 1e12
 
 
 @dataclass(frozen=True)
@@ -66,7 +65,7 @@ def combined(each: Sequence[GroupFits]) -> Combined:
         separated=stacked("separated").any(axis=0),
         center=stacked("center").mean(axis=0),
         noise=mean_covariance(turns, stacked("noise")),
-        noise_df=np.minimum(stacked("noise_df").min(axis=0), _MOST_DF),
+        noise_df=np.minimum(stacked("noise_df").min(axis=0), MOST_DF),
     )  # fmt: skip
     return Combined(fits, turns, centred.swapaxes(1, 2) @ centred / (len(each) - 1))
 

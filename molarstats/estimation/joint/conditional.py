@@ -4,17 +4,19 @@ A nested grouping makes them generalised least squares. Any other enters as an o
 whose error is common to the groups, and mostly cancels when one is compared with the rest.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from scipy import linalg
 
-from molarstats.arrays import Floats, Ints
+from molarstats.arrays import NEGLIGIBLE, Floats, Ints
 from molarstats.design.rows import GroupedRows, arrange
 from molarstats.estimation.joint.maximum import Maximum, Problem
 from molarstats.groupfit.fits import GroupFits
 from molarstats.groupfit.fitting import fit_groups
+from molarstats.groupfit.robust import with_jackknife
 from molarstats.groupfit.source import RootSource
 from molarstats.hierarchy.joint.design import Design, Term
 from molarstats.hierarchy.joint.marginal import JointMarginal
@@ -59,7 +61,11 @@ def conditional_fits(problem: Problem, maximum: Maximum) -> Conditional:
         slopes += nested.times_root(spherical) * is_nested[:, None]
         prior = spherical * np.sqrt(design.dispersion[parents])[:, None]
         priors = [(parents[is_nested], prior[is_nested])]
-    parts = maximum.summed(partial(_roots, design, slopes))[0] + priors
+
+    def summed(function: Callable[[GroupedRows], tuple]) -> tuple:
+        return maximum.summed(partial(_of_independent_rows, function, design, slopes))
+
+    parts = summed(_roots)[0] + priors
     groups, table = (np.concatenate(each) for each in zip(*parts, strict=True))
     order, present, sizes = arrange(groups, n_groups)
     rows = GroupedRows(np.ascontiguousarray(table[order].T), present, sizes)
@@ -75,14 +81,16 @@ def conditional_fits(problem: Problem, maximum: Maximum) -> Conditional:
     fits = replace(
         fits, is_discrete=plain.is_discrete, center=plain.center, constant=plain.constant
     )
-    return Conditional(fits, slopes, parents)
+    return Conditional(with_jackknife(fits, summed, None), slopes, parents)
 
 
 def given(at: JointMarginal, kept: list[Floats], keeps_cells: bool) -> JointMarginal:
     """The likelihood with only the part of each term's effects that its projection (q, q) keeps."""
     projection = linalg.block_diag(*kept)
     products = at.products if keeps_cells else replace(at.products, cells=None)
-    return JointMarginal.at(products, at.objective, projection @ at.covariance @ projection.T)
+    covariance = projection @ at.covariance @ projection.T
+    # The usual trace of the other effects would let a group estimate more terms than it has rows.
+    return JointMarginal.at(products, at.objective, covariance, NEGLIGIBLE**2)
 
 
 def given_crossed(at: JointMarginal) -> JointMarginal:
@@ -125,8 +133,15 @@ def _nonzero_counts(n_groups: int, rows: GroupedRows) -> tuple[Floats]:
     return (counts,)
 
 
-def _roots(design: Design, slopes: Floats, rows: GroupedRows) -> tuple[list[tuple[Ints, Floats]]]:
-    """The rows of each group's root of `_left`, with their groups."""
+def _of_independent_rows(
+    function: Callable[[GroupedRows], tuple], design: Design, slopes: Floats, rows: GroupedRows
+) -> tuple:
+    """The `function` of `_left`, once its noise is independent."""
     table = np.ascontiguousarray((design.whitener(rows) @ _left(design, slopes, rows)).T)
-    roots = group_roots(rows, table, rows.sizes.max())
+    return function(GroupedRows(table, rows.groups, rows.sizes))
+
+
+def _roots(rows: GroupedRows) -> tuple[list[tuple[Ints, Floats]]]:
+    """The rows of each group's root, with their groups."""
+    roots = group_roots(rows, rows.table, rows.sizes.max())
     return ([(np.repeat(rows.groups, roots.shape[1]), roots.reshape(-1, roots.shape[2]))],)

@@ -75,12 +75,14 @@ class JointMarginal(Profile):
     shared_score: Floats
 
     @classmethod
-    def at(cls, products: Products, objective: Objective, covariance: Floats) -> "JointMarginal":
+    def at(
+        cls, products: Products, objective: Objective, covariance: Floats, trace: float = NEGLIGIBLE
+    ) -> "JointMarginal":
+        """A `trace` of a level's sampling variance is added, so that Lambda has an inverse."""
         design = products.design
         roots: list[Floats] = []
         for term, span in zip(design.terms, design.spans, strict=True):
-            # A trace of a level's sampling variance is added, so that Lambda has an inverse.
-            floor = NEGLIGIBLE * term.n_levels / products.information[span]
+            floor = trace * term.n_levels / products.information[span]
             floor += 1e-14 * np.diag(covariance)[span]
             block = (covariance[span, span] + np.diag(floor))[None]
             if products.cells is not None and not roots:

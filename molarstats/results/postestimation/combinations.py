@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from molarstats.arrays import TINY, Floats, Ints
+from molarstats.arrays import MOST_DF, TINY, Floats, Ints
 from molarstats.estimation.pipeline import Estimation
 from molarstats.hierarchy.solve import whiten
 from molarstats.inference.joint import Reference
@@ -68,7 +68,7 @@ class Combinations:
         """The same, where each row of weights is for one of these `groups` (k,)."""
         uncertainty = self.estimation.uncertainty
         errors = np.sqrt(uncertainty.cells.of_rows(weights, groups).clip(0))
-        df = np.where(weights != 0, uncertainty.cell_df[groups], 1e12).min(axis=1)
+        df = np.where(weights != 0, uncertainty.cell_df[groups], MOST_DF).min(axis=1)
         return errors, self._as_reported(df)
 
     def of_total(self, weights: Floats) -> tuple[Floats, Floats]:
@@ -87,11 +87,11 @@ class Combinations:
             own, each = cells.parts(weights)
             passed = each.sum(axis=0)
             parts = np.append(own, passed @ cells.shared @ passed).clip(TINY)
-            df = np.where(weights != 0, uncertainty.cell_df, 1e12).min(axis=1)
+            df = np.where(weights != 0, uncertainty.cell_df, MOST_DF).min(axis=1)
             df = 1 / np.sum((parts / parts.sum()) ** 2 / np.append(df, df.sum()))
             candidates.append((float(np.sqrt(parts.sum())), float(df)))
         errors, df = np.transpose(candidates)
         return errors, df
 
     def _as_reported(self, df: Floats) -> Floats:
-        return np.full(len(df), 1e12) if self.is_large_sample else df
+        return np.full(len(df), MOST_DF) if self.is_large_sample else df

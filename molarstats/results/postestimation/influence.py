@@ -11,13 +11,14 @@ from molarstats.fusion.base import Fusion
 from molarstats.hierarchy import equations
 from molarstats.hierarchy.coordinates import Coordinates
 from molarstats.linalg.roots import row_squares
+from molarstats.progress import track
 from molarstats.results.postestimation import jackknife, refits
 from molarstats.results.postestimation.simulation import linear_model
 
-_MOST_REFITS = 50
+_MOST_REFITS = 100
 # Up to so many groups: how many refits in a row must confirm their Newton steps, and to how many
 # standard errors. The more groups, the less each moves the fit and the better its step.
-_CONFIRMATIONS = {_MOST_REFITS: (3, 0.01), 500: (3, 0.02), np.inf: (1, 0.02)}
+_CONFIRMATIONS = {50: (3, 0.01), 500: (3, 0.02), np.inf: (1, 0.02)}
 
 
 @np.errstate(all="ignore")
@@ -88,21 +89,23 @@ def _refined(
     change = steps.copy()
     gaps = []
     deciding = []
-    for group in order[:_MOST_REFITS]:
+    for group in track(order[:_MOST_REFITS], "Refitting", estimation.options.settings.progress):
         kept = groups != group
         if resumed is not None:
             change[group] = whole - resumed(kept) + centre[group]
         else:
             fusion = refits.refitted(estimation, kept)
             change[group] = whole - fusion.shared
-        gaps.append(np.abs((change[group] - steps[group]) @ units).max())
-        if resumed is None and gaps[-1] > tolerance and _differ(estimation.fusion, fusion, kept):
+        gap = np.abs((change[group] - steps[group]) @ units).max()
+        if resumed is None and gap > tolerance and _differ(estimation.fusion, fusion, kept):
             deciding.append(group)
+        else:
+            gaps.append(gap)
         if deciding and len(order) <= _MOST_REFITS:  # near a choice, any group may tip it
             continue
         if len(gaps) >= needed and max(gaps[-needed:]) < tolerance:
             break
-    n_left = len(order) - len(gaps)
+    n_left = len(order) - len(gaps) - len(deciding)
     if n_left and deciding:
         warn(
             f"Without {name_some(estimation.schema.labels[deciding], 3)}, the method chooses "

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-from molarstats.arrays import Floats
+from molarstats.arrays import MOST_DF, Floats
 from molarstats.deferred import stats
 from molarstats.errors import MolarError, check_choice, count, name_some, warn
 from molarstats.estimation.arguments import number
@@ -23,7 +23,7 @@ def check_alpha(alpha: float) -> float:
 
 
 def t_limits(center: Floats, error: Floats, df: Floats, alpha: float) -> tuple[Floats, Floats]:
-    reach = error * stats.t.isf(check_alpha(alpha) / 2, np.clip(df, 1e-3, 1e12))
+    reach = error * stats.t.isf(check_alpha(alpha) / 2, np.clip(df, 1e-3, MOST_DF))
     return center - reach, center + reach
 
 

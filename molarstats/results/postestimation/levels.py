@@ -1,5 +1,7 @@
 """The groups' levels: their errors and ranks, and their share of the variance."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -9,10 +11,11 @@ from molarstats.estimation.pipeline import Estimation
 from molarstats.fusion import random_effects
 from molarstats.fusion.base import Covariance
 from molarstats.groupfit import families
+from molarstats.groupfit.effects import Noise
 from molarstats.groupfit.moderation import moderated
 from molarstats.hierarchy.coordinates import Coordinates, is_level
-from molarstats.inference.levels import LevelEvidence, Slopes, level_row
-from molarstats.inference.own import with_level_effects, with_overdispersion
+from molarstats.inference.calibration import level_noise
+from molarstats.inference.levels import LevelEvidence, Slopes, level_row, shared_level
 from molarstats.inference.ranks import ranks
 from molarstats.linalg.roots import row_squares, square_root
 from molarstats.results.postestimation import intervals
@@ -42,8 +45,11 @@ def evidence(estimation: Estimation, root: Floats | None = None) -> LevelEvidenc
     check_levels(estimation)
     fits, fusion = estimation.fits, estimation.fusion
     # Unmoderated variances would favour the groups in which they are small by chance.
-    noise = estimation.noise if fusion.normal else moderated(with_overdispersion(fits))
-    noise = with_level_effects(fits, noise, sandwich_type(estimation))
+    noise = estimation.noise if fusion.normal else moderated(fits)
+    if not fits.has_likelihood and fusion.quadratic is None:
+        fits = estimation.tested
+        noise = moderated(fits)
+    noise = level_noise(fits, estimation.tested, with_sites_df(estimation, noise))
     quadratic = fusion.quadratic or fits.quadratic  # at the final fit, so separated groups count
     basis = Coordinates.choose(fits, quadratic.root, ~is_level(fits), None).basis
     root = random_effects.deviation_root(fits, fusion) if root is None else root
@@ -51,10 +57,15 @@ def evidence(estimation: Estimation, root: Floats | None = None) -> LevelEvidenc
     return LevelEvidence.of(fits, quadratic, noise, fusion.shared, slopes)
 
 
-def sandwich_type(estimation: Estimation) -> str:
-    """The `cov_type`. As in statsmodels, a GLM's HC1 to HC3 are all HC0."""
-    name = estimation.options.cov_type
-    return "HC0" if name.startswith("HC") and estimation.schema.family else name
+@np.errstate(all="ignore")
+def skewness(estimation: Estimation, error: Floats) -> Floats:
+    """Of a GLM's levels (M,): how much log V(mu) rises over one standard `error` of the level."""
+    family = estimation.schema.family
+    if family is None:
+        return np.zeros(len(error))
+    level = shared_level(estimation.fits, estimation.fusion)
+    above, below = (family.variance(family.link.inverse(level + e / 2)) for e in (error, -error))
+    return np.nan_to_num(np.log(above / below), posinf=0.0, neginf=0.0)
 
 
 def error_parts(
@@ -109,6 +120,12 @@ def knows_noise(estimation: Estimation) -> bool:
     is_given = estimation.options.scale is not None or not fits.has_likelihood
     is_estimated = bool(np.isfinite(fits.dispersion_df).any())
     return is_given or is_estimated or not families.is_linear(estimation.schema.family)
+
+
+def with_sites_df(estimation: Estimation, noise: Noise) -> Noise:
+    """A site's standard errors are estimates all the same, on its rows less its terms."""
+    df = estimation.fits.df_resid
+    return noise if knows_noise(estimation) else replace(noise, df=np.where(df > 0, df, noise.df))
 
 
 def intraclass_correlation(estimation: Estimation) -> float:

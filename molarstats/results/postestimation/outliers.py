@@ -10,17 +10,17 @@ from scipy import special
 
 from molarstats.arrays import TINY, Bools, Floats, Ints
 from molarstats.estimation.pipeline import Estimation
-from molarstats.estimation.tails import jackknife
 from molarstats.estimation.terms import for_terms
 from molarstats.groupfit.effects import Noise, noise_from
 from molarstats.groupfit.moderation import moderated
 from molarstats.hierarchy.coordinates import Coordinates
+from molarstats.inference.calibration import level_noise
 from molarstats.inference.deviations import Estimates, orthonormal, qvalues
 from molarstats.inference.levels import LevelEvidence, Slopes, level_row
 from molarstats.inference.outliers import Expectation, expectations, joint_test
-from molarstats.inference.own import OwnEstimates, with_level_effects, with_overdispersion
+from molarstats.inference.own import OwnEstimates
 from molarstats.linalg.roots import apply, row_squares
-from molarstats.results.postestimation.levels import knows_noise, sandwich_type
+from molarstats.results.postestimation.levels import with_sites_df
 from molarstats.results.report.tables import level_name
 
 USUAL_FDR = 0.05
@@ -60,7 +60,7 @@ class Outliers:
 
     @cached_property
     def slopes(self) -> list[int]:
-        fits = self.estimation.fits
+        fits = self.estimation.tested
         return [k for k in range(fits.n_terms) if k != fits.intercept]
 
     @cached_property
@@ -72,7 +72,7 @@ class Outliers:
     @cached_property
     def tests(self) -> list[Tested | None]:
         """One for each of `names`; None where too few groups have an estimate."""
-        fits = self.estimation.fits
+        fits = self.estimation.tested
         if self.estimation.method.is_lasso and not fits.estimable.any():
             return [None] * fits.n_terms
         tests = _tested([self.own.term(k) for k in self.slopes])
@@ -80,15 +80,13 @@ class Outliers:
 
     @cached_property
     def own(self) -> OwnEstimates:
-        return self.calibrated(OwnEstimates.of(self.estimation.fits, self._noise, self._parents))
+        return self.calibrated(self._noise, self._parents)
 
-    def calibrated(self, own: OwnEstimates) -> OwnEstimates:
+    def calibrated(self, noise: Noise, parents: Bools | None = None) -> OwnEstimates:
         """With variances and degrees of freedom that hold in the far tails, for single cells."""
-        fits = self.estimation.fits
-        if not knows_noise(self.estimation):  # a site's standard errors are estimates all the same
-            own = replace(own, df=np.where(fits.df_resid > 0, fits.df_resid, own.df.T).T)
-        own = own.with_term_effects(fits, sandwich_type(self.estimation))
-        return own.with_jackknife(fits, self._jackknife)
+        fits = self.estimation.tested
+        own = OwnEstimates.of(fits, with_sites_df(self.estimation, noise), parents)
+        return own.with_sandwich(fits).with_wild_rows(fits)
 
     @cached_property
     def may_differ(self) -> Bools:
@@ -125,7 +123,7 @@ class Outliers:
 
     def fitted(self) -> Floats:
         """The method's final values of what is tested."""
-        fits, params = self.estimation.fits, self.estimation.fusion.params
+        fits, params = self.estimation.tested, self.estimation.fusion.params
         return np.c_[apply(self.own.loading, params)[:, self.slopes], params @ level_row(fits)]
 
     def widened(self, root: Floats) -> Floats:
@@ -147,7 +145,7 @@ class Outliers:
         """The test of each group's slopes together: arrays (M,)."""
         tests = self.tests[: len(self.slopes)]
         tested = [n for n, test in enumerate(tests) if test is not None]
-        statistic = pvalue = np.full(self.estimation.fits.n_groups, np.nan)
+        statistic = pvalue = np.full(self.estimation.tested.n_groups, np.nan)
         if tested:
             at = np.array(self.slopes)[tested]
             covariance = self.own.covariance[:, at[:, None], at]
@@ -163,15 +161,11 @@ class Outliers:
     @cached_property
     def _noise(self) -> Noise:
         """Moderated, but never below what the own fits show: a wild row raises that too."""
-        fits = with_overdispersion(self.estimation.fits)
-        if fits.noise is not None:
-            return moderated(fits)
+        fits = self.estimation.tested
         noise = moderated(fits)
+        if fits.noise is not None:
+            return noise
         return noise_from(fits, np.fmax(noise.dispersion, fits.dispersion), noise.df, 0.0)
-
-    @cached_property
-    def _jackknife(self) -> Floats | None:
-        return jackknife(self.estimation)
 
     @cached_property
     def _parents(self) -> Bools | None:
@@ -180,12 +174,12 @@ class Outliers:
 
     @cached_property
     def _basis(self) -> Floats:
-        fits, varying = self.estimation.fits, np.diag(self.own.loading[0]) != 0
+        fits, varying = self.estimation.tested, np.diag(self.own.loading[0]) != 0
         return Coordinates.choose(fits, fits.root, varying, self._parents).basis
 
     def _levels(self, slopes: list[Tested | None]) -> Estimates:
         """The levels, given how the test of `slopes` found those to vary."""
-        fits = self.estimation.fits
+        fits = self.estimation.tested
         variance = np.zeros(fits.estimable.shape)
         departure = self._column("departure", slopes)
         variance[:, self.slopes] = np.where(np.isnan(departure), _tau_squared(slopes), departure)
@@ -193,12 +187,12 @@ class Outliers:
         quadratic = replace(fits.quadratic, root=fits.root * fits.converged[:, None, None])
         how = Slopes(self._basis, root, np.zeros_like(fits.estimable))
         assert fits.intercept is not None
-        noise = with_level_effects(fits, self._noise, sandwich_type(self.estimation))
+        noise = level_noise(fits, fits, with_sites_df(self.estimation, self._noise))
         evidence = LevelEvidence.of(fits, quadratic, noise, 0 * fits.center, how)
         return evidence.adjusted(fits.intercept)
 
     def _column(self, name: str, tests: list[Tested | None]) -> Floats:
-        values = np.full((self.estimation.fits.n_groups, len(tests)), np.nan)
+        values = np.full((self.estimation.tested.n_groups, len(tests)), np.nan)
         for position, test in enumerate(tests):
             if test is not None:
                 values[test.groups, position] = test.columns[name]

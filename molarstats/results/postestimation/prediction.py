@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from molarstats.arrays import Floats
+from molarstats.arrays import MOST_DF, Floats
 from molarstats.deferred import stats
 from molarstats.design.newdata import NewRows
 from molarstats.design.response import Family
@@ -101,7 +101,7 @@ def residuals(estimation: Estimation, kind: str) -> pd.Series:
 
 def t_over_normal(df: Floats, alpha: float) -> Floats:
     """How many times wider a t interval is than the normal one."""
-    distinct, back = np.unique(np.clip(df, 1e-3, 1e12), return_inverse=True)
+    distinct, back = np.unique(np.clip(df, 1e-3, MOST_DF), return_inverse=True)
     return (stats.t.ppf(alpha / 2, distinct) / special.ndtri(alpha / 2))[back]
 
 
@@ -260,7 +260,7 @@ def predict_with_errors(
     if fusion.joint is not None:
         parts = [t.of(new.codes, new.exog.T, new.effects) for t in fusion.joint.terms.values()]
         variance += added_variance(fusion.joint, new.exog, parts)
-    df = np.append(np.minimum(noise.df, 1e12), max(fits.n_groups - 1, 1))[new.codes]
+    df = np.append(np.minimum(noise.df, MOST_DF), max(fits.n_groups - 1, 1))[new.codes]
     scatter = np.append(estimation.residual_variance, estimation.residual_variance.mean())
     scatter, family = spread_over(new, scatter[new.codes]), estimation.schema.family
     usual = np.append(fits.weight_sums / fits.nobs, fits.weight_sums.sum() / fits.nobs.sum())

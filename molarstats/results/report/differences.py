@@ -12,9 +12,15 @@ from molarstats.fusion.random_effects import deviation_root
 from molarstats.groupfit.moderation import moderated
 from molarstats.groupfit.noise import unmoderated
 from molarstats.hierarchy.coordinates import is_level
-from molarstats.inference.deviations import Estimates, against_others, qvalues, qvalues_by_term
+from molarstats.inference.deviations import (
+    Estimates,
+    against_others,
+    qvalues,
+    qvalues_by_term,
+    skewed_pvalues,
+)
 from molarstats.inference.heterogeneity import Heterogeneity, cochran
-from molarstats.inference.own import OwnEstimates, with_overdispersion
+from molarstats.inference.own import OwnEstimates
 from molarstats.results.postestimation import levels
 from molarstats.results.postestimation.outliers import UNTESTED, Outliers
 from molarstats.results.report.tables import by_cell, level_name
@@ -23,10 +29,10 @@ from molarstats.results.report.tables import by_cell, level_name
 def heterogeneity(outliers: Outliers) -> pd.DataFrame:
     estimation = outliers.estimation
     fits = estimation.fits
-    shrunk = OwnEstimates.of(fits, moderated(with_overdispersion(fits)))
-    given = shrunk if fits.is_design_based else OwnEstimates.of(fits, unmoderated(fits))
-    shrunk = shrunk.with_term_effects(fits, levels.sandwich_type(estimation))
-    is_sandwich = fits.noise is not None and fits.has_likelihood
+    tested = estimation.tested
+    given = OwnEstimates.of(fits, moderated(fits) if fits.is_design_based else unmoderated(fits))
+    shrunk = OwnEstimates.of(tested, moderated(tested)).with_sandwich(tested)
+    is_sandwich = tested.noise is not None
     rows = {}
     for name, columns in _blocks(estimation.schema).items():
         plain = cochran(given, columns, False)
@@ -75,15 +81,17 @@ def _level_test(outliers: Outliers) -> Heterogeneity:
 
 def deviation_tests(outliers: Outliers, fdr: float) -> pd.DataFrame:
     estimation = outliers.estimation
-    fits, names = with_overdispersion(estimation.fits), estimation.schema.terms
-    own = shrunk = outliers.calibrated(OwnEstimates.of(fits, moderated(fits)))
+    fits, names = estimation.tested, estimation.schema.terms
+    own = shrunk = outliers.calibrated(moderated(fits))
     if fits.noise is None and not fits.may_be_noisier:  # only then is an own t exact
-        own = outliers.calibrated(OwnEstimates.of(fits, unmoderated(fits)))
+        own = outliers.calibrated(unmoderated(fits))
     tests = [_against_others(own.term(k), shrunk.variance[:, k]) for k in range(fits.n_terms)]
     if fits.intercept is not None:
         found = levels.evidence(estimation)
         level = Estimates(found.difference, found.variance, found.df, np.ones((len(own.df), 1)))
-        tests += [_against_others(level, found.variance)]
+        difference, error, pvalue = _against_others(level, found.variance)
+        skewed = skewed_pvalues(difference / error, levels.skewness(estimation, error))
+        tests += [np.array([difference, error, np.maximum(pvalue, skewed)])]
         names = names.append(pd.Index([level_name(names)]))
     difference, error, pvalue = np.stack(tests, axis=2)
     # Intercepts and levels nearly always differ, so among the slopes they would lower the bar.
