@@ -13,7 +13,7 @@ LMERTEST = json.loads(ANSWERS.read_text())
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_unbalanced_and_singular_fits_have_lmertests_df(name, seed):
-    peer = LMERTEST[name][seed]
+    peer = LMERTEST[name][SEEDS.index(seed)]
     result = ms.ols("y ~ x + arm", make_rows(seed), "g").fit("mixed", **MODELS[name][0])
     if (name, seed) == ("full", 4):  # lmer stops at a saddle, and lmerTest warns of it
         assert result.llf > peer["llf"] + 0.1

@@ -17,7 +17,7 @@ MODELS = {
     "diagonal": ({"variation": "diagonal"}, "(x || g)", "TRUE"),
     "level": ({"variation": "level"}, "(1 | g)", "TRUE"),
 }
-SEEDS = range(8)
+SEEDS = [*range(8), 81]  # the last has less than one degree of freedom
 
 
 def make_rows(seed):
