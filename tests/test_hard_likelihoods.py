@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from helpers import assert_same, families, links, quietly
+from scipy import optimize
 from scipy.special import expit
 
 import molarstats as ms
@@ -116,6 +117,29 @@ def test_a_few_binary_rows_a_group_do_not_give_a_vast_variance(seed):
     result, _, ratio = hard_problem(seed, "molar")
     assert result.optimizer["converged"]
     assert ratio < 2
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_binary_rows_with_a_large_variance_reach_laplaces_maximum(seed):
+    """The iteration's steps rise for a while here, which must not pass for rounding."""
+    rng = np.random.default_rng(seed)
+    y = rng.binomial(1, expit(rng.normal(-3, 2.5, (400, 1))), (400, 4))
+    events, counts = np.unique(y.sum(axis=1), return_counts=True)
+
+    def deviance(point):
+        mean, variance = point[0], np.exp(point[1])
+        score = lambda u, k: k - 4 * expit(mean + u) - u / variance  # noqa: E731
+        modes = np.array([optimize.brentq(score, -99, 99, (k,)) for k in events])
+        share = expit(mean + modes)
+        each = -2 * (events * np.log(share) + (4 - events) * np.log1p(-share))
+        return counts @ (each + modes**2 / variance + np.log1p(4 * variance * share * (1 - share)))
+
+    with quietly():
+        model = ms.MOLAR(y.ravel(), np.ones((1600, 1)), np.arange(1600) // 4, families.Binomial())
+        result = model.fit("mixed")
+    best = optimize.minimize(deviance, [result.shared_params.iloc[0], 1.5], method="Nelder-Mead")
+    assert result.converged
+    assert result.llf == pytest.approx(-best.fun / 2, abs=0.02)
 
 
 @pytest.mark.slow

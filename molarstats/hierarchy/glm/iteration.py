@@ -87,10 +87,10 @@ def follow(
             history = []
         if change < min(changes):
             best = state
-        elif len(changes) > np.argmin(changes) + _MEMORY and min(changes) < _ROUNDING:
-            return replace(best, converged=True, passes=passes)
+        elif len(changes) > np.argmin(changes) + 4 * _MEMORY and min(changes) < _ROUNDING:
+            break  # but not sooner: the steps of binary rows can rise for a while and then fall
         changes.append(change)
-    return replace(best, converged=False, passes=passes)
+    return replace(best, converged=bool(min(changes) < _ROUNDING), passes=passes)
 
 
 def _extrapolated(history: list[tuple[Floats, Floats]], root: Floats) -> Floats:
