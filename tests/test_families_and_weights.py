@@ -150,7 +150,8 @@ def test_robust_errors_do_not_depend_on_the_scale_of_the_weights(
 def test_weights_on_another_scale_in_each_group_leave_the_errors_alone(rows):
     usual, other = (
         ms.glm("binary ~ x", rows, "g", families.Binomial(), var_weights=weights).fit(
-            cov_type="HC0"
+            cov_type="HC0",
+            variation="diagonal",  # left open, the shapes are all but tied
         )
         for weights in (rows.w, rows.w * rows.g.map({"g0": 1, "g1": 700, "g2": 0.01, "g3": 5}))
     )

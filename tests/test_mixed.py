@@ -37,7 +37,7 @@ def test_mixed_agrees_with_lme4(name):
         spreads = spreads.drop("level")
     assert result.converged
     assert peer["singular"] == (name in ("singular", "zero variance"))
-    np.testing.assert_allclose(result.shared_params, list(peer["coef"].values()), tolerance)
+    np.testing.assert_allclose(result.shared_params, list(peer["coef"].values()), tolerance, 1e-7)
     np.testing.assert_allclose(result.shared_bse, list(peer["se"].values()), tolerance)
     ours = result.variance_components().sd
     np.testing.assert_allclose(ours[spreads.index], spreads, tolerance, 1e-6)

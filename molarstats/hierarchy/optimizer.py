@@ -15,6 +15,7 @@ from molarstats.hierarchy.structures import Structure
 from molarstats.progress import track
 
 _ENOUGH = 1e-3  # the share of its promise that a step must keep
+_DAMPING = 0.8  # the most of the curvature along a step that one update takes away
 _STIFFNESS = 3.0 ** np.arange(30)  # the factors on the curvature that are tried in turn
 
 
@@ -82,7 +83,8 @@ def minimize(
     if not at.covariance.size:
         return at, Record(tolerance, 0.0, 0, 1, True)
     promised = np.inf
-    softness = 1.0
+    secant = None
+    copies = structure.sums(np.ones(at.covariance.shape))
     evaluations = 1
     for steps in track(range(control.maxiter), "Fitting variances", is_long and control.progress):
         gradient = structure.sums(at.gradient)
@@ -90,8 +92,10 @@ def minimize(
             curvature = curvature_of(at, structure, promised)
         except np.linalg.LinAlgError:  # variances so large that rounding hides the noise
             return at, Record(tolerance, promised, steps, evaluations, False)
+        if secant is not None and promised < 1:  # farther out, the deviance is not quadratic
+            curvature = _bfgs_update(curvature, *secant)
         value = at.deviance + structure.penalty(at.covariance)
-        for stiffness in softness * _STIFFNESS:
+        for stiffness in _STIFFNESS:
             model = gradient, stiffness * curvature
             proposal, promised = structure.best(at.covariance, *model, control.tolerance)
             if promised < tolerance:
@@ -106,8 +110,21 @@ def minimize(
                 break
         else:
             return at, Record(tolerance, promised, steps, evaluations, False)
-        # A flat deviance falls by up to twice the promise; the ratio gives its true curvature.
-        if steps:
-            softness = min(stiffness * max(2 - decrease / promised, 1 / _STIFFNESS[1]), 1.0)
+        step = structure.sums(proposal - at.covariance) / copies
+        secant = step, structure.sums(trial.gradient) - gradient
         at = trial
     return at, Record(tolerance, promised, control.maxiter, evaluations, False)
+
+
+def _bfgs_update(curvature: Floats, step: Floats, change: Floats) -> Floats:
+    """H - H s s'H / s'H s + y y' / s'y, for a `step` s and the gradient's `change` y along it.
+
+    With few groups the deviance can be far flatter than expected, and scoring alone would creep.
+    Powell's (1978) damping moves y toward H s, so that H stays positive definite.
+    """
+    promised = curvature @ step
+    modelled = step @ promised
+    shortfall = 1 - step @ change / modelled
+    change = promised + (change - promised) * _DAMPING / max(shortfall, _DAMPING)
+    lost = np.outer(promised, promised) / modelled
+    return curvature - lost + np.outer(change, change) / (step @ change)
