@@ -166,8 +166,10 @@ def test_clear_overdispersion_does_not_pass_for_differences():
     rng, rows = np.random.default_rng(1), grouped()
     rows["y"] = rng.poisson(8 * rng.gamma(2, 0.5, len(rows)))
     result = ms.glm("y ~ x + z", rows, "g", families.Poisson()).fit("individual")
-    assert not result.deviation_test().reject.any()
-    assert result.heterogeneity_test().pvalue.min() > 0.01
+    without_rows = ms.MOLARResults(replace(result._estimation, design=None))  # as from format 2
+    for each in (result, without_rows):
+        assert not each.deviation_test().reject.any()
+        assert each.heterogeneity_test().pvalue.min() > 0.01
 
 
 def test_a_level_with_few_events_has_about_poissons_tail():

@@ -37,7 +37,8 @@ def as_tested(fits: GroupFits) -> GroupFits:
         fits = fits.with_known_dispersion(fits.dispersion * excess)
     if fits.jackknife is None or not (is_in_doubt or fits.noise is not None):
         return fits
-    noise = fits.jackknife * (fits.df_resid / fits.nobs)[:, None, None]  # then unbiased if constant
+    spare = fits.df_resid / fits.nobs  # takes out what leverage adds to HC3 under constant noise
+    noise = fits.jackknife * spare[:, None, None]
     return replace(fits, noise=noise, noise_df=fits.df_resid * ~fits.perfect)
 
 
@@ -51,14 +52,16 @@ def _overdispersion(fits: GroupFits) -> float:
     return pearson / df if is_overdispersed(pearson, df) else 1.0
 
 
-def sandwich_variances(fits: GroupFits, rows: Floats, known: Bools) -> tuple[Floats, Floats]:
+def sandwich_variances(
+    fits: GroupFits, rows: Floats, known: Bools, is_level: bool = False
+) -> tuple[Floats, Floats]:
     """Variances and df (M, k) of combinations `rows` (M, k, d), shrunk toward each one's mean.
 
     With weights a on n rows or clusters, a combination's kurtosis is k = n sum(a⁴) / sum(a²)². Its
     sandwich varies as a chi-squared on n / k (Kauermann and Carroll, 2001), so k is read from how
     the design effect scatters between groups. Unless it is HC3, it is too small by the units'
     leverage under the weights a²: (p + k - 1) / n, with p slopes that describe them. A survey's
-    correction takes care of p.
+    correction takes care of p. A level weighs all units about alike, so its k may be 1.
     """
     assert fits.noise_df is not None
     units = np.minimum(fits.noise_df, MOST_DF)[:, None]
@@ -68,7 +71,6 @@ def sandwich_variances(fits: GroupFits, rows: Floats, known: Bools) -> tuple[Flo
     between, n_between = (0.0, 0.0) if is_corrected else _describing_clusters(fits, typical, units)
     scatter = (df * (effect / typical - 1) ** 2).sum(axis=0)
     kurtosis = scatter / (2 * np.count_nonzero(df, axis=0) - 2).clip(1)
-    is_level = rows.shape[1] < fits.n_terms  # which weighs all units alike
     kurtosis = np.clip(kurtosis, 1 + 2 * between * (not is_level), _MOST_KURTOSIS)
     own_df = df / kurtosis
     shrunk = (own_df * effect + ROBUST_PRIOR_DF * typical) / (own_df + ROBUST_PRIOR_DF)
@@ -160,7 +162,7 @@ def level_noise(fits: GroupFits, tested: GroupFits, noise: Noise) -> Noise:
     means = _group_means(tested)
     least = np.zeros(fits.n_groups)
     if tested.noise is not None:
-        least = sandwich_variances(tested, means, tested.rank[:, None] > 0)[0][:, 0]
+        least = sandwich_variances(tested, means, tested.rank[:, None] > 0, is_level=True)[0][:, 0]
     if kurtosis := clear_kurtosis(tested):
         worth = tested.dispersion_df / (1 + kurtosis / 2)
         dispersion = _plain_dispersion(replace(tested, dispersion_df=worth))

@@ -44,12 +44,14 @@ def evidence(estimation: Estimation, root: Floats | None = None) -> LevelEvidenc
     """Slopes vary as in the fit, or else with a covariance that has this `root` (d, q)."""
     check_levels(estimation)
     fits, fusion = estimation.fits, estimation.fusion
-    # Unmoderated variances would favour the groups in which they are small by chance.
-    noise = estimation.noise if fusion.normal else moderated(fits)
-    if not fits.has_likelihood and fusion.quadratic is None:
-        fits = estimation.tested
-        noise = moderated(fits)
-    noise = level_noise(fits, estimation.tested, with_sites_df(estimation, noise))
+    tested = estimation.tested
+    noise = estimation.noise
+    if not fits.has_likelihood and fusion.quadratic is None:  # a survey's weighted fits
+        fits = tested
+        noise = moderated(tested)
+    elif fusion.normal is None:  # own variances would favour the groups that are quiet by chance
+        noise = moderated(tested if tested.noise is None else fits)
+    noise = level_noise(fits, tested, with_sites_df(estimation, noise))
     quadratic = fusion.quadratic or fits.quadratic  # at the final fit, so separated groups count
     basis = Coordinates.choose(fits, quadratic.root, ~is_level(fits), None).basis
     root = random_effects.deviation_root(fits, fusion) if root is None else root
