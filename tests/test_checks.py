@@ -188,9 +188,9 @@ def test_the_advice_mends_the_fault():
 def test_pvalues_are_uniform_on_a_true_model(response, family):
     found = pd.DataFrame(
         fit(panel(seed, 25, 6), response, family, METHODS[seed % 3]).check(seed + 500).pvalue
-        for seed in range(120)
+        for seed in range(400)
     )
-    assert (found < 0.05).mean().max() < 0.11  # 5%, and three standard errors of 120 runs
+    assert (found < 0.05).mean().max() < 0.083  # 5%, and three standard errors of 400 runs
     assert found.mean().between(0.4, 0.62).all()
 
 
