@@ -14,7 +14,7 @@ from typing import ParamSpec, SupportsFloat, TypeVar
 
 from molarstats.deferred import convergence
 
-__all__ = ["MissingExtraError", "MolarError", "MolarWarning"]
+__all__ = ["ConvergenceWarning", "MissingExtraError", "MolarError", "MolarWarning"]  # noqa: F822
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
