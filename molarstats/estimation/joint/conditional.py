@@ -20,6 +20,7 @@ from molarstats.groupfit.robust import with_jackknife
 from molarstats.groupfit.source import RootSource
 from molarstats.hierarchy.joint.design import Design, Term
 from molarstats.hierarchy.joint.marginal import JointMarginal
+from molarstats.hierarchy.joint.model import Summed
 from molarstats.linalg.roots import group_roots
 
 
@@ -30,6 +31,11 @@ class Conditional:
     fits: GroupFits
     slopes: Floats
     parents: Ints
+    summed: Summed
+
+    def jackknifed(self) -> GroupFits:
+        """The `fits` as a result keeps them, at the cost of one more pass over the rows."""
+        return with_jackknife(self.fits, self.summed, None)
 
     def modes(self, params: Floats) -> Floats:
         """The further effects (Q,) that go with the groups' coefficients `params` (M, d)."""
@@ -81,7 +87,7 @@ def conditional_fits(problem: Problem, maximum: Maximum) -> Conditional:
     fits = replace(
         fits, is_discrete=plain.is_discrete, center=plain.center, constant=plain.constant
     )
-    return Conditional(with_jackknife(fits, summed, None), slopes, parents)
+    return Conditional(fits, slopes, parents, summed)
 
 
 def given(at: JointMarginal, kept: list[Floats], keeps_cells: bool) -> JointMarginal:

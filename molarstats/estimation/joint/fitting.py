@@ -83,7 +83,7 @@ def _as_asked(problem: Problem, groups: Groups) -> tuple[Maximum, GroupFits, Fus
         terms = [main, *terms] if len(main.blocks) else terms
     reml = problem.is_linear if settings.reml is None else settings.reml
     maximum = problem.maximize(problem.model(terms, reml), _TOLERANCE)
-    fits = conditional_fits(problem, maximum).fits
+    fits = conditional_fits(problem, maximum).jackknifed()
     fusion = record.finished(problem, maximum, fits)
     if not METHODS[problem.options.method].trusts_model:
         return maximum, fits, fusion
@@ -117,9 +117,9 @@ def _as_chosen(problem: Problem, groups: Groups) -> tuple[Maximum, GroupFits, Fu
         fitted = record.finished(problem, first, conditional.fits, conditional.modes(fusion.params))
         joint = fitted.joint and replace(fitted.joint, llf=None)
         converged = fitted.converged and fusion.converged
-        return first, conditional.fits, replace(fusion, joint=joint, converged=converged)
+        return first, conditional.jackknifed(), replace(fusion, joint=joint, converged=converged)
     maximum = at_chosen_model(problem, first, conditional.fits, fusion, is_level(groups.fits))
-    fits = conditional_fits(problem, maximum).fits
+    fits = conditional_fits(problem, maximum).jackknifed()
     found = record.finished(problem, maximum, fits, noise=fusion.normal.dispersions)
     fusion = replace(fusion, params=found.params, shared=found.shared, joint=found.joint)
     assert fusion.normal is not None

@@ -43,7 +43,7 @@ def add_joint_groups(old: Estimation, design: GroupedDesign, scale: Any) -> Esti
     covariance = linalg.block_diag(*(term.covariance for term in terms))
     maximum = problem.maximize(model, FINE, covariance, Nuisance(old.schema.family, old.fusion.rho))
     conditional = conditional_fits(problem, maximum)
-    fits = conditional.fits
+    fits = conditional.jackknifed()
     if fits.is_discrete and options.scale is None:
         fits = fits.with_known_dispersion(1.0)
     found = with_new_fits(old, schema, options, fits, None)

@@ -32,7 +32,7 @@ def influence(estimation: Estimation) -> pd.DataFrame:
         sites = sites[:, reduced.varying]
         at = Posterior.given(reduced, at.covariance, Sites(sites[..., 0], sites[..., 1])).at
     root = linear.effects.basis @ at.shared_root[: len(terms)]
-    inverse = jackknife.with_variances_held(at)[1]
+    held, inverse = jackknife.with_variances_held(at)
     is_lost = np.einsum("gji,ij->gi", inverse @ root.T, root) >= 1e5 * row_squares(root)
     if is_lost.any():
         warn(
@@ -42,7 +42,7 @@ def influence(estimation: Estimation) -> pd.DataFrame:
 
     centre = jackknife.through_centre(linear)
     if estimation.fusion.joint is None:
-        derivatives = jackknife.of_groups(linear, at)
+        derivatives = jackknife.of_groups(linear, at, held)
         resumed = refits.resumed_glm(estimation, linear)
     else:
         maximum, resumed = refits.joint_maximum(estimation, linear)

@@ -62,11 +62,10 @@ def with_variances_held(at: Marginal) -> tuple[Floats, Floats]:
     return apply(inverse, sandwich.scores), inverse
 
 
-def of_groups(linear: Linear, at: Marginal) -> Derivatives:
-    """With one grouping, whose likelihood is `at`."""
+def of_groups(linear: Linear, at: Marginal, held: Floats) -> Derivatives:
+    """With one grouping, whose likelihood is `at`. `held` (M, r) is from `with_variances_held`."""
     groups = linear.groups
     root = linear.effects.basis @ at.shared_root[: groups.fits.n_terms]
-    held = with_variances_held(at)[0]
     structure = linear.model.structure(at.reduced)
     scores = at.scores[:, :, 0]
     deleted = scores + apply(at.overlap.swapaxes(1, 2), held)
