@@ -193,3 +193,13 @@ def test_plots_show_the_tables():
     with pytest.raises(ms.MolarError, match="no calibrated"):
         model.fit("lasso").plot_shared()
     pyplot.close("all")
+
+
+@pytest.mark.parametrize("method", ["molar", "mixed"])
+def test_a_refit_that_does_not_converge_is_named(method):
+    with quietly():
+        result = ms.ols("rated ~ x + (x | g) + (1 | item)", ROWS).fit(method, maxiter=1)
+    with pytest.warns(ms.MolarWarning) as caught:
+        result.get_influence()
+    [warning] = [each for each in caught if each.category is ms.ConvergenceWarning]
+    assert "The fit without" in str(warning.message)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from molarstats.arrays import TINY, Bools, Floats, Ints
+from molarstats.deferred import convergence
 from molarstats.errors import count, name_some, warn
 from molarstats.estimation.pipeline import Estimation
 from molarstats.fusion.adaptive.propagation import Posterior, Sites
@@ -84,18 +85,23 @@ def _refined(
     keeps the columns' means, so it lacks what the move of that `centre` adds.
     """
     groups = np.arange(len(steps))
-    whole = estimation.fusion.shared if resumed is None else resumed(groups >= 0)
+    whole = estimation.fusion.shared if resumed is None else resumed(groups >= 0)[0]
     needed, tolerance = next(rule for most, rule in _CONFIRMATIONS.items() if len(groups) <= most)
     change = steps.copy()
     gaps = []
     deciding = []
+    unconverged = []
     for group in track(order[:_MOST_REFITS], "Refitting", estimation.options.settings.progress):
         kept = groups != group
         if resumed is not None:
-            change[group] = whole - resumed(kept) + centre[group]
+            shared, converged = resumed(kept)
+            change[group] = whole - shared + centre[group]
         else:
             fusion = refits.refitted(estimation, kept)
+            converged = fusion.converged
             change[group] = whole - fusion.shared
+        if not converged:
+            unconverged.append(group)
         gap = np.abs((change[group] - steps[group]) @ units).max()
         if resumed is None and gap > tolerance and _differ(estimation.fusion, fusion, kept):
             deciding.append(group)
@@ -105,6 +111,12 @@ def _refined(
             continue
         if len(gaps) >= needed and max(gaps[-needed:]) < tolerance:
             break
+    if unconverged:
+        warn(
+            f"The fit without {name_some(estimation.schema.labels[unconverged], 3)} did not "
+            "converge, so that influence is approximate. Raise maxiter, or let fewer terms vary.",
+            convergence.ConvergenceWarning,
+        )
     n_left = len(order) - len(gaps) - len(deciding)
     if n_left and deciding:
         warn(

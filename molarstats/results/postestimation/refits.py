@@ -29,9 +29,10 @@ from molarstats.hierarchy.optimizer import OptimizerSettings
 from molarstats.inference.linear import Linear
 from molarstats.results.postestimation.groupings import fitted_terms
 
-Resumed = Callable[[Bools], Floats]  # the shared vector (d,) of the groups that are kept (M,)
+# The shared vector (d,) of the groups that are kept (M,), and whether its fit converged.
+Resumed = Callable[[Bools], tuple[Floats, bool]]
 
-_CONTROL = OptimizerSettings(tolerance=3e-4, maxiter=15)
+_CONTROL = OptimizerSettings(tolerance=3e-4)
 
 
 def refitted(estimation: Estimation, kept: Bools) -> Fusion:
@@ -40,7 +41,7 @@ def refitted(estimation: Estimation, kept: Bools) -> Fusion:
     if estimation.fusion.joint is not None or estimation.fusion.quadratic is not None:
         schema = replace(estimation.schema, labels=estimation.schema.labels[kept])
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", MolarWarning)  # the full fit gave them
+            warnings.simplefilter("ignore", MolarWarning)  # the caller reads `converged`
             return estimate(schema, _source(estimation, kept), options, None).fusion
     inner, change = estimation.with_intercept
     fits = replace(_of_kept(inner.fits, kept), shapes=None)
@@ -63,20 +64,21 @@ def resumed_glm(estimation: Estimation, linear: Linear) -> Resumed | None:
     model = replace(linear.model, random=random, estimated=linear.pattern.estimated)
     inner, change = estimation.with_intercept
 
-    def shared(kept: Bools) -> Floats:
+    def shared(kept: Bools) -> tuple[Floats, bool]:
         names = ("fits", "quadratic", "dispersions")
         parts = {name: _of_kept(getattr(linear.groups, name), kept) for name in names}
         own = replace(model, outlying=linear.pattern.outlying[kept])
         fit = Fit.of(replace(linear.groups, **parts), own, _CONTROL, covariance)
+        state = IterationState(fit, inner.fusion.params[kept], converged=True)
         if has_rows:
             source = _source(estimation, kept)
             table = np.vstack([change.T @ source.rows.exog, source.rows.endog])
             relinearize = relinearizer(replace(source, rows=replace(source.rows, table=table)))
             assert relinearize is not None
-            state = IterationState(fit, inner.fusion.params[kept])
             is_tilted = linear.groups.quadratic.tilt is not None
-            fit = laplace(state, relinearize, _CONTROL, None, is_tilted).answer
-        return linear.effects.basis @ fit.working_shared
+            state = laplace(state, relinearize, _CONTROL, None, is_tilted)
+        fit = state.answer
+        return linear.effects.basis @ fit.working_shared, state.converged and fit.record.converged
 
     return shared
 
@@ -99,12 +101,13 @@ def joint_maximum(estimation: Estimation, linear: Linear) -> tuple[Maximum, Resu
         level = is_level(linear.groups.fits)
         return at_chosen_model(problem, maximum, fits, estimation.fusion, level), None
 
-    def shared(kept: Bools) -> Floats:
+    def shared(kept: Bools) -> tuple[Floats, bool]:
         rows = source.rows
         weights = rows.repeat(kept[rows.groups]) * (1.0 if rows.weights is None else rows.weights)
         left = replace(problem, source=replace(source, rows=replace(rows, weights=weights)))
         model = replace(maximum.model, nobs=float(fits.nobs @ kept))
-        return left.maximize(model, _CONTROL.tolerance, maximum.at.covariance, maximum).at.shared
+        found = left.maximize(model, _CONTROL.tolerance, maximum.at.covariance, maximum)
+        return found.at.shared, found.record.converged
 
     return maximum, shared if problem.is_linear or not problem.estimates_dispersion else None
 
