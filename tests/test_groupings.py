@@ -321,3 +321,32 @@ def test_a_response_measured_once_a_level_is_refused(formula, by, method):
     data = DATA.assign(y=DATA.groupby(by).y.transform("mean"))
     with pytest.raises(ms.MolarError, match="explain 'y' exactly.*one row a level"):
         ms.ols(formula, data, "g").fit(method)
+
+
+def sparse_counts(seed, alpha=0.0, nested=False):
+    rng = np.random.default_rng(seed)
+    g = np.arange(600) // 20
+    item = g * 5 + np.arange(600) % 5 if nested else rng.integers(0, 150, 600)
+    mean = np.exp(1 + 0.4 * rng.normal(size=30)[g] + 0.6 * rng.normal(size=150)[item])
+    if alpha:
+        mean *= rng.gamma(1 / alpha, alpha, 600)
+    data = pd.DataFrame({"g": g, "item": item, "x": rng.normal(size=600), "y": rng.poisson(mean)})
+    return ms.glm("y ~ x + (1 | item)", data, "g", families.Poisson())
+
+
+def test_q_has_its_mean_although_crossing_effects_absorb_noise():
+    with quietly():
+        tests = [sparse_counts(seed).fit().heterogeneity_test().loc["x"] for seed in range(40)]
+    # The mean's standard error is 0.04, and at the nominal dispersion it is 0.8.
+    assert 0.9 < np.mean([test.Q / test.df for test in tests]) < 1.1
+
+
+@pytest.mark.parametrize("method", ["molar", "mixed"])
+@pytest.mark.parametrize("nested", [False, True])
+def test_over_dispersion_does_not_pass_for_heterogeneity(method, nested):
+    with quietly():
+        results = [sparse_counts(seed, 1.0, nested).fit(method) for seed in range(4)]
+    assert min(result.heterogeneity_test().pvalue["x"] for result in results) > 0.01
+    assert sum(result.deviation_test().reject.unstack().x.sum() for result in results) <= 1
+    advice = " ".join(str(results[0].summary()).split())
+    assert "Refit with negativebinomial or scale='X2'." in advice

@@ -142,7 +142,8 @@ class Estimation:
     @cached_property
     def tested(self) -> GroupFits:
         """The own fits as the tests between groups take them."""
-        return as_tested(self.jackknifed)
+        joint = self.fusion.joint
+        return as_tested(self.jackknifed, None if joint is None else joint.score_dispersion)
 
     def rows(self, purpose: str) -> GroupedDesign:
         if self.design is None:

@@ -19,12 +19,13 @@ from molarstats.linalg.roots import row_squares
 _MOST_KURTOSIS = 6.0  # design effects that scatter more than this explains do truly differ
 
 
-def as_tested(fits: GroupFits) -> GroupFits:
+def as_tested(fits: GroupFits, score_dispersion: float | None = None) -> GroupFits:
     """The own fits with the noise that tests between groups take.
 
     A survey gets its weighted fits, since its moderated information favours the directions in which
     a covariance is small by chance. The jackknife takes the place of a sandwich over rows, and of a
-    GLM's variance function if that has a free dispersion or is clearly exceeded.
+    GLM's variance function if that has a free dispersion or is clearly exceeded. Given further
+    groupings, the joint fit's `score_dispersion` takes the place of an assumed one.
     """
     if not fits.has_likelihood:
         noise = fits.jackknife
@@ -33,7 +34,9 @@ def as_tested(fits: GroupFits) -> GroupFits:
         return replace(fits.working, noise=noise, noise_df=fits.noise_df)
     excess = _overdispersion(fits)
     is_in_doubt = fits.may_be_noisier and (excess > 1 or is_estimated(fits))
-    if excess > 1:
+    if score_dispersion is not None:
+        fits = fits.with_known_dispersion(score_dispersion)
+    elif excess > 1:
         fits = fits.with_known_dispersion(fits.dispersion * excess)
     if fits.jackknife is None or not (is_in_doubt or fits.noise is not None):
         return fits

@@ -121,6 +121,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "n_params": "count",
         "row_variance": "size",
         "log_alpha_error": "none | size",
+        "score_dispersion": "none | size",
     },
     "FittedTerm": {
         "grouping": "none | count",

@@ -84,9 +84,9 @@ def conditional_fits(problem: Problem, maximum: Maximum) -> Conditional:
     scale = None if problem.estimates_dispersion else maximum.dispersion
     fits = fit_groups(source, problem.schema.intercept_position, scale)
     plain = problem.plain
-    fits = replace(
-        fits, is_discrete=plain.is_discrete, center=plain.center, constant=plain.constant
-    )
+    fits = replace(fits, center=plain.center, constant=plain.constant)
+    may_be_noisier = plain.may_be_noisier and problem.assumes_dispersion
+    fits = replace(fits, is_discrete=plain.is_discrete, may_be_noisier=may_be_noisier)
     return Conditional(fits, slopes, parents, summed)
 
 

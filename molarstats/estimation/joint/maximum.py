@@ -97,6 +97,10 @@ class Problem:
             scale is None and not families.has_unit_dispersion(self.schema.family)
         )
 
+    @property
+    def assumes_dispersion(self) -> bool:
+        return self.options.scale is None and not self.estimates_dispersion
+
     def model(self, terms: list[Term], reml: bool) -> JointModel:
         """With one dispersion, unless they were given."""
         basis, start = self.columns.shared_basis()

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from molarstats.arrays import Floats, Ints
+from molarstats.arrays import NEGLIGIBLE, Floats, Ints
 from molarstats.estimation.joint.conditional import given_crossed
 from molarstats.estimation.joint.maximum import Maximum, Problem
 from molarstats.estimation.methods import METHODS
@@ -19,7 +19,7 @@ from molarstats.groupfit.source import MemorySource
 from molarstats.hierarchy.coordinates import Coordinates
 from molarstats.hierarchy.dispersions import Dispersions
 from molarstats.hierarchy.glm.driver import ROUGH
-from molarstats.hierarchy.joint.laplace import observed_root
+from molarstats.hierarchy.joint.laplace import RowFit, observed_root
 from molarstats.hierarchy.joint.marginal import JointMarginal
 from molarstats.hierarchy.joint.model import FittedTerm, JointFit, key
 from molarstats.hierarchy.model import RandomEffects
@@ -62,8 +62,10 @@ def finished(
     )
     keys, posterior = posterior_entries(joint, at, [0] * len(terms))
     joint = replace(joint, keys=keys, posterior=posterior, log_alpha_error=maximum.log_alpha_error)
+    known = at if joint.is_nested else given_crossed(at)
+    if maximum.state is not None and problem.assumes_dispersion:
+        joint = replace(joint, score_dispersion=_score_dispersion(maximum.state.answer, known))
     if not joint.is_nested:
-        known = given_crossed(at)
         added = at.inverse @ at.inverse.T - known.inverse @ known.inverse.T
         joint = replace(joint, added_root=at.design.basis @ square_root(added * at.scale))
         if terms[0].is_main:
@@ -134,6 +136,22 @@ def _fitted_terms(problem: Problem, maximum: Maximum, modes: Floats) -> dict[int
             n_effective=effective_groups(information),
         )
     return terms
+
+
+def _score_dispersion(fit: RowFit, known: JointMarginal) -> float:
+    """Wedderburn's (1974) sum(w r²) / sum(w (1 - h)), for working weights w and Pearson's r.
+
+    The leverage h is that with the crossing effects `known`, as the own fits take them. So the
+    noise that their modes absorb lowers this, as it does a linear model's own dispersions.
+    """
+    source = fit.source
+    terms = families.row_terms(source.family, source.rows.endog, fit.params[:, 0])
+    counts = 1.0 if source.rows.frequencies is None else source.rows.frequencies
+    weights = np.asarray(fit.working.weights)
+    leverage = weights * replace(fit, at=known).variances / (source.dispersion * counts)
+    squares = np.nan_to_num(terms.pearson) ** 2 * source.weights / counts
+    spare = 1 - len(known.solution) / source.model.nobs
+    return max(float(weights @ squares / (spare * weights @ (1 - leverage))), NEGLIGIBLE)
 
 
 def _observed_root(maximum: Maximum, least: float) -> Floats | None:

@@ -114,6 +114,8 @@ class JointFit:
     row_variance : float
         The noise of a typical row, on the scale of the linear predictor.
     log_alpha_error : float or None
+    score_dispersion : float or None
+        The variance of the main groups' scores over the family's, if that assumes its dispersion.
     """
 
     terms: dict[int, FittedTerm]
@@ -127,6 +129,7 @@ class JointFit:
     n_params: int
     row_variance: float
     log_alpha_error: float | None = None
+    score_dispersion: float | None = None
 
     @property
     def is_nested(self) -> bool:

@@ -49,6 +49,8 @@ def evidence(estimation: Estimation, root: Floats | None = None) -> LevelEvidenc
     if not fits.has_likelihood and fusion.quadratic is None:  # a survey's weighted fits
         fits = tested
         noise = moderated(tested)
+    elif fusion.joint is not None and fusion.joint.score_dispersion is not None:
+        noise = moderated(fits.with_known_dispersion(tested.dispersion))
     elif fusion.normal is None:  # own variances would favour the groups that are quiet by chance
         noise = moderated(tested if tested.noise is None else fits)
     noise = level_noise(fits, tested, with_sites_df(estimation, noise))

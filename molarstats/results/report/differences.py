@@ -28,11 +28,11 @@ from molarstats.results.report.tables import by_cell, level_name
 
 def heterogeneity(outliers: Outliers) -> pd.DataFrame:
     estimation = outliers.estimation
-    fits = estimation.fits
     tested = estimation.tested
+    is_sandwich = tested.noise is not None
+    fits = estimation.fits if estimation.fusion.joint is None or is_sandwich else tested
     given = OwnEstimates.of(fits, moderated(fits) if fits.is_design_based else unmoderated(fits))
     shrunk = OwnEstimates.of(tested, moderated(tested)).with_sandwich(tested)
-    is_sandwich = tested.noise is not None
     rows = {}
     for name, columns in _blocks(estimation.schema).items():
         plain = cochran(given, columns, False)

@@ -90,7 +90,7 @@ def _dispersion_warnings(estimation: Estimation) -> list[str]:
         return _underdispersion_warnings(estimation)
     effect = "which makes standard errors that rest on it too small"
     if estimation.fusion.normal is not None and estimation.fusion.noise_factor > 1:
-        effect = "which the fit allows for, but the groups' own errors and tests do not"
+        effect = "which the fit allows for, but the groups' own errors do not"
     return [
         f"Over-dispersion: the variance is {excess:.1f} times what the family assumes, {effect}. "
         f"Refit with {_remedy(estimation)}."
@@ -100,6 +100,8 @@ def _dispersion_warnings(estimation: Estimation) -> list[str]:
 def _underdispersion_warnings(estimation: Estimation) -> list[str]:
     fits, family = estimation.fits, estimation.schema.family
     if not fits.may_be_noisier:  # a binary outcome's variance follows from its mean
+        return []
+    if estimation.fusion.joint is not None:  # crossing effects absorb some of the own residuals
         return []
     # A count's working weight is about its mean, over 1 + alpha * mean.
     weights = row_squares(fits.root[:, :, fits.intercept or 0]) / fits.nobs
@@ -117,10 +119,14 @@ def _underdispersion_warnings(estimation: Estimation) -> list[str]:
 
 def _remedy(estimation: Estimation, is_over: bool = True) -> str:
     family = estimation.schema.family
-    if estimation.options.estimates_alpha:
-        return "cov_type='HC0'"
     is_open = hasattr(family, "alpha") or (is_over and not families.is_binomial(family))
-    return "negativebinomial, " * is_open + "scale='X2' or cov_type='HC0'"
+    remedies = ["negativebinomial"] * is_open + ["scale='X2'"]
+    if estimation.options.estimates_alpha:
+        remedies = []
+    if estimation.fusion.joint is None:  # several groupings refuse a robust covariance
+        remedies.append("cov_type='HC0'")
+    *others, last = remedies or ["more terms or groupings"]
+    return f"{', '.join(others)} or {last}" if others else last
 
 
 def _sharing_warnings(estimation: Estimation, chosen: Bools) -> list[str]:
