@@ -203,3 +203,12 @@ def test_a_refit_that_does_not_converge_is_named(method):
         result.get_influence()
     [warning] = [each for each in caught if each.category is ms.ConvergenceWarning]
     assert "The fit without" in str(warning.message)
+
+
+def test_a_glm_without_its_rows_says_what_its_influence_is(tmp_path):
+    with quietly():
+        result = ms.glm("visits ~ x + (1 | g)", ROWS, family=families.Poisson()).fit("mixed")
+    result.save(tmp_path / "fit.molar")
+    with pytest.warns(ms.MolarWarning, match="no likelihood of its rows"):
+        found = ms.load(tmp_path / "fit.molar").get_influence()
+    assert np.abs(found - result.get_influence()).max().max() < 0.1

@@ -45,6 +45,12 @@ def influence(estimation: Estimation) -> pd.DataFrame:
     if estimation.fusion.joint is None:
         derivatives = jackknife.of_groups(linear, at, held)
         resumed = refits.resumed_glm(estimation, linear)
+        if resumed is not None and not refits.has_rows(estimation):
+            warn(
+                "This GLM holds no likelihood of its rows (it was loaded, extended, or fitted from "
+                "a survey, imputations, summaries or partitions), so influence is for the working "
+                "model as chosen. Refit without any group that matters."
+            )
     else:
         maximum, resumed = refits.joint_maximum(estimation, linear)
         derivatives = jackknife.of_rows(maximum, linear)

@@ -52,12 +52,15 @@ def refitted(estimation: Estimation, kept: Bools) -> Fusion:
     return changed(finitely_fused(options.method, fits, options.settings, None), change)
 
 
+def has_rows(estimation: Estimation) -> bool:
+    """Whether a GLM's likelihood can be taken again."""
+    return estimation.design is not None and estimation.fits.has_likelihood
+
+
 def resumed_glm(estimation: Estimation, linear: Linear) -> Resumed | None:
     """For `mixed` at a known dispersion; and for a GLM without rows, which stays linearised."""
-    fits = estimation.fits
-    has_rows = estimation.design is not None and fits.has_likelihood
-    is_plain = estimation.method.trusts_model and np.isinf(fits.dispersion_df).all()
-    if estimation.fusion.quadratic is None or (has_rows and not is_plain):
+    is_plain = estimation.method.trusts_model and np.isinf(estimation.fits.dispersion_df).all()
+    if estimation.fusion.quadratic is None or (has_rows(estimation) and not is_plain):
         return None
     covariance = linear.effects.covariance
     random = linear.model.random & ((np.diag(covariance) > 0) | estimation.method.trusts_model)
@@ -70,7 +73,7 @@ def resumed_glm(estimation: Estimation, linear: Linear) -> Resumed | None:
         own = replace(model, outlying=linear.pattern.outlying[kept])
         fit = Fit.of(replace(linear.groups, **parts), own, _CONTROL, covariance)
         state = IterationState(fit, inner.fusion.params[kept], converged=True)
-        if has_rows:
+        if has_rows(estimation):
             source = _source(estimation, kept)
             table = np.vstack([change.T @ source.rows.exog, source.rows.endog])
             relinearize = relinearizer(replace(source, rows=replace(source.rows, table=table)))
