@@ -56,6 +56,7 @@ def assert_same_fit(found, expected, rows=ROWS):
     assert_allclose(found.icc, expected.icc, **close)
     tables = [fit.variance_components().loc["level"] for fit in (found, expected)]
     assert_allclose(*tables, **close)
+    assert_allclose(*(fit.level_table().iloc[:, :4] for fit in (found, expected)), **close)
 
 
 @settings(max_examples=30, deadline=None, derandomize=True)
@@ -85,6 +86,19 @@ def test_a_glm_is_the_same_fit_and_takes_new_groups_after_loading(method, tmp_pa
     with pytest.warns(ms.MolarWarning, match="not seen"):
         assert_same_fit(loaded, expected)
     assert_same_fit(loaded.add_group(new), expected.add_group(new))
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("is_survey", [False, True])
+def test_levels_count_what_crosses_the_groups_as_with_an_intercept(method, is_survey):
+    rows = ROWS.assign(y=ROWS.y + np.random.default_rng(0).normal(size=30)[ROWS.year - 1990])
+    bar = "" if is_survey else " + (1 | year)"
+    survey = ms.Survey(clusters="year") if is_survey else None
+    models = [ms.ols(f"y ~ {terms}{bar}", rows, "g", survey=survey) for terms in PAIRS[0]]
+    found, expected = (model.fit(method, varying=["x"]) for model in models)
+    assert_allclose(found.level_table().std_error, expected.level_table().std_error, rtol=1e-3)
+    tables = [fit.variance_components().loc["level"] for fit in (found, expected)]
+    assert_allclose(*tables, rtol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -61,13 +61,20 @@ def recoded(fits: GroupFits, varying: Bools | None) -> tuple[GroupFits, Floats]:
 
 def changed(record: Any, change: Floats) -> Any:
     """A part of a fit, for `change` (d, d) times its coefficients. What is by cell stays."""
+    if hasattr(record, "to_params"):  # a grouping's effects keep their own columns
+        return replace(record, to_params=change @ record.to_params)
     if hasattr(record, "basis"):  # the rest of it is in working coordinates
         return replace(record, basis=change @ record.basis)
     rules = {
         ("params",): lambda rows: rows @ change.T,
-        ("shared", "shared_root", "prior_root", "inverse"): lambda columns: change @ columns,
+        ("shared", "inverse", "shared_root", "prior_root", "added_root", "cross_root"): (
+            lambda columns: change @ columns
+        ),
         ("root", "working_root", "tilt"): lambda rows: rows @ np.linalg.inv(change),
-        ("quadratic", "covariance", "normal", "cells", "held"): lambda part: changed(part, change),
+        ("quadratic", "covariance", "normal", "joint", "cells", "held"): (
+            lambda part: changed(part, change)
+        ),
+        ("terms",): lambda terms: {k: changed(term, change) for k, term in terms.items()},
     }
     given = {name: value for name, value in vars(record).items() if value is not None}
     new = {name: rules[names](given[name]) for names in rules for name in names if name in given}

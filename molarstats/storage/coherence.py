@@ -72,7 +72,9 @@ def _check_joint(joint: JointFit, schema: Schema) -> None:
             columns
         )
         _require(is_whole, "its random effects do not match their grouping")
-        n_reported = len(schema.terms) + term.is_further.sum() if term.is_main else len(columns)
+        n_reported = len(columns)
+        if term.is_main:
+            n_reported = len(schema.terms) + term.is_further.sum() + (schema.intercept is None)
         _require(len(term.reported) == n_reported, "its variances do not match their grouping")
 
 

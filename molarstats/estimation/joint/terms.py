@@ -78,7 +78,8 @@ class Columns:
         """The combinations (k, q) of a term whose variances are shown.
 
         They are its columns' effects, with the level in the intercept's place. The main grouping
-        shows every shared term, and then any slope that has none.
+        shows every shared term, then any slope that has none, and last the level if there is no
+        intercept.
         """
         rows = np.eye(len(term.basis))
         names = self.schema.terms
@@ -88,8 +89,11 @@ class Columns:
             columns = self.of_grouping(term.grouping)
         if term.is_main:
             rows = np.vstack([term.to_params, rows[~term.to_params.any(axis=0)]])
-            if (level := self.schema.intercept_position) is not None:
-                rows[level] = self.means(self.shared) @ term.to_params
+            level = self.means(self.shared) @ term.to_params
+            if self.schema.intercept_position is None:
+                rows = np.vstack([rows, level])
+            else:
+                rows[self.schema.intercept_position] = level
         elif "Intercept" in names:
             rows[list(names).index("Intercept")] = self.means(columns)
         return rows @ term.basis

@@ -89,19 +89,22 @@ def variance_components(estimation: Estimation, alpha: float, grouping: str | No
         limits = deviation_limits(Linear.of(inner.fits, inner.fusion), rows, alpha)
     table = np.vstack([standard_deviations(fits, estimation.fusion.normal), limits])
     names = estimation.schema.terms
+    level = np.zeros((3, 0))
+    if inner is not estimation:  # the columns span a constant, which is the level
+        alone = replace(inner, fusion=replace(inner.fusion, joint=None))
+        level = variance_components(alone, alpha, None).fillna(0).to_numpy()[:1].T
     for term in (each for each in fitted_terms(estimation) if each.is_main):
         found = _with_limits(term, alpha)  # these count the further variances as estimated
-        shared, further = np.split(found, [fits.n_terms], axis=1)
+        shared, further, last = np.split(found, np.cumsum([fits.n_terms, term.is_further.sum()]), 1)
         table[:, : fits.n_terms] = np.where(shared[0] > 0, shared, table[:, : fits.n_terms])
+        if level.size:
+            level = np.where(last[0] > 0, last, level)
         if term.grouping is not None:
             is_used = np.asarray(term.basis.any(axis=1))[term.is_further]
             table = np.hstack([table, further[:, is_used]])
             names = names.append(_columns(estimation, term)[term.is_further][is_used])
-    if inner is not estimation:  # the columns span a constant, which is the level
-        level = replace(inner, fusion=replace(inner.fusion, joint=None))
-        table = np.hstack(
-            [variance_components(level, alpha, None).fillna(0).to_numpy()[:1].T, table]
-        )
+    if level.size:
+        table = np.hstack([level, table])
         return _components(table, names.insert(0, "Intercept"), np.arange(len(names) + 1) == 0)
     return _components(table, names, np.arange(len(names)) == fits.intercept)
 
