@@ -350,3 +350,34 @@ def test_over_dispersion_does_not_pass_for_heterogeneity(method, nested):
     assert sum(result.deviation_test().reject.unstack().x.sum() for result in results) <= 1
     advice = " ".join(str(results[0].summary()).split())
     assert "Refit with negativebinomial or scale='X2'." in advice
+
+
+@pytest.mark.parametrize("method", ["mixed", "molar"])
+@pytest.mark.parametrize("family", [families.Gaussian(), families.Gamma(families.links.Log())])
+def test_frequencies_are_repeated_rows_in_the_tests_between_groups(family, method):
+    rng = np.random.default_rng(0)
+    data = DATA.assign(y=np.exp(DATA.y / 3), count=rng.integers(1, 4, len(DATA)))
+    repeated = data.loc[data.index.repeat(data["count"])].reset_index(drop=True)
+    found = ms.glm(CROSSED, data, "g", family, freq_weights="count").fit(method)
+    expected = ms.glm(CROSSED, repeated, "g", family).fit(method)
+    assert found.llf == pytest.approx(expected.llf, abs=0.2)
+    for test in ("outlier_test", "deviation_test"):
+        assert_same(getattr(found, test)().pvalue, getattr(expected, test)().pvalue, 0.02)
+
+
+def test_costs_more_skewed_than_a_gamma_get_pearsons_errors():
+    rng = np.random.default_rng(0)
+    g, item = np.divmod(np.arange(3000), 100)
+    data = pd.DataFrame({"g": g, "item": item % 10, "x": rng.normal(size=3000)})
+    mean = 0.5 * (rng.normal(size=30)[g] + rng.normal(size=10)[data.item])
+    data["y"] = rng.lognormal(mean)
+    gamma = families.Gamma(families.links.Log())
+    small, large = (
+        ms.glm(f"y ~ {terms} + (1 | g) + (1 | item)", data, family=gamma).fit("mixed")
+        for terms in ("1", "x")
+    )
+    # The squared coefficient of variation is e - 1, where a gamma's likelihood finds 0.87.
+    assert large.shared_bse["x"] == pytest.approx(np.sqrt((np.e - 1) / 3000), rel=0.1)
+    row = ms.anova(small, large).iloc[1]
+    wald = (large.shared_params["x"] / large.shared_bse["x"]) ** 2
+    assert (row.test, row.statistic) == ("scaled LR", pytest.approx(wald, rel=0.05))

@@ -190,7 +190,7 @@ def test_the_tweedie_density_is_a_poisson_sum_of_gammas(power, dispersion):
     family = families.Tweedie(var_power=power)
     rows = GroupedRows(y[None], np.array([0]), np.array([5]), weights)
     found = family.deviance(y, np.ones(5), weights) / dispersion
-    found += exact_constant(family, rows, dispersion)
+    found += exact_constant(family, rows, np.full(rows.groups.max() + 1, dispersion))
     assert -found / 2 == pytest.approx(special.logsumexp(terms, axis=0).sum() - rate[0], abs=1e-4)
 
 

@@ -43,14 +43,14 @@ def shapes_of(family: Family | None, rows: GroupedRows) -> Shapes:
     return Shapes(rows.repeat(rows.groups)[kept], np.log(shapes[kept]), counts[kept], power)
 
 
-def exact_constant(family: Family | None, rows: GroupedRows, dispersion: float) -> float:
-    """What minus twice the log density of all rows holds beside deviance / dispersion."""
-    moving = shapes_of(family, rows).constants(np.full(rows.groups.max() + 1, dispersion))
+def exact_constant(family: Family | None, rows: GroupedRows, dispersion: Floats) -> float:
+    """What minus twice the log density of all rows holds beside deviance / `dispersion` (M,)."""
+    moving = shapes_of(family, rows).constants(dispersion)
     return float(likelihood_constants(family, rows).sum() + moving.sum())
 
 
 def pearson_excess(fits: GroupFits, at: Quadratic, params: Floats, dispersion: Floats) -> float:
-    """Pearson's dispersion over the likelihood's (M,), if two standard errors above 1; else 1.
+    """Pearson's dispersion over the likelihood's (M,), as a `clear_excess`.
 
     Both estimate one thing under the family. For responses more skewed than that, only Pearson's
     gives the variance of a score.
@@ -59,10 +59,14 @@ def pearson_excess(fits: GroupFits, at: Quadratic, params: Floats, dispersion: F
         return 1.0
     deviance = at.deviance(params)
     ratio = np.sum((deviance - at.floor + at.pearson) / dispersion) / fits.nobs.sum()
-    # The deviance shows what the fit has absorbed, but a working least-squares problem has none.
-    if not np.array_equal(at.floor, at.pearson):
-        ratio *= fits.shapes.df(dispersion).sum() / np.sum(deviance / dispersion)
-    return float(ratio) if ratio > 1 + 2 * np.sqrt(2 / fits.nobs.sum()) else 1.0
+    # The deviance shows what the fit has absorbed.
+    ratio *= fits.shapes.df(dispersion).sum() / np.sum(deviance / dispersion)
+    return clear_excess(ratio, fits.nobs.sum())
+
+
+def clear_excess(ratio: float, nobs: float) -> float:
+    """A `ratio` of dispersions, if it is two standard errors above 1; else 1."""
+    return float(ratio) if ratio > 1 + 2 * np.sqrt(2 / nobs) else 1.0
 
 
 def likelihood_constants(family: Family | None, rows: GroupedRows) -> Floats:

@@ -122,6 +122,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "row_variance": "size",
         "log_alpha_error": "none | size",
         "score_dispersion": "none | size",
+        "pearson_excess": "positive",
     },
     "FittedTerm": {
         "grouping": "none | count",

@@ -144,7 +144,7 @@ def _of_independent_rows(
 ) -> tuple:
     """The `function` of `_left`, once its noise is independent."""
     table = np.ascontiguousarray((design.whitener(rows) @ _left(design, slopes, rows)).T)
-    return function(GroupedRows(table, rows.groups, rows.sizes))
+    return function(GroupedRows(table, rows.groups, rows.sizes, frequencies=rows.frequencies))
 
 
 def _roots(rows: GroupedRows) -> tuple[list[tuple[Ints, Floats]]]:

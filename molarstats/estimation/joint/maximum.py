@@ -172,7 +172,7 @@ class Problem:
             converged = shape.converged
             error = shape.log_error
             del states[len(states) - (not shape.is_poisson) :]  # that one was for the error
-        elif last is None and (first := self._pearson(states[-1].answer)) is not None:
+        elif last is None and (first := self.pearson(states[-1].answer)) is not None:
             point = np.log(first)
             converged = turns.fixed_point(objective_at, point, point + np.array([-20.0, 20.0]))[1]
         state = states[-1]
@@ -196,7 +196,7 @@ class Problem:
         design = replace(source.model.design, dispersion=dispersion)
         return replace(source, model=replace(source.model, design=design))
 
-    def _pearson(self, fit: RowFit) -> float | None:
+    def pearson(self, fit: RowFit) -> float | None:
         """Pearson's dispersion; None where the family has its own, unless that is clearly low."""
         source = fit.source
         rows = source.rows
@@ -219,7 +219,7 @@ class Problem:
         the log determinant, and its change as the modes move. A quasi-likelihood has Pearson's.
         """
         if families.has_unit_dispersion(fit.source.family) and not self.options.estimates_alpha:
-            pearson = np.log(self._pearson(fit) or 1.0)
+            pearson = np.log(self.pearson(fit) or 1.0)
             return lambda point: fit.source.model.nobs * (point - pearson) ** 2
         rows = fit.source.rows
         shift = fit.shift
@@ -230,9 +230,9 @@ class Problem:
             moved = terms.root_weight * (
                 fit.variances * terms.root_weight - 2 * shift * terms.pearson
             )
-            dispersion = source.model.design.dispersion[0]
+            dispersion = source.model.design.dispersion
             constant = exact_constant(source.family, rows, dispersion)
-            return float(source.weights @ (terms.deviance + moved) / dispersion + constant)
+            return float(source.weights @ (terms.deviance + moved) / dispersion[0] + constant)
 
         return objective
 

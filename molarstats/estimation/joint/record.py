@@ -13,7 +13,7 @@ from molarstats.fusion.mixed import SHARP
 from molarstats.fusion.random_effects import with_effects
 from molarstats.groupfit import families
 from molarstats.groupfit.fits import GroupFits
-from molarstats.groupfit.likelihoods import exact_constant
+from molarstats.groupfit.likelihoods import clear_excess, exact_constant
 from molarstats.groupfit.serial import Series
 from molarstats.groupfit.source import MemorySource
 from molarstats.hierarchy.coordinates import Coordinates
@@ -23,6 +23,7 @@ from molarstats.hierarchy.joint.laplace import RowFit, observed_root
 from molarstats.hierarchy.joint.marginal import JointMarginal
 from molarstats.hierarchy.joint.model import FittedTerm, JointFit, key
 from molarstats.hierarchy.model import RandomEffects
+from molarstats.hierarchy.optimizer import OptimizerSettings
 from molarstats.inference.components import effective_groups, variance_errors
 from molarstats.inference.satterthwaite import Satterthwaite
 from molarstats.linalg.roots import square_root
@@ -65,6 +66,9 @@ def finished(
     known = at if joint.is_nested else given_crossed(at)
     if maximum.state is not None and problem.assumes_dispersion:
         joint = replace(joint, score_dispersion=_score_dispersion(maximum.state.answer, known))
+    elif maximum.state is not None and problem.estimates_dispersion and noise is None:
+        ratio = (problem.pearson(maximum.state.answer) or 0.0) / maximum.dispersion[0]
+        joint = replace(joint, pearson_excess=clear_excess(ratio, maximum.model.nobs))
     if not joint.is_nested:
         added = at.inverse @ at.inverse.T - known.inverse @ known.inverse.T
         joint = replace(joint, added_root=at.design.basis @ square_root(added * at.scale))
@@ -77,7 +81,11 @@ def finished(
     params = np.tile(at.shared, (fits.n_groups, 1))
     if terms[0].is_main:
         params += terms[0].modes @ (terms[0].to_params @ terms[0].basis).T
-    observed = _observed_root(maximum, SHARP if method.trusts_model else ROUGH)
+    stretch = _observed_stretch(maximum, SHARP if method.trusts_model else ROUGH)
+    observed = None if stretch is None else root @ stretch
+    if joint.pearson_excess > 1:
+        observed = _root_at_excess(maximum, joint.pearson_excess)
+        observed = observed if stretch is None else observed @ stretch
     fusion = Fusion(params, at.shared, np.zeros_like(fits.estimable), maximum.record.converged)
     return replace(fusion, shared_root=observed, joint=joint)
 
@@ -154,8 +162,16 @@ def _score_dispersion(fit: RowFit, known: JointMarginal) -> float:
     return max(float(weights @ squares / (spare * weights @ (1 - leverage))), NEGLIGIBLE)
 
 
-def _observed_root(maximum: Maximum, least: float) -> Floats | None:
-    """A GLM's, where its linear predictor has more than the `least` variance."""
+def _root_at_excess(maximum: Maximum, excess: float) -> Floats:
+    """The shared covariance's root (d, p) in the working model with so much more noise."""
+    design = maximum.model.design
+    model = replace(maximum.model, design=replace(design, dispersion=design.dispersion * excess))
+    control = OptimizerSettings(maximum.record.tolerance)
+    return model.fit(model.products(maximum.summed), control, maximum.at.covariance)[0].shared_root
+
+
+def _observed_stretch(maximum: Maximum, least: float) -> Floats | None:
+    """A GLM's `observed_root`, where its linear predictor has more than the `least` variance."""
     quadratic = None if maximum.state is None else maximum.state.quadratic
     if maximum.state is None or quadratic is None or quadratic.tilt is None:
         return None
@@ -163,8 +179,7 @@ def _observed_root(maximum: Maximum, least: float) -> Floats | None:
     unit = families.squared_unit(fit.source.family, quadratic.target, quadratic.root**2)
     if np.average(fit.variances, weights=fit.working.weights) <= least * unit:
         return None
-    inner = observed_root(fit)
-    return None if inner is None else maximum.at.shared_root @ inner
+    return observed_root(fit)
 
 
 def _likelihood(problem: Problem, maximum: Maximum, noise: Dispersions | None) -> tuple[float, int]:
@@ -183,9 +198,9 @@ def _likelihood(problem: Problem, maximum: Maximum, noise: Dispersions | None) -
         rows = fit.source.rows
         deviance = families.row_terms(maximum.family, rows.endog, fit.params[:, 0]).deviance
         is_nominal = families.has_unit_dispersion(maximum.family)
-        dispersion = np.ones(len(deviance)) if is_nominal else fit.source.dispersion
-        total += deviance @ (fit.source.weights / dispersion) + spherical @ spherical
-        total += exact_constant(maximum.family, rows, float(np.exp(np.log(dispersion).mean())))
+        dispersion = np.ones(len(totals.nobs)) if is_nominal else maximum.dispersion
+        total += float(deviance @ (fit.source.weights / rows.repeat(dispersion[rows.groups])))
+        total += float(spherical @ spherical) + exact_constant(maximum.family, rows, dispersion)
     if maximum.rho is not None:
         assert isinstance(problem.source, MemorySource)
         total += Series.of(problem.source.rows).log_dets(maximum.rho.estimate).sum()

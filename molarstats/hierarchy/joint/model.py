@@ -116,6 +116,8 @@ class JointFit:
     log_alpha_error : float or None
     score_dispersion : float or None
         The variance of the main groups' scores over the family's, if that assumes its dispersion.
+    pearson_excess : float
+        As in `groupfit.likelihoods`, if the family's dispersion is estimated.
     """
 
     terms: dict[int, FittedTerm]
@@ -130,6 +132,7 @@ class JointFit:
     row_variance: float
     log_alpha_error: float | None = None
     score_dispersion: float | None = None
+    pearson_excess: float = 1.0
 
     @property
     def is_nested(self) -> bool:

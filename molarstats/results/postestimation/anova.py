@@ -78,11 +78,18 @@ def anova(*results: MOLARResults) -> pd.DataFrame:
         _check_groupings(small.schema, large.schema)
         if (added := more.n_params - less.n_params) <= 0:
             raise MolarError("Two of the models have as many parameters. Compare their aic.")
-        quadratic = large.fusion.quadratic or large.fits.quadratic
-        excess = pearson_excess(large.fits, quadratic, large.fusion.params, more.dispersion)
+        excess = _pearson_excess(large, more.dispersion)
         test = JointTest(max(2 * (more.llf - less.llf), 0.0) / excess, added, np.inf, added, added)
         row |= contrasts.as_row(test) | {"test": "LR" if excess == 1 else "scaled LR"}
     return pd.DataFrame(rows, pd.Index(_names([each for each, _ in fitted]), name="model"))
+
+
+def _pearson_excess(estimation: Estimation, dispersion: Floats) -> float:
+    fusion = estimation.fusion
+    if fusion.joint is not None:
+        return fusion.joint.pearson_excess
+    quadratic = fusion.quadratic or estimation.fits.quadratic
+    return pearson_excess(estimation.fits, quadratic, fusion.params, dispersion)
 
 
 def _names(estimations: list[Estimation]) -> list[str]:
