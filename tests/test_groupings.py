@@ -381,3 +381,22 @@ def test_costs_more_skewed_than_a_gamma_get_pearsons_errors():
     row = ms.anova(small, large).iloc[1]
     wald = (large.shared_params["x"] / large.shared_bse["x"]) ** 2
     assert (row.test, row.statistic) == ("scaled LR", pytest.approx(wald, rel=0.05))
+
+
+def test_own_intervals_and_unseen_labels_count_a_crossing_with_few_levels():
+    """With 30 groups that all meet 5 items, the items' mean is most of an intercept's error."""
+    own, unseen = [], []
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        g, item = np.divmod(np.arange(900) // 6, 5)
+        levels, effects = rng.normal(size=30), rng.normal(size=5)
+        data = pd.DataFrame({"g": g, "item": item, "y": levels[g] + effects[item]})
+        data["y"] += rng.normal(size=900)
+        with quietly():
+            result = ms.ols("y ~ 1 + (1 | g) + (1 | item)", data).fit("mixed")
+            unseen.append(result.get_prediction({"g": [0], "item": [-1]}).df.iloc[0])
+        own.append((result.individual_params.Intercept - levels) / result.individual_bse.Intercept)
+    assert 0.85 < np.median(np.abs(own)) / stats.t.ppf(0.75, 4) < 1.25
+    assert 4 < np.median(unseen) < 6
+    test = result.t_test("Intercept", group=0, kind="individual")
+    assert_same(np.ravel(test.sd), [result.individual_bse.Intercept[0]])

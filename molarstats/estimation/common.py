@@ -43,7 +43,8 @@ def given_common(estimation: Estimation) -> Estimation:
 
     params = (fusion.params - offset)[:, ~held]
     shared = (fusion.shared - offset)[~held]
-    fusion = Fusion(params, shared, fusion.deviates[:, ~held], joint=fusion.joint, rho=fusion.rho)
+    joint = fusion.joint and replace(fusion.joint, added_root=fusion.joint.added_root[~held])
+    fusion = Fusion(params, shared, fusion.deviates[:, ~held], joint=joint, rho=fusion.rho)
     design = estimation.design
     if design is not None:
         rows = design.rows.take_terms(~held)

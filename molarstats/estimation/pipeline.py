@@ -30,6 +30,7 @@ from molarstats.groupfit.together import separated_together
 from molarstats.inference import groupings
 from molarstats.inference.calibration import as_tested
 from molarstats.inference.uncertainty import Uncertainty
+from molarstats.linalg.roots import row_squares
 from molarstats.partitioned.source import PartitionSource
 
 
@@ -97,7 +98,13 @@ class Estimation:
 
     @cached_property
     def own_errors(self) -> Floats:
-        return np.sqrt(own_variance(self.fits))
+        return np.sqrt(own_variance(self.fits) + row_squares(self.offset_root))
+
+    @property
+    def offset_root(self) -> Floats:
+        """A root (d, r) of the error common to all own fits, which take crossing modes as known."""
+        joint = self.fusion.joint
+        return np.zeros((self.fits.n_terms, 0)) if joint is None else joint.added_root
 
     @cached_property
     def noise(self) -> Noise:

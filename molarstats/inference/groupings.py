@@ -79,11 +79,28 @@ def _cell_df(cells: Covariance, joint: JointFit, df: Df) -> Floats:
     return df(np.eye(len(joint.added_root))) / share**2
 
 
-def added_variance(joint: JointFit, exog: Floats, parts: list[EffectRows]) -> Floats:
-    """What further effects add to the variance (n,) of rows' linear predictors.
+def with_further_effects(
+    joint: JointFit, exog: Floats, parts: list[EffectRows], variance: Floats, df: Floats
+) -> tuple[Floats, Floats]:
+    """Add further effects to the `variance` (n,) of rows' linear predictors, and to its `df`.
 
-    That variance is |x R - z B|² + z C z, for the shared root R, the modes' error B through it, and
-    their covariance C given it. A level not seen in the fit adds its variance.
+    A level not seen in the fit adds its grouping's variance, which has one degree of freedom fewer
+    than levels. The df are the harmonic mean, by shares of the variance.
+    """
+    variance = variance + _of_seen_levels(joint, exog, parts)
+    over_df = variance / df
+    for term, part in zip(joint.terms.values(), parts, strict=True):
+        values = part.columns.T @ (term.basis * term.is_further[:, None])
+        unseen = np.einsum("nq,nq->n", values @ term.covariance, values) * (part.codes < 0)
+        variance = variance + unseen
+        over_df = over_df + unseen / max(term.n_levels - 1, 1)
+    return variance, np.where(over_df > 0, variance / over_df.clip(TINY), df)
+
+
+def _of_seen_levels(joint: JointFit, exog: Floats, parts: list[EffectRows]) -> Floats:
+    """What further effects add (n,) to make the variance |x R - z B|² + z C z.
+
+    R is the shared root, B the modes' error through it, and C their covariance given it.
     """
     total = np.zeros(len(exog))
     held = exog @ joint.shared_root
@@ -94,8 +111,6 @@ def added_variance(joint: JointFit, exog: Floats, parts: list[EffectRows]) -> Fl
         names = joint.names(position, part.codes.clip(0))
         for is_further in np.unique(term.is_further):
             values = part.columns.T @ (term.basis * (term.is_further == is_further)[:, None])
-            if is_further:
-                total += np.einsum("nq,nq->n", values @ term.covariance, values * ~is_seen)
             values = values * is_seen
             for k, column in enumerate(values.T):
                 moved = column[:, None] * term.through[part.codes, k]

@@ -261,6 +261,7 @@ def _own(errors: Combinations, members: list[int], signs: Floats, used: Bools) -
         roots = list(map(square_root, own_covariances(fits, unmoderated(fits))[members]))
     else:  # as estimated, even if singular
         roots = [fits.inverse[member] @ square_root(fits.noise[member]) for member in members]
+    roots.append(estimation.offset_root * signs.sum())
     plain = np.hstack(list(fits.working.inverse[members]))
     return _Tested(
         signs @ fits.solution[members], np.hstack(roots), _smallest(df), reference, plain

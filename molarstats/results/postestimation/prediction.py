@@ -13,7 +13,7 @@ from molarstats.design.response import Family
 from molarstats.errors import MolarError, check_choice, count, name_some, warn
 from molarstats.estimation.pipeline import Estimation
 from molarstats.groupfit import families
-from molarstats.inference.groupings import added_variance
+from molarstats.inference.groupings import with_further_effects
 from molarstats.inference.predictive import count_limits
 from molarstats.results.postestimation.intervals import check_alpha, t_limits
 
@@ -257,10 +257,10 @@ def predict_with_errors(
     fits, noise, fusion = estimation.fits, estimation.noise, estimation.fusion
     predictor = linear_predictor(estimation, new)
     variance = estimation.uncertainty.of_rows(new.exog, new.codes, fusion.params - fusion.shared)
+    df = np.append(np.minimum(noise.df, MOST_DF), max(fits.n_groups - 1, 1))[new.codes]
     if fusion.joint is not None:
         parts = [t.of(new.codes, new.exog.T, new.effects) for t in fusion.joint.terms.values()]
-        variance += added_variance(fusion.joint, new.exog, parts)
-    df = np.append(np.minimum(noise.df, MOST_DF), max(fits.n_groups - 1, 1))[new.codes]
+        variance, df = with_further_effects(fusion.joint, new.exog, parts, variance, df)
     scatter = np.append(estimation.residual_variance, estimation.residual_variance.mean())
     scatter, family = spread_over(new, scatter[new.codes]), estimation.schema.family
     usual = np.append(fits.weight_sums / fits.nobs, fits.weight_sums.sum() / fits.nobs.sum())
