@@ -45,9 +45,10 @@ def test_llf_is_glmmtmbs(response, weights):
     pooled, mixed = (fit(response, m, weights=WEIGHTS[weights]) for m in ("pooled", "mixed"))
     assert pooled.llf == pytest.approx(R[response]["pooled"][weights]["llf"], abs=1e-4)
     peer = R[response]["mixed"][weights]
-    # Its determinant has the observed information. Ours has the expected, as glmer's does.
-    assert mixed.llf == pytest.approx(peer["llf"], abs=0.07)
-    assert (abs(mixed.shared_params - peer["coef"]) / peer["se"] < [0.2, 0.005]).all()
+    # Its determinant has the observed information. For a Gaussian, ours has glmer's expected one.
+    slack, of_intercept = (0.07, 0.2) if response == "size" else (1e-3, 0.005)
+    assert mixed.llf == pytest.approx(peer["llf"], abs=slack)
+    assert (abs(mixed.shared_params - peer["coef"]) / peer["se"] < [of_intercept, 0.005]).all()
     if response != "skewed":
         assert list(mixed.shared_bse) == pytest.approx(peer["se"], rel=0.01)
 
@@ -55,7 +56,7 @@ def test_llf_is_glmmtmbs(response, weights):
 def test_binomial_counts_and_reml_are_glmmtmbs():
     model = ms.glm("hits + misses ~ x", ROWS, "g", families.Binomial())
     assert model.fit("mixed", variation="level").llf == pytest.approx(R["hits"]["llf"], abs=1e-4)
-    assert fit("cost", "mixed", reml=True).llf == pytest.approx(R["restricted"]["llf"], abs=0.07)
+    assert fit("cost", "mixed", reml=True).llf == pytest.approx(R["restricted"]["llf"], abs=0.02)
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e4])
@@ -126,6 +127,8 @@ def test_mixed_is_at_the_maximum_of_laplaces_approximation(response, scale):
             information = np.bincount(g, weights * mean ** (2 - power)) / dispersion
             score = np.bincount(g, weights * (y - mean) * mean ** (1 - power)) / dispersion
             modes += (variance * score - modes) / (1 + variance * information)
+        if power <= 2:  # the observed information
+            information += (power - 1) * score
         penalty = np.sum(modes**2 / variance + np.log1p(variance * information))
         return penalty / 2 - log_density(response, rows, mean, dispersion)
 

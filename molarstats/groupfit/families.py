@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from molarstats.arrays import TINY, Bools, Floats
+from molarstats.arrays import NEGLIGIBLE, TINY, Bools, Floats
 from molarstats.deferred import sm_families
 from molarstats.design import ranges
 from molarstats.design.response import Family
@@ -127,8 +127,42 @@ def curvature_ratio(family: Family, endog: Floats, predictor: Floats) -> Floats:
         return 1 + np.nan_to_num((endog - mean) * bend, posinf=0.0, neginf=0.0)
 
 
+def takes_observed(family: Family | None) -> bool:
+    """Whether Laplace's approximation has the observed information, as in glmmTMB.
+
+    That is for the gamma and Tweedie families with the log link, where it is positive in every
+    row. Elsewhere it has the expected information, as in glmer.
+    """
+    return family is not None and link_name(family) == "log" and 1 < variance_power(family) <= 2
+
+
+def is_newton(family: Family) -> bool:
+    """Whether the information in Laplace's approximation is the likelihood's own curvature."""
+    return is_canonical(family) or takes_observed(family)
+
+
+def laplace_ratio(family: Family, endog: Floats, predictor: Floats) -> Floats | float:
+    """The information of each row in Laplace's approximation, over the expected one."""
+    if not takes_observed(family):
+        return 1.0
+    power = variance_power(family)
+    with np.errstate(all="ignore"):
+        return np.fmax(2 - power + (power - 1) * endog * np.exp(-predictor), NEGLIGIBLE)
+
+
+def variance_power(family: Family | None) -> float:
+    """The p of a family as shipped whose variance is mean**p; otherwise NaN."""
+    if family is None:
+        return 0.0
+    kind, power = ranges.variance_of(family) or ("", np.nan)
+    return power if kind == "Power" and ranges.is_as_shipped(family) else np.nan
+
+
 def log_weight_slope(family: Family, endog: Floats, predictor: Floats) -> Floats:
-    """How fast the log of each row's working weight grows with the linear predictor."""
+    """How fast the log of a row's weight in Laplace's approximation grows with its predictor."""
+    if takes_observed(family):
+        power = variance_power(family)
+        return np.asarray((2 - power) / laplace_ratio(family, endog, predictor) + 1 - power)
     if is_canonical(family):
         return -np.tanh(predictor / 2) if is_binomial(family) else np.ones(len(predictor))
     step = 1e-5 * (np.abs(predictor) if isinstance(family.link, sm_families.links.Power) else 1.0)

@@ -108,6 +108,8 @@ def relinearizer(source: RowSource) -> Relinearize | None:
         at = source.linearize(Request(params, error_root=error_root))
         root, score = at.augmented[:, :-1, :-1], at.augmented[:, :-1, -1]
         floor, pearson = at.deviance - row_squares(score), at.augmented[:, -1, -1] ** 2
+        if at.pearson is not None:
+            pearson = at.pearson - row_squares(score)
         tilt = at.tilt
         if tilt is not None and at.excess is not None and error_root is not None:
             tilt = _along_true_modes(tilt, at.excess, error_root)

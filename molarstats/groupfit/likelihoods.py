@@ -10,20 +10,12 @@ from scipy import special
 
 from molarstats.arrays import Floats
 from molarstats.deferred import sm_families
-from molarstats.design import ranges
 from molarstats.design.response import Family
 from molarstats.design.rows import GroupedRows
 from molarstats.groupfit import families
 from molarstats.groupfit.densities import Shapes
+from molarstats.groupfit.families import variance_power
 from molarstats.groupfit.fits import GroupFits, Quadratic
-
-
-def variance_power(family: Family | None) -> float:
-    """The p of a family as shipped whose variance is mean**p; otherwise NaN."""
-    if family is None:
-        return 0.0
-    kind, power = ranges.variance_of(family) or ("", np.nan)
-    return power if kind == "Power" and ranges.is_as_shipped(family) else np.nan
 
 
 def has_density(family: Family | None) -> bool:

@@ -64,6 +64,8 @@ class Linearization:
         What Laplace's approximation adds to the score, if the request had a `error_root`.
     excess : (M, d, d) or None
         With a tilt and a link that is not canonical, the observed information less the expected.
+    pearson : (M,) or None
+        Pearson's statistic, if the weights are observed ones, so that `augmented` does not hold it.
     """
 
     augmented: Floats
@@ -72,6 +74,7 @@ class Linearization:
     scatter: Floats
     tilt: Floats | None = None
     excess: Floats | None = None
+    pearson: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -164,12 +167,11 @@ class MemorySource:
         deviance, saturated = np.zeros(self.n_groups), np.zeros(self.n_groups, dtype=np.int64)
         scatter, tilt = np.zeros((self.n_groups, 2)), np.zeros((self.n_groups, width - 1))
         excess = None
-        if (
-            request.error_root is not None
-            and self.family
-            and not families.is_canonical(self.family)
-        ):
+        if request.error_root is not None and self.family and not families.is_newton(self.family):
             excess = np.zeros((self.n_groups, width - 1, width - 1))
+
+        is_observed = request.error_root is not None and families.takes_observed(self.family)
+        pearson = np.zeros(self.n_groups) if is_observed else None
 
         def work_on(chunk: GroupedRows) -> None:
             if request.active is not None:
@@ -185,6 +187,8 @@ class MemorySource:
                 )
             if excess is not None:
                 excess[at] = self._excess_information(chunk, request)
+            if pearson is not None:
+                pearson[at] = self._pearson(chunk, request)
 
         sizes = self.rows.sizes
         n_rows = sizes.sum() if request.active is None else sizes @ request.active[self.rows.groups]
@@ -196,6 +200,7 @@ class MemorySource:
             scatter,
             None if request.error_root is None else tilt,
             excess,
+            pearson,
         )
 
     def score_moments(
@@ -208,6 +213,11 @@ class MemorySource:
 
     def take_terms(self, keep: Bools) -> "MemorySource":
         return replace(self, rows=self.rows.take_terms(keep))
+
+    def _pearson(self, rows: GroupedRows, request: Request) -> Floats:
+        assert request.params is not None
+        terms = families.row_terms(self.family, rows.endog, rows.predictor(request.params))
+        return rows.sum(terms.pearson**2 * (1.0 if rows.weights is None else rows.weights))
 
     def _excess_information(self, rows: GroupedRows, request: Request) -> Floats:
         assert self.family is not None and request.params is not None
@@ -258,6 +268,11 @@ class MemorySource:
             deviance[impossible] = np.nan
             blank = rows.repeat(impossible)
             root_weight, pearson = np.where(blank, 0.0, root_weight), np.where(blank, 0.0, pearson)
+        if request.error_root is not None:
+            assert family is not None
+            root_ratio = np.sqrt(families.laplace_ratio(family, rows.endog, predictor))
+            root_weight = root_weight * root_ratio
+            pearson = pearson / root_ratio
         table = np.empty(rows.table.shape)
         np.multiply(rows.exog, root_weight, out=table[:-1])
         table[-1] = pearson

@@ -43,6 +43,7 @@ class Conditional:
 
 
 def conditional_fits(problem: Problem, maximum: Maximum) -> Conditional:
+    maximum = maximum.with_expected_weights()
     at = maximum.at
     design = maximum.model.design
     n_groups = len(design.dispersion)

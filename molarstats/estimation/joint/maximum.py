@@ -64,6 +64,15 @@ class Maximum(Nuisance):
     def covariance(self) -> Floats:
         return self.at.covariance * self.at.scale
 
+    def with_expected_weights(self) -> "Maximum":
+        """Fisher scoring's working model at these variances; its residuals are Pearson's."""
+        if self.state is None or not families.takes_observed(self.family):
+            return self
+        source = self.state.answer.source
+        quadratic = source.linearize(self.state.answer.params, None)
+        fit = source.solve(quadratic, self.at.covariance, OptimizerSettings(0.0, maxiter=0))
+        return replace(self, at=fit.at, summed=lambda function: function(fit.working))
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -223,13 +232,14 @@ class Problem:
             return lambda point: fit.source.model.nobs * (point - pearson) ** 2
         rows = fit.source.rows
         shift = fit.shift
+        variances = fit.variances * families.laplace_ratio(
+            fit.source.family, rows.endog, fit.params[:, 0]
+        )
 
         def objective(point: float) -> float:
             source = self._at(fit.source, point)
             terms = families.row_terms(source.family, rows.endog, fit.params[:, 0])
-            moved = terms.root_weight * (
-                fit.variances * terms.root_weight - 2 * shift * terms.pearson
-            )
+            moved = terms.root_weight * (variances * terms.root_weight - 2 * shift * terms.pearson)
             dispersion = source.model.design.dispersion
             constant = exact_constant(source.family, rows, dispersion)
             return float(source.weights @ (terms.deviance + moved) / dispersion[0] + constant)

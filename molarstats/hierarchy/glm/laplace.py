@@ -73,8 +73,6 @@ def trusted_share(before: float, after: float) -> float:
 
 def _tilted(relinearize: Relinearize, params: Floats, fit: Fit) -> Quadratic:
     """The rows' information is that at a dispersion of 1, so the posterior's root must be too."""
-    if not fit.at.covariance.any():
-        return relinearize(params)
     dispersion = fit.groups.noise.dispersion[:, None]
     root = fit.groups.coordinates.basis @ posterior.posterior_root(fit.at)
     quadratic = relinearize(params, root / np.sqrt(dispersion)[:, :, None])

@@ -59,21 +59,16 @@ class RowModel:
 
     def linearize(self, predictor: Floats, last: "RowFit | None") -> Quadratic:
         """Each row's quadratic at its `predictor` (N, 1), tilted by the `last` fit."""
-        endog = self.rows.endog
-        terms = families.row_terms(self.family, endog, predictor[:, 0])
-        root = np.nan_to_num(terms.root_weight * np.sqrt(self.weights))
-        residual = np.nan_to_num(terms.pearson * np.sqrt(self.weights))
+        at = self.family, self.rows.endog, predictor[:, 0]
+        terms = families.row_terms(*at)
+        ratio = 1.0 if last is None else families.laplace_ratio(*at)
+        root = np.nan_to_num(terms.root_weight * np.sqrt(self.weights * ratio))
+        residual = np.nan_to_num(terms.pearson * np.sqrt(self.weights / ratio))
         skew = None
         if last is not None:
-            skew = (
-                -0.5
-                * last.variances
-                * families.log_weight_slope(self.family, endog, predictor[:, 0])
-            )
-            if not families.is_canonical(self.family):  # the modes move by the observed information
-                skew -= (
-                    families.curvature_ratio(self.family, endog, predictor[:, 0]) - 1
-                ) * last.shift
+            skew = -0.5 * last.variances * families.log_weight_slope(*at)
+            if not families.is_newton(self.family):  # the modes move by the observed information
+                skew -= (families.curvature_ratio(*at) - 1) * last.shift
         return Quadratic(
             root[:, None, None],
             (residual + root * predictor[:, 0])[:, None],

@@ -9,9 +9,8 @@ from molarstats.estimation.correlated import is_correlated
 from molarstats.estimation.methods import METHODS
 from molarstats.estimation.pipeline import Estimation, checked_fusion, estimate
 from molarstats.groupfit.densities import Shapes
-from molarstats.groupfit.families import is_linear
+from molarstats.groupfit.families import is_linear, variance_power
 from molarstats.groupfit.fitting import relinearizer
-from molarstats.groupfit.likelihoods import variance_power
 from molarstats.groupfit.source import MemorySource
 from molarstats.hierarchy.dispersions import is_estimated
 from molarstats.inference.likelihoods import Likelihood
