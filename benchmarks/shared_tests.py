@@ -3,7 +3,7 @@
 python benchmarks/shared_tests.py [--replications 1000] [--methods molar adaptive]
 
 The model is y ~ time * arm, with no effect of either. Errors are over those of `mixed` with
-correlated slopes, which are lme4's.
+correlated slopes, which are lme4's. In the linear family `unequal`, noise differs by group.
 """
 
 import argparse
@@ -18,20 +18,22 @@ from scipy.special import expit
 import molarstats as ms
 
 TERMS = ["time", "arm", "time:arm"]
-ROWS = {"linear": 10, "logistic": 50}
+ROWS = {"linear": 10, "logistic": 50, "unequal": 4}
 
 
 def draw(family: str, n_groups: int, spread: float, seed: int) -> ms.MOLAR:
     """Levels vary at time 0, and slopes independently by `spread` of their standard errors."""
     generator = np.random.default_rng([seed, n_groups, int(spread)])
     groups = np.repeat(np.arange(n_groups), ROWS[family])
-    visits = np.arange(10.0) if family == "linear" else np.linspace(-1, 2, ROWS[family])
+    visits = np.linspace(-1, 2, ROWS[family]) if family == "logistic" else np.arange(ROWS[family])
     time, arm = np.tile(visits, n_groups), groups % 2
-    error = (1 if family == "linear" else 2.2) / np.sqrt(np.sum((visits - visits.mean()) ** 2))
+    error = (2.2 if family == "logistic" else 1) / np.sqrt(np.sum((visits - visits.mean()) ** 2))
     level, slope = generator.standard_normal((2, n_groups))[:, groups]
     exog = pd.DataFrame({"Intercept": 1.0, "time": time, "arm": arm, "time:arm": time * arm})
-    if family == "linear":
+    if family != "logistic":
         noise = generator.standard_normal(len(groups))
+        if family == "unequal":
+            noise *= generator.lognormal(0, 0.7, n_groups)[groups]
         return ms.MOLAR(level + spread * error * slope * time + noise, exog, groups)
     mean = expit(0.7 * level + spread * error * slope * time)
     return ms.MOLAR(generator.binomial(1, mean), exog, groups, sm.families.Binomial())

@@ -54,6 +54,10 @@ def study(runs, *design, terms=slice(1, None), **options):
     return pd.Series({"error": np.sqrt(square), "coverage": coverage, "width": width})
 
 
+def unequal_noise(rng, predictor):
+    return predictor + rng.normal(size=predictor.shape) * rng.lognormal(0, 0.8, (len(predictor), 1))
+
+
 def shared_study(runs, *design, **options):
     """The coverage of the shared slopes, and their standard errors over their true errors."""
     tables = [draw(seed, *design)[0].fit(**options).shared_table()[1:] for seed in range(runs)]
@@ -75,10 +79,7 @@ def test_one_odd_row_does_not_make_an_outlying_cell():
 def test_small_groups_get_their_noise_from_the_joint_fit():
     """The pilot's joint dispersions: the own fits have one residual each."""
 
-    def unequal(rng, predictor):
-        return predictor + rng.normal(size=predictor.shape) * rng.lognormal(0, 0.8, (60, 1))
-
-    assert study(10, 60, 5, [1, 0.3, 0, 0], unequal).error < 0.25
+    assert study(10, 60, 5, [1, 0.3, 0, 0], unequal_noise).error < 0.25
 
 
 def test_over_dispersed_counts_do_not_pass_for_variation():
@@ -219,3 +220,10 @@ def test_adaptive_takes_variation_in_most_groups_for_ordinary(seed):
     result = model.fit("adaptive", variation="level")
     assert result.deviates.mean().max() < 0.3
     assert np.corrcoef(result.params.iloc[:, 1], truth[:, 1])[0, 1] > 0.9
+
+
+def test_shared_errors_count_that_the_pilot_fit_set_the_weights():
+    """`through_weights`."""
+    coverage, ratio = shared_study(120, 150, 4, [1, 0, 0, 0], unequal_noise)
+    assert coverage > 0.9
+    assert 0.83 < ratio < 1.15

@@ -21,12 +21,15 @@ class Dispersions:
 
     Where the dispersions are known or assumed, the prior's variance is a factor on them. Under
     `working_independence`, a robust covariance enters the errors but does not weight the fit.
+    If the variances came from a shrunken fit, their logs have `slopes` (M, d) in its working shared
+    vector.
     """
 
     variances: Floats
     df: Floats
     prior: Floats
     working_independence: bool = False
+    slopes: Floats | None = None
 
     @classmethod
     def own(cls, fits: GroupFits, is_single: bool) -> "Dispersions":
@@ -85,7 +88,8 @@ class Dispersions:
             variances = np.maximum(variances, self.variances.min() * fits.is_discrete)
             df = prior_df + df
         variances = np.append(self.variances, variances)[order]
-        return replace(self, variances=variances, df=np.append(self.df, df)[order])
+        slopes = None if self.slopes is None else np.pad(self.slopes, ((0, len(df)), (0, 0)))[order]
+        return replace(self, variances=variances, df=np.append(self.df, df)[order], slopes=slopes)
 
     def scaled(self, factor: float) -> "Dispersions":
         return replace(self, variances=self.variances * factor, prior=self.prior * [factor, 1.0])

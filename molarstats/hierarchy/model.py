@@ -9,7 +9,7 @@ from molarstats.arrays import Bools, Floats, Ints
 from molarstats.groupfit.fits import Quadratic
 from molarstats.hierarchy import posterior
 from molarstats.hierarchy.curvature import expected_curvature, step_curvature
-from molarstats.hierarchy.dispersions import Dispersions
+from molarstats.hierarchy.dispersions import Dispersions, is_estimated
 from molarstats.hierarchy.equations import Pattern, Reduced
 from molarstats.hierarchy.groups import Groups
 from molarstats.hierarchy.marginal import Marginal, Objective
@@ -113,7 +113,12 @@ class Fit:
         """The noise that this fit's residuals show."""
         fits = self.groups.fits
         spent = posterior.spent_df(self.at, fits.nobs)
-        return Dispersions.joint(fits, quadratic, self.params, spent, is_single)
+        found = Dispersions.joint(fits, quadratic, self.params, spent, is_single)
+        if is_single or not is_estimated(fits) or fits.noise is not None:
+            return found
+        falls = posterior.noise_scores(self.at) @ np.linalg.pinv(self.at.shared_root)
+        relative = self.groups.noise.dispersion / (found.variances * found.df)
+        return replace(found, slopes=-2 * relative[:, None] * falls)
 
     def held(self, move: Floats | float = 0.0, covariance: Floats | None = None) -> "Fit":
         """The groups' fit alone, given a `move` (p,) of the shared vector and a covariance."""

@@ -33,14 +33,24 @@ def mode_scores(at: Marginal) -> Floats:
     return at.scores[:, :, 0] - at.scores[:, :, 1:].sum(axis=2)
 
 
-def shared_score(at: Marginal) -> Floats:
-    """X' V^-1 r (p,): minus half the deviance's gradient in the shared vector."""
+def shared_scores(at: Marginal) -> Floats:
+    """X' V^-1 r (M, p), whose sum is minus half the deviance's gradient in the shared vector."""
     table = at.reduced.pattern.table
     n_shared = len(at.step)
     residual = stacks.times(table, np.append(-at.step, np.ones(table.shape[2] - n_shared))[:, None])
     modes = at.scores[:, :, 0] @ at.covariance
     residual[:, :, 0] -= apply(table[:, :, np.flatnonzero(at.reduced.varying)], modes)
-    return stacks.cross(table[:, :, :n_shared], residual).sum(axis=0)[:, 0]
+    return stacks.cross(table[:, :, :n_shared], residual)[:, :, 0]
+
+
+def noise_scores(at: Marginal) -> Floats:
+    """X' V^-2 r (M, r), in directions in which the shared vector has unit covariance.
+
+    A group's score falls by this with its log dispersion. So does half its sum of squared
+    residuals, with the shared vector.
+    """
+    modes = at.scores[:, :, 0] @ at.covariance
+    return shared_scores(at) @ at.shared_root - apply(at.overlap, modes)
 
 
 def gains(

@@ -21,7 +21,7 @@ from molarstats.hierarchy.groups import Groups
 from molarstats.hierarchy.marginal import Marginal
 from molarstats.inference.linear import Linear
 from molarstats.inference.median import median_errors, own_deviations
-from molarstats.inference.sandwich import Sandwich, kenward_roger
+from molarstats.inference.sandwich import Sandwich, kenward_roger, through_weights
 from molarstats.inference.uncertainty import Df, Uncertainty, cell_df
 from molarstats.linalg.roots import row_squares, square_root
 
@@ -85,6 +85,8 @@ def _by_sandwich(
     working = at.shared_root[: fits.n_terms]
     model_root = groups.coordinates.basis @ working
     root = square_root(sandwich.covariance(modelled) + kenward_roger(at))
+    if groups.dispersions.slopes is not None:
+        root = through_weights(at, groups.dispersions.slopes) @ root
     if observed is not None:  # stretch it as a GLM's observed Hessian stretches the expected one
         sizes = np.sqrt(row_squares(model_root)).clip(TINY)[:, None]
         ratio = np.linalg.pinv(model_root / sizes) @ (observed / sizes)

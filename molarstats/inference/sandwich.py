@@ -8,9 +8,10 @@ import numpy as np
 from molarstats.arrays import MOST_DF, TINY, Floats
 from molarstats.hierarchy.curvature import expected_curvature
 from molarstats.hierarchy.marginal import Marginal
+from molarstats.hierarchy.posterior import noise_scores
 from molarstats.hierarchy.structures import Correlated, solve_scaled
 from molarstats.linalg import stacks
-from molarstats.linalg.roots import row_squares
+from molarstats.linalg.roots import add_diagonal, row_squares
 
 # With more, tests are too cautious where slopes are common, and too bold where they barely vary.
 _MODEL_WEIGHT = 0.25
@@ -97,6 +98,16 @@ class Sandwich:
         of_scores = (shares * (shares - 2 * absorbed)).sum(axis=0) + overlaps
         of_model = _MODEL_WEIGHT * absorbed.sum(axis=0) / np.sqrt(model_df)
         return 1 / np.maximum((np.sqrt(of_scores.clip(0)) + of_model) ** 2, 1 / MOST_DF)
+
+
+def through_weights(at: Marginal, slopes: Floats) -> Floats:
+    """I - sum t a' (r, r), for `noise_scores` t, and log dispersions with `slopes` a (M, d).
+
+    Groups that agree with the pilot fit get more weight, so its error carries over. This is the
+    weights' part of the derivative of the estimating equations (Stefanski and Boos 2002).
+    """
+    moves = slopes @ at.shared_root[: slopes.shape[1]]
+    return add_diagonal(-noise_scores(at).T @ moves, 1.0)
 
 
 def kenward_roger(at: Marginal) -> Floats | float:

@@ -171,6 +171,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "df": "unsigned[groups]",
         "prior": "float[2]",
         "working_independence": "bool",
+        "slopes": "none | finite[groups, terms]",
     },
     "Record": {
         "tolerance": "float",

@@ -108,7 +108,7 @@ def observed_root(
         covariance = np.zeros_like(fit.covariance)
         covariance[block] = moved
         at = approximate(fit.held(fit.at.shared_root @ change, covariance)).at
-        of_shared = -posterior.shared_score(at) @ fit.at.shared_root
+        of_shared = -posterior.shared_scores(at).sum(axis=0) @ fit.at.shared_root
         return of_shared, at.gradient + structure.penalty_slope(moved)
 
     parameters = RootParameters.of(fit.at.covariance, fit.at.information_sums, fit.model.blocks)
