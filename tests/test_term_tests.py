@@ -58,6 +58,12 @@ def test_tests_that_hang_on_the_order_of_levels_say_so(method):
     rows = ROWS.assign(y=ROWS.y + 2 * rng.normal(size=len(ROWS))[ROWS.groupby(["g", "h"]).ngroup()])
     with pytest.warns(ms.MolarWarning, match="order of the levels in 'h'"):
         ms.ols("y ~ x + h", rows, "g").fit(method).wald_test_terms(type=3)
+    notes = ms.ols("y ~ x + h", rows, "g").fit(method).wald_test_terms().note
+    assert notes.to_dict() == {"Intercept": "", "h": "can change with the order of levels", "x": ""}
+    two = rows.assign(h=rows.h == rows.h.iloc[0])
+    two["y"] += 3 * rng.normal(size=len(two))[two.groupby("g").ngroup()] * two.h * two.x
+    with pytest.warns(ms.MolarWarning, match="order of the levels in 'x:h'"):
+        ms.ols("y ~ x * h", two, "g").fit(method).wald_test_terms(type=3)
     for remedy in ({"method": "mixed", "variation": "full"}, {"method": method, "varying": ["x"]}):
         first, second = (
             ms.ols("y ~ x + h", each, "g").fit(**remedy).wald_test_terms(type=3)

@@ -162,7 +162,8 @@ class TestingViews:
             By term: the kind of ``test``, its ``statistic``, the number of constraints
             ``df_constraint``, the distribution's ``df_num`` and ``df_denom``, and ``pvalue``. If
             some term is tested at a reference level or at zero, a last column, ``note``, says
-            where. With `type` the intercept has no row.
+            where. It also marks a test that can change with the order of levels; with `type` a
+            warning does, and the intercept has no row.
 
         Examples
         --------

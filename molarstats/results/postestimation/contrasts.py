@@ -203,7 +203,8 @@ def wald_test_terms(errors: Combinations, group: Any, kind: int | None) -> pd.Da
         )
     if kind and schema.intercept in by_term:
         del by_term[schema.intercept]
-    if kind and (coded := varying_as_coded(errors.estimation)):
+    coded = varying_as_coded(errors.estimation)
+    if kind and coded:
         warn(
             f"These tests can change with the order of the levels in {name_some(coded)}, since the "
             "fit lets each of those contrasts vary between groups by itself. For tests that do "
@@ -216,7 +217,9 @@ def wald_test_terms(errors: Combinations, group: Any, kind: int | None) -> pd.Da
         weights = hypotheses.of(term, used) if used else np.eye(len(schema.terms))[columns]
         rows.append(as_row(wald_test(errors, Constraints(weights, np.zeros(len(weights))), group)))
         place = hypotheses.held_at(term, used) if schema.encoder else ""
-        notes.append(place if used == kind else f"type 3, for aliasing; {place}".rstrip("; "))
+        remarks = ["type 3, for aliasing"] * (used != kind) + [place] * bool(place)
+        remarks += ["can change with the order of levels"] * (term in coded and not kind)
+        notes.append("; ".join(remarks))
     table = pd.DataFrame(rows, pd.Index(list(by_term), name="term"), _COLUMNS)
     return table.assign(note=notes) if any(notes) else table
 

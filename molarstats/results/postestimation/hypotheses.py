@@ -40,7 +40,7 @@ def is_confounded(schema: Schema, terms: list[str]) -> bool:
 
 
 def varying_as_coded(estimation: Estimation) -> list[str]:
-    """The terms of several contrasts whose variation between groups depends on their coding.
+    """The terms with factors whose variation between groups depends on their coding.
 
     A full covariance is the same in any coding. Uncorrelated slopes and outlying cells are not.
     """
@@ -53,11 +53,12 @@ def varying_as_coded(estimation: Estimation) -> list[str]:
     varies = (np.diag(effects.covariance) > 0) | estimation.fusion.deviates.any(axis=0)
     if (level := estimation.with_intercept[0].fits.intercept) is not None:
         varies[level] = False
-    coded = {
-        block.term
-        for block in encoder.blocks
-        if any(len(encoder.factors[k].levels or ()) > 2 for k in block.factors)
-    }
+    coded = set()
+    for block in encoder.blocks:
+        n_levels = max((len(encoder.factors[k].levels or ()) for k in block.factors), default=0)
+        # A lone contrast only changes its sign, but in a product it changes the other part too.
+        if n_levels > 2 or (n_levels and len(block.factors) > 1):
+            coded.add(block.term)
     by_term = columns_by_term(estimation.schema)
     return [term for term, columns in by_term.items() if term in coded and varies[columns].any()]
 
