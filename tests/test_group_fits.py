@@ -168,3 +168,16 @@ def test_an_unconverged_fit_warns(data):
         result = model.fit(maxiter=1)
     assert not result.converged
     assert "did not converge" in str(result.summary())
+
+
+def test_small_groups_of_very_skewed_costs_reach_their_maximum():
+    """Plain Fisher scoring creeps where the observed information is far below the expected."""
+    rng = np.random.default_rng(0)
+    groups = np.repeat(np.arange(1500), 6)
+    exog = np.column_stack([np.ones(9000), rng.normal(size=(9000, 2))])
+    endog = rng.exponential(size=9000)
+    family = sm.families.Gamma(sm.families.links.Log())
+    result = ms.MOLAR(endog, exog, groups, family).fit("individual")
+    means = np.exp((exog * result.params.to_numpy()[groups]).sum(axis=1))
+    scores = (exog * (endog / means - 1)[:, None]).reshape(1500, 6, 3).sum(axis=1)
+    assert result.converged and np.abs(scores).max() < 1e-6

@@ -74,6 +74,7 @@ def fisher_scoring(
     tolerance = unit * totals.nobs * (1e-14 if families.is_canonical(family) else 1e-20)
     tolerance = np.minimum(tolerance, unit * _SEPARATED_DECREMENT)
     request = Request(negligible=unit * _SATURATED_ROW)
+    may_separate = not families.variance_power(family) >= 2  # no response of those is on an edge
     for iteration in track(range(maxiter), "Fitting groups", progress):
         trial = source.linearize(replace(request, params=params + step, active=active))
         slack = 1e-8 * unit * totals.nobs
@@ -86,9 +87,11 @@ def fisher_scoring(
         solution = solve_roots(augmented[accepted])
         previous, latest = decrement[accepted], row_squares(solution.target)
         decrement[accepted] = latest
-        if iteration > _PLAIN_STEPS:  # this late, scoring probably overshoots and swings
+        if iteration > _PLAIN_STEPS:  # this late, scoring probably swings or creeps
             root, taken = solution.root, 2 * step[accepted]
             damping[accepted] = _secant_damping(root, taken, full[accepted] - solution.params)
+            if may_separate:  # a longer step would pass the point where that can be seen
+                damping = np.minimum(damping, 1.0)
         full[accepted] = solution.params
         step[accepted] = solution.params * damping[accepted, None]
         done = latest <= tolerance[accepted]
@@ -122,4 +125,4 @@ def _secant_damping(root: Floats, taken: Floats, change: Floats) -> Floats:
     """Expected over observed curvature (G,), from how a step `taken` changed the full step."""
     taken, change = apply(root, taken), apply(root, change)
     observed = np.einsum("gi,gi->g", taken, change) / np.maximum(row_squares(taken), TINY)
-    return 1 / np.clip(observed, 1.0, 20.0)
+    return np.where(observed > 0, 1 / np.clip(observed, 1 / 20, 20.0), 1.0)
