@@ -16,6 +16,8 @@ from molarstats.hierarchy import posterior
 from molarstats.inference.linear import Linear
 from molarstats.results.postestimation import groupings, prediction
 
+_LARGEST_COUNT = 1e18  # about where numpy's generator ends
+
 
 def linear_model(estimation: Estimation, purpose: str) -> Linear:
     if estimation.fusion.normal is None:
@@ -91,6 +93,8 @@ class RowModel:
         if law == ("Power", 1) or (law and law[0] == "NegativeBinomial"):
             excess = (self.dispersion * self.family.variance(mean) / mean - 1).clip(1e-12)
             mean = generator.gamma(self.weights * mean / excess, excess)
+            if not mean.max() < _LARGEST_COUNT:
+                raise MolarError("New random effects give vast counts. Let fewer terms vary.")
             return generator.poisson(mean) / self.weights
         if law == ("Power", 2):
             return generator.gamma(1 / unit, mean * unit)
