@@ -4,6 +4,7 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from helpers import assert_same, families, links, quietly
@@ -147,3 +148,34 @@ def test_a_long_step_in_the_variances_does_not_end_at_a_false_maximum():
     result, pooled, _ = hard_problem(31, "mixed")
     assert result.optimizer["converged"]
     assert result.llf > pooled.llf - 1e-6
+
+
+@pytest.mark.parametrize("bars", ["(1 | g)", "(x | g)", "(1 | g) + (1 | item)"])
+@pytest.mark.parametrize("kind", ["logit", "probit", "poisson", "alpha"])
+def test_a_level_without_events_leaves_the_fit_of_the_other_rows(kind, bars):
+    """Its coefficient has no finite maximum, and in the limit its rows add nothing."""
+    rng = np.random.default_rng(0)
+    g, item = np.arange(600) // 20, rng.integers(0, 15, 600)
+    rows = pd.DataFrame({"g": g, "item": item, "x": rng.normal(size=600)})
+    rows["f"] = rng.choice(list("abc"), 600, p=[0.5, 0.45, 0.05])
+    predictor = 0.7 * rng.normal(size=30)[g] + 0.5 * rng.normal(size=15)[item] + 0.4 * rows.x
+    counts = rng.poisson(np.exp(predictor) * rng.gamma(2, 0.5, 600)) * (rows.f != "c")
+    rows["y"] = counts if kind in ("poisson", "alpha") else 1 * (counts > 0)
+    link = families.links.Probit() if kind == "probit" else families.links.Logit()
+    family = families.Poisson() if kind == "poisson" else families.Binomial(link)
+
+    def fit(data):
+        if kind == "alpha":
+            return ms.negativebinomial(f"y ~ x + f + {bars}", data).fit("mixed")
+        return ms.glm(f"y ~ x + f + {bars}", data, family=family).fit("mixed")
+
+    with pytest.warns(ms.MolarWarning) as caught:
+        found = fit(rows)
+    assert any("together are separated on 'f[T.c]'" in str(each.message) for each in caught)
+    with quietly():
+        expected = fit(rows[rows.f != "c"])
+    assert found.llf == pytest.approx(expected.llf, abs=2e-3)
+    assert found.fittedvalues[rows.f == "c"].max() < 1e-4
+    terms = expected.shared_params.index
+    assert list(found.shared_params[terms]) == pytest.approx(list(expected.shared_params), abs=1e-3)
+    assert list(found.shared_bse[terms]) == pytest.approx(list(expected.shared_bse), rel=0.01)

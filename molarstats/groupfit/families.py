@@ -12,6 +12,7 @@ from molarstats.groupfit.quasi import quasi_deviance
 
 _EPSILON = np.finfo(float).eps
 _LARGEST_PREDICTOR = 600.0  # exp() of more than about 700 overflows
+_LEAST_ROOT_WEIGHT = NEGLIGIBLE**0.5
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,19 @@ def on_boundary(family: Family, endog: Floats) -> Bools:
     if lowest == -np.inf and link_name(family) != "identity":  # then it is the link that ends
         return endog <= 0 if link_name(family) == "log" else endog == 0
     return (endog <= lowest) | (endog >= highest)
+
+
+def held_at_edge(family: Family, endog: Floats, terms: RowTerms) -> tuple[RowTerms, Bools]:
+    """Give rows that are fitted all but perfectly no score and a least weight; also flag them.
+
+    Under separation their weights would vanish, and a step could then move them anywhere unseen.
+    """
+    is_held = np.abs(terms.pearson) < _LEAST_ROOT_WEIGHT
+    if not (is_held.any() and has_unit_dispersion(family) and stays_in_range(family)):
+        return terms, np.zeros_like(is_held)
+    is_held &= on_boundary(family, endog)
+    root_weight = np.where(is_held, _LEAST_ROOT_WEIGHT, terms.root_weight)
+    return RowTerms(root_weight, terms.pearson * ~is_held, terms.deviance), is_held
 
 
 def inner_mean(family: Family) -> float:

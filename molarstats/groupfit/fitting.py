@@ -105,7 +105,7 @@ def relinearizer(source: RowSource) -> Relinearize | None:
             rest = at.augmented[:, -1, -1] ** 2
             root, target = at.augmented[:, :-1, :-1], at.augmented[:, :-1, -1]
             return Quadratic(root, target, rest, rest, at.scatter)
-        at = source.linearize(Request(params, error_root=error_root))
+        at = source.linearize(Request(params, error_root=error_root, holds_edge=True))
         root, score = at.augmented[:, :-1, :-1], at.augmented[:, :-1, -1]
         floor, pearson = at.deviance - row_squares(score), at.augmented[:, -1, -1] ** 2
         if at.pearson is not None:

@@ -91,6 +91,8 @@ class Request:
         The squared Pearson residual below which a row counts as saturated.
     error_root : (M, d, q) or None
         A root of the covariance around `params` over which the likelihood is integrated.
+    holds_edge : bool
+        As in `families.held_at_edge`.
     """
 
     params: Floats | None = None
@@ -99,6 +101,7 @@ class Request:
     negligible: float = 0.0
     skip_saturated: bool = False
     error_root: Floats | None = None
+    holds_edge: bool = False
 
 
 class Scorable(Protocol):
@@ -241,6 +244,9 @@ class MemorySource:
         else:
             predictor = rows.predictor(request.params)
         terms = families.row_terms(family, rows.endog, predictor)
+        is_held: Bools | np.bool_ = np.False_
+        if request.holds_edge and family is not None:
+            terms, is_held = families.held_at_edge(family, rows.endog, terms)
         root_weight, pearson, row_deviance = terms.root_weight, terms.pearson, terms.deviance
         with np.errstate(all="ignore"):
             if rows.weights is not None:
@@ -279,7 +285,7 @@ class MemorySource:
         tilt: Floats | float = 0.0
         if request.error_root is not None:
             assert family is not None
-            bend = families.log_weight_slope(family, rows.endog, predictor) * root_weight
+            bend = families.log_weight_slope(family, rows.endog, predictor) * root_weight * ~is_held
             tilt = _tilt(rows, table[:-1], request.error_root[rows.groups], bend)
         return group_roots(rows, table, self.height), deviance, saturated, scatter, tilt
 

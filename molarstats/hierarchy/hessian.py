@@ -79,6 +79,12 @@ class RootParameters:
         hessian[first:] = self.differences(gradients, rank, first)
         hessian[:first, first:] = hessian[first:, :first].T
         hessian = (hessian + hessian.T) / 2
-        if not (np.isfinite(hessian).all() and is_positive(hessian)):
+        if not np.isfinite(hessian).all():
+            return None
+        # Along a separated term the likelihood is flat, and the expected curvature stands in.
+        values, vectors = np.linalg.eigh(hessian[:rank, :rank])
+        flat = vectors[:, np.abs(values) < 0.1]
+        hessian[:rank, :rank] += flat @ flat.T
+        if not is_positive(hessian):
             return None
         return square_root(np.linalg.inv(hessian)[:rank, :rank])

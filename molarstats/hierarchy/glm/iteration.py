@@ -55,13 +55,14 @@ def follow(
     A group whose likelihood turns out much worse than its approximation promised is approximated
     nearer to where it was. The tolerance bounds the last step, in squared standard errors.
     """
-    state = best = start
+    state = before = best = start
     history: list[tuple[Floats, Floats]] = []
     changes = [np.inf]
     passes = start.passes
     for iteration in track(range(control.maxiter), "Fusing", control.progress):
         step = state.answer.params - state.point
-        if iteration >= _MEMORY - 1 and state.quadratic is not None:
+        is_slow = iteration >= _MEMORY - 1 and not _runs_off(before, state)
+        if is_slow and state.quadratic is not None:
             history = [*history[-_MEMORY:], (state.point, step.copy())]
             step = _extrapolated(history, state.quadratic.root / np.sqrt(dispersion)[:, None, None])
         for _ in range(_MOST_HALVINGS):
@@ -73,6 +74,7 @@ def follow(
             step[distrusted] /= 2
         else:
             break
+        before = state
         try:
             state = IterationState(solve(quadratic, state.answer), state.point + step, quadratic)
         except np.linalg.LinAlgError:  # weights have no bound on the edge of the mean's range
@@ -91,6 +93,21 @@ def follow(
             break  # but not sooner: the steps of binary rows can rise for a while and then fall
         changes.append(change)
     return replace(best, converged=bool(min(changes) < _ROUNDING), passes=passes)
+
+
+def _runs_off(before: IterationState, state: IterationState) -> bool:
+    """Whether the step is as long as the one `before`, along information that has halved.
+
+    That is separation, where there is no limit to extrapolate to.
+    """
+    if before.quadratic is None or state.quadratic is None:
+        return False
+    last = apply(state.quadratic.root, before.answer.params - before.point)
+    step = state.answer.params - state.point
+    now = apply(state.quadratic.root, step)
+    earlier = apply(before.quadratic.root, step)
+    is_as_long = np.vdot(now, last) > 0.5 * max(np.vdot(now, now), np.vdot(last, last))
+    return bool(is_as_long and np.vdot(now, now) < 0.5 * np.vdot(earlier, earlier))
 
 
 def _extrapolated(history: list[tuple[Floats, Floats]], root: Floats) -> Floats:

@@ -60,7 +60,7 @@ class RowModel:
     def linearize(self, predictor: Floats, last: "RowFit | None") -> Quadratic:
         """Each row's quadratic at its `predictor` (N, 1), tilted by the `last` fit."""
         at = self.family, self.rows.endog, predictor[:, 0]
-        terms = families.row_terms(*at)
+        terms, is_held = families.held_at_edge(*at[:2], families.row_terms(*at))
         ratio = 1.0 if last is None else families.laplace_ratio(*at)
         root = np.nan_to_num(terms.root_weight * np.sqrt(self.weights * ratio))
         residual = np.nan_to_num(terms.pearson * np.sqrt(self.weights / ratio))
@@ -69,6 +69,7 @@ class RowModel:
             skew = -0.5 * last.variances * families.log_weight_slope(*at)
             if not families.is_newton(self.family):  # the modes move by the observed information
                 skew -= (families.curvature_ratio(*at) - 1) * last.shift
+            skew[is_held] = 0.0
         return Quadratic(
             root[:, None, None],
             (residual + root * predictor[:, 0])[:, None],
