@@ -286,3 +286,13 @@ def test_with_ar1_the_residual_sd_has_the_interval_that_its_scatter_asks_for():
         limits.append(residual_sd_limits(result.fit("mixed")._estimation, 0.05))
     lower, upper = np.log(limits).T
     assert np.mean(upper - lower) / 3.92 == pytest.approx(np.std((lower + upper) / 2), rel=0.25)
+
+
+def test_counts_too_large_to_draw_are_refused():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.arange(60) // 10})
+    data["y"] = rng.poisson(np.where(data.g % 2, 1e12, 2.0))
+    with quietly():
+        result = ms.glm("y ~ 1 + (1 | g)", data, family=families.Poisson()).fit("mixed")
+    with pytest.raises(ms.MolarError, match="vast counts"):
+        result.simulate(100, seed=0)

@@ -179,3 +179,14 @@ def test_a_level_without_events_leaves_the_fit_of_the_other_rows(kind, bars):
     terms = expected.shared_params.index
     assert list(found.shared_params[terms]) == pytest.approx(list(expected.shared_params), abs=1e-3)
     assert list(found.shared_bse[terms]) == pytest.approx(list(expected.shared_bse), rel=0.01)
+
+
+@pytest.mark.parametrize("bars", ["(1 | g)", "(1 | g) + (1 | item)"])
+def test_tiny_rates_on_vast_exposures_are_not_taken_for_separation(bars):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"g": np.arange(300) // 15, "item": np.arange(300) % 10, "bases": 1e10})
+    rows["events"] = rng.poisson(np.exp(0.5 * rng.normal(size=20)[rows.g]))
+    poisson = families.Poisson()
+    rates = ms.glm(f"I(events / bases) ~ 1 + {bars}", rows, family=poisson, var_weights="bases")
+    counts = ms.glm(f"events ~ 1 + {bars}", rows, family=poisson, exposure="bases")
+    assert_same(rates.fit("mixed").params, counts.fit("mixed").params, 1e-5)

@@ -12,7 +12,6 @@ from molarstats.groupfit.quasi import quasi_deviance
 
 _EPSILON = np.finfo(float).eps
 _LARGEST_PREDICTOR = 600.0  # exp() of more than about 700 overflows
-_LEAST_ROOT_WEIGHT = NEGLIGIBLE**0.5
 
 
 @dataclass(frozen=True)
@@ -75,16 +74,20 @@ def on_boundary(family: Family, endog: Floats) -> Bools:
     return (endog <= lowest) | (endog >= highest)
 
 
-def held_at_edge(family: Family, endog: Floats, terms: RowTerms) -> tuple[RowTerms, Bools]:
+def held_at_edge(
+    family: Family, endog: Floats, weights: Floats | None, terms: RowTerms
+) -> tuple[RowTerms, Bools]:
     """Give rows that are fitted all but perfectly no score and a least weight; also flag them.
 
     Under separation their weights would vanish, and a step could then move them anywhere unseen.
+    A row of large prior weight, such as a rare rate among many trials, must be that much nearer.
     """
-    is_held = np.abs(terms.pearson) < _LEAST_ROOT_WEIGHT
+    least = np.sqrt(NEGLIGIBLE / (1.0 if weights is None else np.maximum(weights, 1.0)))
+    is_held = np.abs(terms.pearson) < least
     if not (is_held.any() and has_unit_dispersion(family) and stays_in_range(family)):
         return terms, np.zeros_like(is_held)
     is_held &= on_boundary(family, endog)
-    root_weight = np.where(is_held, _LEAST_ROOT_WEIGHT, terms.root_weight)
+    root_weight = np.where(is_held, least, terms.root_weight)
     return RowTerms(root_weight, terms.pearson * ~is_held, terms.deviance), is_held
 
 

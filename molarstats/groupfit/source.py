@@ -246,7 +246,7 @@ class MemorySource:
         terms = families.row_terms(family, rows.endog, predictor)
         is_held: Bools | np.bool_ = np.False_
         if request.holds_edge and family is not None:
-            terms, is_held = families.held_at_edge(family, rows.endog, terms)
+            terms, is_held = families.held_at_edge(family, rows.endog, rows.weights, terms)
         root_weight, pearson, row_deviance = terms.root_weight, terms.pearson, terms.deviance
         with np.errstate(all="ignore"):
             if rows.weights is not None:

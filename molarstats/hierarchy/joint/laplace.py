@@ -60,7 +60,7 @@ class RowModel:
     def linearize(self, predictor: Floats, last: "RowFit | None") -> Quadratic:
         """Each row's quadratic at its `predictor` (N, 1), tilted by the `last` fit."""
         at = self.family, self.rows.endog, predictor[:, 0]
-        terms, is_held = families.held_at_edge(*at[:2], families.row_terms(*at))
+        terms, is_held = families.held_at_edge(*at[:2], self.weights, families.row_terms(*at))
         ratio = 1.0 if last is None else families.laplace_ratio(*at)
         root = np.nan_to_num(terms.root_weight * np.sqrt(self.weights * ratio))
         residual = np.nan_to_num(terms.pearson * np.sqrt(self.weights / ratio))
