@@ -86,7 +86,8 @@ def held_at_edge(
     is_held = np.abs(terms.pearson) < least
     if not (is_held.any() and has_unit_dispersion(family) and stays_in_range(family)):
         return terms, np.zeros_like(is_held)
-    is_held &= on_boundary(family, endog)
+    # Rows far beyond keep their own weight, or they would hold a step that overshot.
+    is_held &= on_boundary(family, endog) & (np.abs(terms.pearson) > least / 100)
     root_weight = np.where(is_held, least, terms.root_weight)
     return RowTerms(root_weight, terms.pearson * ~is_held, terms.deviance), is_held
 

@@ -61,7 +61,7 @@ def laplace_or_pql(
     Penalised quasi-likelihood (Breslow and Clayton 1993) then takes its place.
     """
     state = laplace(start, relinearize, _brief(control), renoise)
-    if state.converged:
+    if state.converged and state.answer.record.converged:  # the variances may still be rising
         return state
     return laplace(replace(start, passes=state.passes), relinearize, control, renoise, False)
 
