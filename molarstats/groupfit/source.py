@@ -174,7 +174,7 @@ class MemorySource:
             excess = np.zeros((self.n_groups, width - 1, width - 1))
 
         is_observed = request.error_root is not None and families.takes_observed(self.family)
-        pearson = np.zeros(self.n_groups) if is_observed else None
+        pearson = np.zeros(self.n_groups)
 
         def work_on(chunk: GroupedRows) -> None:
             if request.active is not None:
@@ -185,13 +185,12 @@ class MemorySource:
             if request.params is None and families.is_linear(self.family):
                 augmented[at] = group_roots(chunk, _weighted_table(chunk), self.height)
             else:
-                augmented[at], deviance[at], saturated[at], scatter[at], tilt[at] = self._score(
-                    chunk, request
+                sums = self._score(chunk, request, is_observed)
+                augmented[at], deviance[at], pearson[at], saturated[at], scatter[at], tilt[at] = (
+                    sums
                 )
             if excess is not None:
                 excess[at] = self._excess_information(chunk, request)
-            if pearson is not None:
-                pearson[at] = self._pearson(chunk, request)
 
         sizes = self.rows.sizes
         n_rows = sizes.sum() if request.active is None else sizes @ request.active[self.rows.groups]
@@ -203,7 +202,7 @@ class MemorySource:
             scatter,
             None if request.error_root is None else tilt,
             excess,
-            pearson,
+            pearson if is_observed else None,
         )
 
     def score_moments(
@@ -217,11 +216,6 @@ class MemorySource:
     def take_terms(self, keep: Bools) -> "MemorySource":
         return replace(self, rows=self.rows.take_terms(keep))
 
-    def _pearson(self, rows: GroupedRows, request: Request) -> Floats:
-        assert request.params is not None
-        terms = families.row_terms(self.family, rows.endog, rows.predictor(request.params))
-        return rows.sum(terms.pearson**2 * (1.0 if rows.weights is None else rows.weights))
-
     def _excess_information(self, rows: GroupedRows, request: Request) -> Floats:
         assert self.family is not None and request.params is not None
         predictor = rows.predictor(request.params)
@@ -234,8 +228,8 @@ class MemorySource:
         )
 
     def _score(
-        self, rows: GroupedRows, request: Request
-    ) -> tuple[Floats, Floats, Ints, Floats, Floats | float]:
+        self, rows: GroupedRows, request: Request, is_observed: bool
+    ) -> tuple[Floats, Floats, Floats, Ints, Floats, Floats | float]:
         family, offset = self.family, 0.0 if rows.offset is None else rows.offset
         if request.params is None:
             assert request.typical_response is not None
@@ -268,13 +262,14 @@ class MemorySource:
                     root_weight, pearson = root_weight * ~flagged, pearson * ~flagged
             if request.params is None:
                 pearson = pearson + root_weight * (predictor - offset)
-            size = scatter[:, 1] + rows.sum(squares)
+            statistic = rows.sum(squares)
+            size = scatter[:, 1] + statistic
         impossible = ~(np.isfinite(deviance) & (size < 1e200))
         if impossible.any():
             deviance[impossible] = np.nan
             blank = rows.repeat(impossible)
             root_weight, pearson = np.where(blank, 0.0, root_weight), np.where(blank, 0.0, pearson)
-        if request.error_root is not None:
+        if is_observed:
             assert family is not None
             root_ratio = np.sqrt(families.laplace_ratio(family, rows.endog, predictor))
             root_weight = root_weight * root_ratio
@@ -287,7 +282,7 @@ class MemorySource:
             assert family is not None
             bend = families.log_weight_slope(family, rows.endog, predictor) * root_weight * ~is_held
             tilt = _tilt(rows, table[:-1], request.error_root[rows.groups], bend)
-        return group_roots(rows, table, self.height), deviance, saturated, scatter, tilt
+        return group_roots(rows, table, self.height), deviance, statistic, saturated, scatter, tilt
 
 
 @dataclass(frozen=True)
